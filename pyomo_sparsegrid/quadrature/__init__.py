@@ -1,0 +1,1 @@
+"""From a distribution to nodes and weights. Nothing here imports Pyomo."""

@@ -1,0 +1,43 @@
+"""The entry points for use without Pyomo."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyomo_sparsegrid.quadrature.arrays import counting_number
+from pyomo_sparsegrid.quadrature.distributions import as_joint
+from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
+from pyomo_sparsegrid.quadrature.nodes import MAX_NODES
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.samplers import sampled
+from pyomo_sparsegrid.quadrature.smolyak import smolyak_grid
+
+
+def sparse_grid(
+    distribution: Any, level: int | Sequence[int], rule: str | Sequence[str] = "auto"
+) -> Quadrature:
+    """Return Smolyak's grid for one distribution, or a list of independent ones.
+
+    With the default rule, level q is exact to total degree 2q - 1 in the base variables
+    (Chen, Mehrotra and Papp, 2012). `level` and `rule` may have one entry per base variable.
+
+    >>> from scipy import stats
+    >>> q = sparse_grid([stats.norm(1, 2), stats.uniform(0, 1)], level=2)
+    >>> len(q), round(q.integrate(lambda x: x[:, 0] ** 2 * x[:, 1]), 12)
+    (5, 2.5)
+    """
+    return smolyak_grid(GridSpec(as_joint(distribution), level, rule), MAX_NODES)
+
+
+def sample(
+    distribution: Any, size: int, method: str = "sobol", seed: int = 0, *, scramble: bool = True
+) -> Quadrature:
+    """Return `size` equally likely scenarios. The same seed gives the same ones.
+
+    With ``scramble=False`` a quasi-Monte Carlo sequence is the plain one, from its second point.
+
+    >>> from scipy import stats
+    >>> sample(stats.uniform(0, 8), 3, "halton", scramble=False).nodes[:, 0]
+    array([4., 2., 6.])
+    """
+    seed = counting_number(seed, "seed", least=0)
+    return sampled(as_joint(distribution), size, method, seed, scramble)

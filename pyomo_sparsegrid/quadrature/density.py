@@ -1,0 +1,160 @@
+"""Replace a density by a fine discrete measure that has the same moments."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, roots_legendre
+
+from pyomo_sparsegrid.errors import MomentError
+from pyomo_sparsegrid.quadrature.arrays import Array
+
+MAX_DEGREE = 127
+_POINTS, _WEIGHTS = roots_legendre(20)
+_MAX_CELLS = 20_000
+_MAX_SECONDS = 20.0
+_NARROWEST = 1e-9
+_FARTHEST = 1e70
+
+
+@dataclass(frozen=True)
+class Density:
+    """What is read from a continuous distribution."""
+
+    name: str
+    support: tuple[float, float]
+    pdf: Callable[[Array], Array]
+    cdf: Callable[[Array], Array]
+    quantile: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class FineMeasure:
+    """Masses at ``shift + scale * points``, whose moments are right up to `degree`."""
+
+    shift: float
+    scale: float
+    points: Array
+    masses: Array
+    degree: int
+
+
+def discretise(density: Density) -> FineMeasure:
+    """Cover the support with Gauss-Legendre cells, halving each until its mass settles."""
+    deadline = time.monotonic() + _MAX_SECONDS
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # SciPy's formulas overflow far out in the tails.
+        # Quantiles can be slow, so many are taken only when few let a narrow peak slip through.
+        for count in (4, 256):
+            quantiles = density.quantile(np.arange(1, count) / count)
+            measure = _Cells(density, quantiles, deadline).measure()
+            if abs(measure.masses.sum() - 1) < 1e-8:
+                return measure
+    raise _unusable(density, f"its density integrates to {measure.masses.sum():.9g}, not 1")
+
+
+def _unusable(density: Density, cause: str) -> MomentError:
+    return MomentError(
+        f"The moments of {density.name} cannot be computed: {cause}. Truncate it with "
+        'scipy.stats.truncate, give its moments with Moments(...), or use method="sobol".'
+    )
+
+
+class _Cells:
+    def __init__(self, density: Density, quantiles: Array, deadline: float) -> None:
+        self.density, self.quantiles, self.deadline = density, quantiles, deadline
+        lower, self.shift, upper = (float(q) for q in np.quantile(quantiles, [0, 0.5, 1]))
+        self.scale = upper - lower
+        if not 0 < self.scale < np.inf:
+            raise _unusable(density, "its quartiles are not distinct, finite numbers")
+
+    def measure(self) -> FineMeasure:
+        low, high = self.density.support
+        edges = np.unique(np.concatenate([self._outward(low), self.quantiles, self._outward(high)]))
+        x, masses = self._refine(edges[:-1], edges[1:])
+        points, masses = (x[masses > 0] - self.shift) / self.scale, masses[masses > 0]
+        degree = MAX_DEGREE
+        for side, end in ((-1, low), (1, high)):
+            if np.isinf(end) and len(points):
+                degree = min(degree, _converged_degree(side * points, masses))
+        return FineMeasure(self.shift, self.scale, points, masses, degree)
+
+    def _outward(self, end: float) -> Array:
+        """Return cell edges from the median to `end`, or to where the density vanishes."""
+        reach = abs(end - self.shift) / self.scale
+        steps = np.concatenate(
+            [np.arange(0, 2, 0.25), 2 ** np.arange(1, 10, 0.5), 2.0 ** np.arange(10, 233)]
+        )
+        if reach < _FARTHEST:
+            # High-degree polynomials oscillate fastest at the end of the support.
+            steps = np.union1d(steps, reach * np.sin(np.linspace(0, np.pi / 2, 12)[:-1]))
+        edges = self.shift + np.sign(end - self.shift) * self.scale * steps[steps < reach]
+        if reach < _FARTHEST:
+            return np.append(edges, end)
+        for stop in range(24, len(edges), 8):
+            if not self._pdf(edges[stop - 4 : stop]).any():
+                return edges[:stop]
+        return edges
+
+    def _pdf(self, x: Array) -> Array:
+        parts, flat, start, size = [], x.ravel(), 0, 16
+        while start < len(flat):
+            if time.monotonic() > self.deadline:
+                raise _unusable(self.density, f"its density takes over {_MAX_SECONDS:.0f} s")
+            try:
+                parts.append(self.density.pdf(flat[start : start + size]))
+            except (ArithmeticError, ValueError, RuntimeError) as error:
+                raise _unusable(self.density, f"its density fails ({error})") from error
+            start, size = start + size, min(2 * size, 1024)
+        values = np.concatenate(parts).reshape(x.shape)
+        return np.where(np.isfinite(values) & (values > 0), values, 0.0)
+
+    def _gauss(self, left: Array, right: Array) -> tuple[Array, Array]:
+        half = (right - left)[:, None] / 2
+        x = left[:, None] + half * (1 + _POINTS)
+        return x, half * _WEIGHTS * self._pdf(x)
+
+    def _refine(self, left: Array, right: Array) -> tuple[Array, Array]:
+        points, masses = [], []
+        coarse = self._gauss(left, right)[1].sum(axis=1)
+        budget = _MAX_CELLS
+        while len(left):
+            middle = (left + right) / 2
+            left, right = np.append(left, middle), np.append(middle, right)
+            x, mass = self._gauss(left, right)
+            fine = mass.sum(axis=1)
+            total = fine.reshape(2, -1).sum(axis=0)
+            # In the tails an error counts by its share of a high moment, not of the mass.
+            leverage = (1 + np.minimum(abs(middle - self.shift) / self.scale, 1e20)) ** 12
+            error = abs(total - coarse)
+            settled = (error <= 1e-13 * total) | (error * leverage < 1e-16) | (total < 1e-280)
+            budget -= len(left)
+            done = np.tile(settled, 2) | (budget < 0)
+            points.append(x[done].ravel())
+            masses.append(mass[done].ravel())
+            # A pole or a jump never settles. Its last sliver becomes one point.
+            sliver = ~done & (right - left < _NARROWEST * np.maximum(self.scale, 1e-4 * abs(left)))
+            if sliver.any():
+                points.append((left + right)[sliver] / 2)
+                masses.append(self.density.cdf(right[sliver]) - self.density.cdf(left[sliver]))
+            again = ~done & ~sliver
+            left, right, coarse = left[again], right[again], fine[again]
+        return np.concatenate(points), np.concatenate(masses)
+
+
+def _converged_degree(points: Array, masses: Array) -> int:
+    """Return the last moment to which the far end of the positive tail adds nothing."""
+    reach = points.max()
+    if reach <= 0:
+        return MAX_DEGREE
+    far = points > (reach / 4 if reach > 1e3 else 0.95 * reach)
+    if reach < 1e3 and masses[far].max() > 1e-12:
+        return MAX_DEGREE  # The density stops short of the stated support: no tail at all.
+    size, log_mass = np.log(np.maximum(abs(points), 1e-300)), np.log(masses)
+    for degree in range(1, MAX_DEGREE + 1):
+        terms = log_mass + degree * size
+        if logsumexp(terms[far]) - logsumexp(terms) > np.log(1e-10):
+            return degree - 1
+    return MAX_DEGREE

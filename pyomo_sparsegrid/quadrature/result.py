@@ -1,0 +1,122 @@
+"""Nodes and weights, as every method returns them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.quadrature.arrays import Array, counting_number, finite_array, read_only
+from pyomo_sparsegrid.quadrature.nodes import Steps, Table, require_room
+
+_BATCH_VALUES = 2**21
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Quadrature:
+    """Scenarios and their weights, which sum to one and may be negative.
+
+    ``Quadrature(nodes, weights)`` holds your own: `nodes` has one row per scenario.
+    `method`, `level` and `reason` record how the scenarios were chosen.
+
+    >>> q = Quadrature([[1.0], [3.0]], [0.25, 0.75])
+    >>> q.integrate(lambda x: x[:, 0] ** 2)
+    7.0
+    """
+
+    weights: Array
+    method: str
+    level: int | tuple[int, ...] | None
+    reason: str
+    _store: Steps | Table
+
+    def __init__(self, nodes: Any, weights: Any) -> None:
+        nodes = finite_array(nodes, "Quadrature's nodes")
+        weights = finite_array(weights, "Quadrature's weights")
+        if nodes.ndim not in (1, 2) or weights.shape != nodes.shape[:1]:
+            raise SparseGridError(
+                f"Quadrature has nodes of shape {nodes.shape} and weights of shape "
+                f"{weights.shape}. Give one row of nodes and one weight per scenario."
+            )
+        if abs(weights.sum() - 1) > 1e-9 + 1e-13 * abs(weights).sum():
+            raise SparseGridError(
+                f"Quadrature's weights sum to {weights.sum():.12g}, not 1. Divide them by their sum."
+            )
+        own = stored(Table(nodes.reshape(len(weights), -1)), weights, "custom")
+        vars(self).update(vars(own))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        level = "" if self.level is None else f", level {self.level}"
+        return f"<Quadrature: {len(self)} nodes in {self.dimension} dimensions, {self.method}{level}>"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # Immutable and possibly large: clones of a model share it.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "nodes"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        read_only(self.weights)
+
+    @property
+    def dimension(self) -> int:
+        """The number of parameters."""
+        return self._store.width
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The nodes, scenarios by dimensions. A grid writes them out on first use."""
+        require_room(len(self), self.dimension, "integrate(f) works in batches and needs no table.")
+        return read_only(self._store.dense(slice(None)))
+
+    def integrate(self, f: Callable[[Array], Any], batch_size: int | None = None) -> Any:
+        """Return the weighted sum of `f`, which maps a batch of nodes to one value or row each."""
+        default = max(1, _BATCH_VALUES // self.dimension)
+        size = default if batch_size is None else counting_number(batch_size, "batch_size")
+        sums = []
+        for start in range(0, len(self), size):
+            weights = self.weights[start : start + size]
+            values = np.asarray(f(read_only(self._store.dense(slice(start, start + size)))))
+            if values.shape[:1] != weights.shape:
+                raise SparseGridError(
+                    f"The integrand returned shape {values.shape} for {len(weights)} nodes. It gets "
+                    "one node per row and must return one value per row, as x[:, 0] ** 2 does."
+                )
+            if not np.isfinite(values).all():
+                k = start + int(np.argwhere(~np.isfinite(values))[0, 0])
+                raise SparseGridError(
+                    f"The integrand is NaN or infinite at node {k}, "
+                    f"{self._store.dense(slice(k, k + 1))[0]}. Define it on the whole support, or "
+                    "truncate the distribution."
+                )
+            sums.append(np.tensordot(weights, values, axes=1))
+        if sums[0].ndim == 0 and not np.iscomplexobj(sums[0]):
+            return math.fsum(sums)
+        return np.sum(sums, axis=0)
+
+
+def stored(
+    store: Steps | Table,
+    weights: Array,
+    method: str,
+    level: int | tuple[int, ...] | None = None,
+    reason: str = "",
+) -> Quadrature:
+    """Wrap nodes that this package built, without copying or checking them."""
+    quadrature = object.__new__(Quadrature)
+    vars(quadrature).update(
+        _store=store, weights=read_only(weights), method=method, level=level, reason=reason
+    )
+    return quadrature
+
+
+def store_of(quadrature: Quadrature) -> Steps | Table:
+    """Return the compact form of the nodes, which is for this package alone."""
+    return quadrature._store
