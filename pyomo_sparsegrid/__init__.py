@@ -1,6 +1,55 @@
-"""Optimisation under uncertainty in Pyomo, on sparse grids."""
+"""Optimisation under uncertainty in Pyomo, on sparse grids.
 
-from pyomo_sparsegrid.errors import *
+Importing the package registers the transformation ``"sparsegrid.expand"`` and the solvers
+``"sparsegrid"`` and ``"sparsegrid.ipopt"``.
+"""
+
+from pyomo_sparsegrid.errors import (
+    MomentError,
+    NegativeWeightError,
+    ScenarioLimitError,
+    SparseGridError,
+    UnsupportedModelError,
+)
 from pyomo_sparsegrid.quadrature.build import sample, sparse_grid
-from pyomo_sparsegrid.quadrature.distributions import *
+from pyomo_sparsegrid.quadrature.distributions import (
+    Affine,
+    Empirical,
+    GaussianCopula,
+    Mapped,
+    Moments,
+    MultivariateLogNormal,
+)
 from pyomo_sparsegrid.quadrature.result import Quadrature
+
+__all__ = [
+    "Affine",
+    "Empirical",
+    "GaussianCopula",
+    "Mapped",
+    "MomentError",
+    "Moments",
+    "MultivariateLogNormal",
+    "NegativeWeightError",
+    "Quadrature",
+    "ScenarioLimitError",
+    "SparseGridError",
+    "UnsupportedModelError",
+    "sample",
+    "sparse_grid",
+]
+
+try:
+    import pyomo  # noqa: F401
+except ImportError:
+    pass  # Grids and samples work without it.
+else:
+    from pyomo_sparsegrid.expansion import transformation  # noqa: F401
+    from pyomo_sparsegrid.modeling.components import CVaR, Expectation, Variance
+    from pyomo_sparsegrid.solvers import direct, ipopt  # noqa: F401
+
+    __all__ += [
+        "CVaR",
+        "Expectation",
+        "Variance",
+    ]

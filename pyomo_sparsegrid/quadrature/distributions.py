@@ -161,6 +161,12 @@ class Empirical(Distribution):
             self._factor = Nonlinear(numbers, partial(_look_up, rows), data.shape[1])
 
 
+def typical_point(joint: Joint) -> Array:
+    """Return the parameters with every base variable at its median, or else its mean."""
+    values = {marginal: _typical_value(marginal) for marginal in set(joint.marginals)}
+    return joint(np.array([[values[marginal] for marginal in joint.marginals]]))[0]
+
+
 def _typical_value(marginal: Any) -> float:
     if isinstance(marginal, FromMoments):
         return marginal.frame[0]

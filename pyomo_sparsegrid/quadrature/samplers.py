@@ -1,6 +1,7 @@
 """Monte Carlo and quasi-Monte Carlo scenarios, through each marginal's inverse CDF."""
 
 import warnings
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ from scipy.stats import qmc
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.quadrature import digital
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number
+from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
 from pyomo_sparsegrid.quadrature.joint import Joint
+from pyomo_sparsegrid.quadrature.marginals import Finite, FromMoments
+from pyomo_sparsegrid.quadrature.rules import rule_at
 from pyomo_sparsegrid.quadrature.nodes import MAX_NODES, Table, require_count, require_room
 from pyomo_sparsegrid.quadrature.result import Quadrature, stored
 
@@ -45,6 +49,21 @@ def base_sample(
     np.clip(points, 2.0**-53, 1 - 2.0**-53, out=points)
     for column, marginal in zip(points.T, joint.marginals, strict=True):
         column[:] = marginal.quantile(column.copy())
+    return points
+
+
+def anchor_points(spec: GridSpec, size: int, seed: Seed) -> Array:
+    """Return random values of a grid's continuous base variables, one point per row."""
+    points = _unit_points(len(spec.dimensions), size, "sobol", seed, scramble=True)
+    columns = defaultdict(list)
+    for d, each in enumerate(spec.dimensions):
+        marginal = each.marginal
+        if isinstance(marginal, FromMoments):  # It has no quantiles, but its Gauss rule has.
+            rule = rule_at(marginal, "gauss", (marginal.max_degree + 1) // 2)
+            marginal = Finite(tuple(rule.nodes), tuple(rule.weights))
+        columns[marginal].append(d)
+    for marginal, own in columns.items():
+        points[:, own] = marginal.quantile(points[:, own].ravel()).reshape(size, -1)
     return points
 
 

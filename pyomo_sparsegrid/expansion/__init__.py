@@ -1,0 +1,1 @@
+"""From a block and a quadrature to a plain Pyomo model."""

@@ -1,0 +1,238 @@
+"""Give each scenario a block with the template's names."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.base.block import BlockData
+
+from pyomo_sparsegrid.expansion.stamping import Stamper
+from pyomo_sparsegrid.modeling.graph import Node
+from pyomo_sparsegrid.modeling.template import Row, Template, read_row
+from pyomo_sparsegrid.modeling.values import scenario_arrays
+
+Columns = dict[Node, list[Any]]
+
+
+class ScenarioBlocks:
+    """Builds the scenarios' components one template component at a time.
+
+    `copies` maps the id of a template component, or member, to its copy in each scenario. What has
+    no copies is shared: scenarios hold it as a plain attribute under the same name.
+    """
+
+    def __init__(self, template: Template, stamper: Stamper, blocks: list[Any]) -> None:
+        self.template, self.scope, self.stamper = template, template.scope, stamper
+        self.count = len(blocks)
+        self.copies: dict[int, list[Any]] = {id(template.block): blocks}
+        self._variables: list[Any] = []
+        self._expressions: list[Any] = []
+        self._later: list[tuple[Any, list[Any]]] = []
+        self._mirror(template.block, blocks)
+        for item in self._variables:
+            self.scope.read(item)
+        for variable in self.scope.variables.values():
+            stamper.copies[variable] = self.copies[id(variable.origin)]
+        self._set_bounds()
+
+    def _mirror(self, source: Any, blocks: list[Any]) -> None:
+        for component in source.component_objects(descend_into=False):
+            members = list(component.values()) if hasattr(component, "values") else []
+            if component.ctype is pyo.Suffix or component.is_reference():
+                self._later.append((component, blocks))
+            elif members and isinstance(members[0], BlockData):
+                self._add(component, blocks, pyo.Block)
+                for member in members:
+                    self._mirror(member, self.copies[id(member)])
+                    if not member.active:
+                        for copy in self.copies[id(member)]:
+                            copy.deactivate()
+            elif component.ctype is pyo.Var:
+                self._mirror_variable(component, blocks)
+            elif component.ctype is pyo.Param and any(id(m) in self.scope.columns for m in members):
+                self._mirror_parameter(component, blocks)
+            elif component.ctype is pyo.Expression:
+                self._add(component, blocks, pyo.Expression)
+                self._expressions += members
+                self.stamper.names.update({id(m): self.copies[id(m)] for m in members})
+            elif component.ctype in (pyo.Constraint, pyo.SOSConstraint):
+                self._later.append((component, blocks))
+            else:
+                _share(component.local_name, component, blocks)
+
+    def _add(
+        self, component: Any, blocks: list[Any], make: Callable[..., Any], keys: Any = None
+    ) -> None:
+        """Add one component per block. With `keys` it holds those members alone."""
+        name, index = component.local_name, _index(component)
+        if keys is not None and len(keys) < len(component):
+            self._later.append((component, blocks))  # A Reference joins them to the shared ones.
+            name = f"_{name}_own"
+        copies = self.copies[id(component)] = [make(*index) for _ in blocks]
+        for block, copy in zip(blocks, copies, strict=True):
+            block.add_component(name, copy)
+        for key in (component if keys is None else keys) if index else ():
+            if component.ctype is pyo.Expression:
+                self.copies[id(component[key])] = [copy.add(key, 0) for copy in copies]
+            else:
+                self.copies[id(component[key])] = [copy[key] for copy in copies]
+
+    def _values(self, item: Any) -> list[float]:
+        node = Node("random", value=self.scope.columns[id(item)])
+        return list(scenario_arrays([node], self.stamper.quadrature)[0].tolist())
+
+    def _mirror_variable(self, component: Any, blocks: list[Any]) -> None:
+        keys = [key for key, item in component.items() if id(item) not in self.scope.first_stage]
+        if not keys:
+            _share(component.local_name, component, blocks)
+            return
+        options = {"units": component.get_units(), **({"dense": False} if _index(component) else {})}
+        self._add(component, blocks, lambda *index: pyo.Var(*index, **options), keys)
+        for item in (component[key] for key in keys):
+            random = id(item) in self.scope.columns
+            values = self._values(item) if random else [item.value] * self.count
+            domain, fixed = item.domain, item.fixed
+            for copy, value in zip(self.copies[id(item)], values, strict=True):
+                if value is not None:
+                    copy.set_value(value, skip_validation=True)
+                copy.fixed = fixed
+                if domain is not pyo.Reals:
+                    copy.domain = domain
+            self._variables.append(item)
+
+    def _mirror_parameter(self, component: Any, blocks: list[Any]) -> None:
+        """Record the random values. Expressions hold the numbers themselves, not these Params."""
+        keys = [key for key, item in component.items() if id(item) in self.scope.columns]
+        rows = zip(*(self._values(component[key]) for key in keys), strict=True)
+        options = {"mutable": True, "units": component.get_units(), "within": pyo.Reals}
+
+        def make(*index: Any) -> Any:
+            return pyo.Param(*index, initialize=dict(zip(keys, next(rows), strict=True)), **options)
+
+        self._add(component, blocks, make, keys)
+
+    def _set_bounds(self) -> None:
+        for item in self._variables:
+            for side in ("lower", "upper"):
+                bound = self.scope.read_bound(getattr(item, side))
+                if bound is None:
+                    continue
+                if bound.op == "const" and bound.value == item.domain.bounds()[side == "upper"]:
+                    continue
+                for copy, value in zip(self.copies[id(item)], self.stamper.stamp([bound], names=False)[0], strict=True):
+                    setattr(copy, side, value)
+
+    def finish(self, relations: dict[int, list[Any]]) -> None:
+        """Add what refers to the variables. `relations` has the active constraints', by id."""
+        for item in self._expressions:
+            if id(item) not in self.stamper.named and item.expr is not None:
+                (bodies,) = self.stamper.stamp([self.scope.read(item.expr)])
+                self.stamper.named.add(id(item))
+                for copy, body in zip(self.copies[id(item)], bodies, strict=True):
+                    copy.set_value(body)
+        for component, blocks in self._later:
+            if component.is_reference():
+                continue
+            if component.ctype is pyo.Constraint:
+                self._add_constraint(component, blocks, relations)
+            elif component.ctype is pyo.SOSConstraint:
+                self._add_ordered_sets(component, blocks)
+        for component, blocks in self._later:
+            if component.ctype is pyo.Suffix:
+                self._add_suffix(component, blocks)
+            elif component.is_reference() or component.ctype in (pyo.Var, pyo.Param):
+                self._add_reference(component, blocks)
+
+    def _add_constraint(self, component: Any, blocks: list[Any], active: dict[int, list[Any]]) -> None:
+        columns = {}
+        for key, item in component.items():
+            if id(item) in active:
+                columns[key] = active[id(item)]
+            else:
+                row = read_row(self.scope, item)
+                stamped = dict(zip(row.nodes, self.stamper.stamp(row.nodes), strict=True))
+                columns[key] = relations_of(row, stamped)
+        name, index = component.local_name, _index(component)
+        needed = max(map(len, columns.values()), default=0)
+        copies = []
+        for k, block in enumerate(blocks[: max(needed, 1)]):
+            copies.append(pyo.Constraint(*index))
+            block.add_component(name, copies[-1])
+            for key, column in columns.items():
+                if k < len(column) and column[k] is not None:
+                    copies[-1][key] = column[k]
+        _share(name, copies[0], blocks[len(copies) :])
+        self.copies[id(component)] = copies
+        for key, item in component.items():
+            self.copies[id(item)] = [copy[key] for copy in copies if key in copy]
+            if not item.active:
+                for copy in self.copies[id(item)]:
+                    copy.deactivate()
+
+    def _add_ordered_sets(self, component: Any, blocks: list[Any]) -> None:
+        active = {key: item for key, item in component.items() if item.active}
+        for k, block in enumerate(blocks if active else ()):
+
+            def rule(_: Any, *key: Any, k: int = k) -> Any:
+                item = active.get(key[0] if len(key) == 1 else key or None)
+                if item is None:
+                    return pyo.SOSConstraint.Skip
+                variables, weights = zip(*item.get_items(), strict=True)
+                return [self._in(k, variable) for variable in variables], list(weights)
+
+            level = next(iter(active.values())).level
+            block.add_component(component.local_name, pyo.SOSConstraint(*_index(component), rule=rule, sos=level))
+
+    def _in(self, k: int, item: Any) -> Any:
+        copies = self.copies.get(id(item))
+        return copies[min(k, len(copies) - 1)] if copies else item
+
+    def _add_reference(self, component: Any, blocks: list[Any]) -> None:
+        members = dict(component.items())
+        if not any(id(item) in self.copies for item in members.values()):
+            _share(component.local_name, component, blocks)
+            return
+        for k, block in enumerate(blocks):
+            targets = {key: self._in(k, item) for key, item in members.items()}
+            reference = pyo.Reference(targets[None] if list(targets) == [None] else targets)
+            block.add_component(component.local_name, reference)
+
+    def _add_suffix(self, component: Any, blocks: list[Any]) -> None:
+        for k, block in enumerate(blocks):
+            suffix = pyo.Suffix(direction=component.direction, datatype=component.datatype)
+            block.add_component(component.local_name, suffix)
+            for item, value in component.items():
+                if k == 0 or item is None or id(item) in self.copies:
+                    suffix[self._in(k, item)] = value
+            if not component.active:
+                suffix.deactivate()
+
+
+def _index(component: Any) -> tuple[Any, ...]:
+    return (component.index_set(),) if component.is_indexed() else ()
+
+
+def _share(name: str, component: Any, blocks: list[Any]) -> None:
+    for block in blocks:
+        vars(block)[name] = component  # Plain assignment would take it from its owner.
+
+
+def relations_of(row: Row, columns: Columns) -> list[Any]:
+    """Return the constraint in each scenario, or None where it holds by its numbers alone."""
+    bodies = columns[row.body]
+    lower, upper = ([None] * len(bodies) if n is None else columns[n] for n in (row.lower, row.upper))
+    relations = []
+    for low, body, high in zip(lower, bodies, upper, strict=True):
+        if type(body) in native_numeric_types and _holds(low, body) and _holds(body, high):
+            relations.append(None)
+        else:
+            relations.append((body, low) if row.equality else (low, body, high))
+    return relations
+
+
+def _holds(small: Any, large: Any) -> bool:
+    if small is None or large is None:
+        return True
+    numbers = type(small) in native_numeric_types and type(large) in native_numeric_types
+    return numbers and small <= large + 1e-12 * abs(large)

@@ -1,0 +1,48 @@
+"""The options that the transformation and the direct solver share."""
+
+from typing import Any
+
+import numpy as np
+from pyomo.common.config import Bool, ConfigDict, ConfigValue, In, IsInstance, PositiveFloat
+
+from pyomo_sparsegrid.quadrature.arrays import counting_number
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.rules import check_rule_name
+from pyomo_sparsegrid.quadrature.samplers import SAMPLERS
+
+DEFAULT_LEVEL = 3
+
+
+def _one_or_many(check: Any) -> Any:
+    def domain(value: Any) -> Any:
+        return [check(each) for each in value] if np.ndim(value) else check(value)
+
+    return domain
+
+
+def scenario_options(max_scenarios: int) -> Any:
+    config = ConfigDict()
+
+    def declare(name: str, default: Any, domain: Any, description: str) -> None:
+        config.declare(name, ConfigValue(default, domain, description))
+
+    level = _one_or_many(lambda value: counting_number(value, "level"))
+    methods = In(["auto", "sparse", "tensor", "positive", *SAMPLERS])
+    declare("level", None, level, "Level q is exact to degree 2q - 1. The default is 3.")
+    declare("method", "auto", methods, "A kind of grid, or a sampler.")
+    declare("rule", "auto", _one_or_many(check_rule_name), "The univariate rule.")
+    declare("size", None, lambda value: counting_number(value, "size"), "The sample's size.")
+    declare("seed", 0, lambda value: counting_number(value, "seed", 0), "The sample's seed.")
+    declare("scramble", True, Bool, "Whether a quasi-Monte Carlo sequence is scrambled.")
+    declare("quadrature", None, IsInstance(Quadrature), "Your own nodes and weights.")
+    declare("recourse", "direct", In(["direct", "kkt"]), "How scenarios' decisions are made.")
+    declare("barrier", 1e-8, PositiveFloat, 'The barrier parameter of recourse="kkt".')
+    declare("compact", True, Bool, "Whether to state once what scenarios share.")
+    declare(
+        "max_scenarios",
+        max_scenarios,
+        lambda value: counting_number(int(value) if value == int(value) else value, "max_scenarios"),
+        "The most scenarios that one block may have.",
+    )
+    declare("targets", None, None, "The statistics or blocks that the options are for.")
+    return config

@@ -1,0 +1,29 @@
+"""The transformation ``"sparsegrid.expand"``."""
+
+import logging
+from typing import Any
+
+from pyomo.core.base import Transformation, TransformationFactory
+
+from pyomo_sparsegrid.expansion.expander import expand
+from pyomo_sparsegrid.expansion.options import scenario_options
+from pyomo_sparsegrid.expansion.plan import Planner, targeted
+from pyomo_sparsegrid.modeling.outline import read_outline
+
+logger = logging.getLogger("pyomo_sparsegrid")
+
+
+@TransformationFactory.register("sparsegrid.expand", doc="Expand statistics into weighted sums.")
+class ExpandTransformation(Transformation):
+    """Replace each statistic by a weighted sum over scenario blocks."""
+
+    CONFIG = scenario_options(max_scenarios=1_000_000)
+
+    def _apply_to(self, model: Any, **options: Any) -> None:
+        config = self.CONFIG({**options.pop("options", {}), **options})
+        outline = read_outline(model)
+        templates = targeted(outline, config.targets)
+        if not templates:
+            logger.warning("'%s' has nothing left to expand, so the options have no effect.", model.name)
+        plans = [Planner(outline, template, config).plan() for template in templates]
+        expand(outline, plans, config.compact)

@@ -1,0 +1,231 @@
+"""The whole model: its templates, and how the first stage uses their statistics."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.modeling.components import CVaR, StatisticComponent, Variance
+from pyomo_sparsegrid.modeling.graph import Node, ordered
+from pyomo_sparsegrid.modeling.linear_forms import Coefficients, Compactor, as_pyomo
+from pyomo_sparsegrid.modeling.placeholder import Placeholder, Statistic
+from pyomo_sparsegrid.modeling.reader import Reader, leaves
+from pyomo_sparsegrid.modeling.scope import enclosing, inside
+from pyomo_sparsegrid.modeling.template import Template, is_active, read_template
+
+_RISING = frozenset({"sum", "named", "exp", "log", "log10", "sqrt", "max", "min"})
+
+
+@dataclass(frozen=True)
+class Outline:
+    """`constraints` and `objectives` are the active ones outside every template."""
+
+    model: Any
+    templates: list[Template]
+    constraints: list[Any]
+    objectives: list[Any]
+    guards: list[Any]  # Of statistics that are out of use, so that nothing will expand them.
+
+    def objective_coefficients(self, template: Template, statistics: Sequence[Any]) -> Coefficients:
+        """Return the objective's coefficient of each of `statistics`, by position.
+
+        Raise unless the scenarios separate: the statistics appear there alone, and linearly.
+        """
+        cause = self._coupling(template, statistics)
+        if not cause:
+            node = _read_over(statistics, self.objectives[0].expr)
+            coefficients = Compactor().coefficients(node)
+            if coefficients is not None:
+                return coefficients
+            cause = f"objective '{self.objectives[0].name}' is not linear in its statistics"
+        raise SparseGridError(f"the scenarios of block '{template.block.name}' do not separate: {cause}")
+
+    def _coupling(self, template: Template, statistics: Sequence[Any]) -> str:
+        if len(self.objectives) != 1:
+            return f"the model has {len(self.objectives)} active objectives"
+        own = set(map(id, statistics))
+        for item in template.nested:
+            return f"the block itself uses '{item.name}'"
+        for other in self.templates:
+            for item in other.nested:
+                if id(item) in own:
+                    return f"block '{other.block.name}' uses '{item.name}'"
+        for constraint in self.constraints:
+            for item in leaves(constraint.expr):
+                if id(item) in own:
+                    return f"constraint '{constraint.name}' uses '{item.name}'"
+        for item in leaves(self.objectives[0].expr):
+            if id(item) in own and isinstance(item.parent_component(), Variance):
+                return f"'{item.name}' is a Variance, which ties each scenario to the mean"
+        return ""
+
+
+def statistic_components(model: Any) -> list[Any]:
+    found = model.component_objects(pyo.Expression, descend_into=True)
+    return [each for each in found if isinstance(each, StatisticComponent)]
+
+
+def is_expanded(component: Any) -> bool:
+    return component._scenario_set is not None and component._scenario_set.expansion is not None
+
+
+def read_outline(model: Any) -> Outline:
+    """Analyse and check the model, without changing it."""
+    if not model.is_constructed():
+        raise SparseGridError(f"Model '{model.name}' is abstract. Call create_instance() first.")
+    components = statistic_components(model)
+    by_block: dict[int, list[Any]] = {}
+    for component in components:
+        _check_placement(model, component, components)
+        by_block.setdefault(id(component.block), []).append(component)
+    done = {key: group for key, group in by_block.items() if any(map(is_expanded, group))}
+    for late in (each for group in done.values() for each in group if not is_expanded(each)):
+        raise SparseGridError(
+            f"'{late.name}' was declared after block '{late.block.name}' was expanded. Declare it "
+            "before the expansion, or read values with scenario_values()."
+        )
+    skipped = {*by_block, *(id(group[0]._scenario_set.expansion) for group in done.values())}
+
+    def outside(ctype: type) -> Iterator[Any]:
+        for item in model.component_data_objects(ctype, active=True):
+            if not any(id(block) in skipped for block in enclosing(item)):
+                yield item
+
+    constraints = list(outside(pyo.Constraint))
+    guards = [each for each in constraints if _is_guard(each)]
+    constraints = [each for each in constraints if not _is_guard(each)]
+    objectives = list(outside(pyo.Objective))
+    live = [g for key, g in by_block.items() if key not in done and is_active(g[0].block)]
+    templates = [read_template(group[0].block, group) for group in live]
+    read = {id(each._guard) for group in live for each in group}
+    outline = Outline(
+        model, templates, constraints, objectives, [g for g in guards if id(g) not in read]
+    )
+    _check_uses(outline, [group[0]._scenario_set for group in done.values()], list(outside(pyo.SOSConstraint)))
+    _check_tails(outline)
+    return outline
+
+
+def _is_guard(constraint: Any) -> bool:
+    expr = constraint.expr
+    return any(isinstance(arg, Placeholder) and arg.silent for arg in getattr(expr, "args", ()))
+
+
+def _check_placement(model: Any, component: Any, components: list[Any]) -> None:
+    block = component.block
+    for other in components:
+        if inside(component, other.block) or inside(block, other.block):
+            raise SparseGridError(
+                f"'{component.name}', or its block, is nested in block '{other.block.name}' of "
+                f"'{other.name}'. Multi-stage models are not supported: declare statistics outside "
+                "their blocks, and keep the blocks apart."
+            )
+    if not inside(block, model):
+        raise SparseGridError(
+            f"The block of '{component.name}' is not part of '{model.name}'. Add it to the model."
+        )
+
+
+def _check_uses(outline: Outline, expanded: list[Any], ordered_sets: list[Any]) -> None:
+    """Refuse a scenario's own variable or parameter anywhere but in its block and statistics."""
+    owners = {id(each.block): each for each in [*outline.templates, *expanded]}
+    random = {id(p) for each in owners.values() for p in each.parameters}
+    common = {id(v) for each in owners.values() for v in each.first_stage}
+    known = {id(c) for template in outline.templates for c in template.components}
+    seen: set[int] = set()
+
+    def check(expression: Any, user: str) -> None:
+        for item in leaves(expression, seen):
+            if isinstance(item, Statistic):
+                if not item.expanded and id(item.parent_component()) not in known:
+                    raise SparseGridError(
+                        f"{user} uses '{item.name}', whose block is deactivated or not in the "
+                        "model. Activate the block, or stop using the statistic."
+                    )
+                continue
+            block = next((each for each in enclosing(item) if id(each) in owners), None)
+            local = item.is_variable_type() and id(item) not in common
+            if block is not None and (local or id(item) in random):
+                raise SparseGridError(
+                    f"{user} uses '{item.name}', which has one value per scenario of block "
+                    f"'{block.name}'. Use it inside that block or an Expectation over it; if it is "
+                    "one decision for all scenarios, list it in first_stage."
+                )
+            if item.is_variable_type():
+                for bound in (item.lower, item.upper):
+                    check(bound, f"A bound of '{item.name}'")
+
+    for each in [*outline.constraints, *outline.objectives]:
+        check(each.expr, f"'{each.name}'")
+    for each in ordered_sets:
+        for variable in each.get_variables():
+            check(variable, f"'{each.name}'")
+    for template in outline.templates:
+        for item in template.scope.shared:
+            check(item, f"Block '{template.block.name}', or a statistic over it,")
+
+
+def _read_over(statistics: Sequence[Any], expression: Any) -> Node:
+    """Read `expression` with the `statistics` in the place of random parameters."""
+    columns = {id(each): i for i, each in enumerate(statistics)}
+
+    def leaf(item: Any) -> Node:
+        known = id(item) in columns
+        return Node("random", value=columns[id(item)]) if known else Node("shared", value=item)
+
+    return Reader(leaf, collapse=True).read(expression)
+
+
+def _check_tails(outline: Outline) -> None:
+    """A CVaR is stated as a minimum, which holds only where the solver wants it small."""
+    components = [c for template in outline.templates for c in template.components]
+    tails = [each for c in components if isinstance(c, CVaR) for each in c.values()]
+    if not tails:
+        return
+    uses = [(each.name, each.expr, {int(each.sense)}) for each in outline.objectives]
+    for constraint in outline.constraints:
+        lower, body, upper = constraint.to_bounded_expression()
+        sides = {side for side, bound in ((-1, lower), (1, upper)) if bound is not None}
+        uses.append((constraint.name, body, sides))
+    uses += [(t.block.name, item, {-1, 1}) for t in outline.templates for item in t.nested]
+    for name, expression, sides in uses:
+        root = _read_over(tails, expression)
+        if root.reads and {side * slope for side in sides for slope in _slopes(root)} - {1}:
+            tail = tails[root.reads.bit_length() - 1]
+            raise SparseGridError(
+                f"'{name}' uses CVaR '{tail.name}' in a way that may reward a larger value. A CVaR "
+                "can only be minimised, or bounded from above outside the blocks. For the lower "
+                "tail of a profit, take the CVaR of the loss, -profit."
+            )
+
+
+def _slopes(root: Node) -> set[int]:
+    """Return the signs that the derivative of `root` in its ``random`` leaves may have."""
+    slopes: dict[Node, set[int]] = {}
+    for node in ordered([root]):
+        below = set().union(*(slopes[arg] for arg in node.args))
+        fixed = [arg for arg in node.args if not arg.reads]
+        if node.op == "random":
+            below = {1}
+        elif node.op == "neg":
+            below = {-slope for slope in below}
+        elif len(fixed) == 1 and (node.op == "mul" or (node.op == "div" and node.args[0].reads)):
+            below = {slope * sign for slope in below for sign in _signs(as_pyomo(fixed[0]))}
+        elif node.op not in _RISING and below:
+            below = {-1, 1}
+        slopes[node] = below
+    return slopes[root]
+
+
+def _signs(expression: Any) -> set[int]:
+    items = list(leaves(expression))
+    if any(isinstance(item, Statistic) for item in items):
+        return {-1, 1}
+    if all(item.is_fixed() for item in items):
+        low = high = pyo.value(expression)
+    else:
+        low, high = compute_bounds_on_expr(expression)
+    return {sign for sign, bound in ((-1, low), (1, high)) if bound is None or sign * bound > 0}

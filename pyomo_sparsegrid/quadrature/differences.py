@@ -1,0 +1,120 @@
+"""Grids over any set of indices, for dimension-adaptive refinement (Gerstner and Griebel, 2003).
+
+An index lists (dimension, level) for the levels above 1. It stands for the product of those
+dimensions' differences between a rule and the one before. A grid is a sum of such products.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
+from pyomo_sparsegrid.quadrature.marginals import Marginal
+from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
+from pyomo_sparsegrid.quadrature.rules import rule_at
+
+Index = tuple[tuple[int, int], ...]
+_Stencil = tuple[list[float], Array]
+
+
+@lru_cache(maxsize=65536)
+def _stencil(marginal: Marginal, rule: str, level: int, deep: bool) -> _Stencil | None:
+    """Return a rule minus the one before, or None past the end of the sequence.
+
+    With `deep`, a much larger Gauss rule takes the place of the first.
+    """
+    try:
+        before, after = rule_at(marginal, rule, level - 1), rule_at(marginal, rule, level)
+    except SparseGridError:
+        return None
+    if np.array_equal(before.nodes, after.nodes):
+        return None
+    size = min(max(after.degree + 1, 12), (marginal.max_degree + 1) // 2)
+    if deep and 2 * size - 1 > after.degree:
+        after = rule_at(marginal, "gauss", size)
+    nodes, inverse = np.unique(np.append(after.nodes, before.nodes), return_inverse=True)
+    weights = np.bincount(inverse, np.append(after.weights, -before.weights))
+    kept = abs(weights) > 1e-30  # Far lighter nodes only take the model out of its range.
+    return nodes[kept].tolist(), weights[kept]
+
+
+class Differences:
+    def __init__(self, spec: GridSpec) -> None:
+        self.spec = spec
+        self.centre = [float(rule_at(d.marginal, d.rule, 1).nodes[0]) for d in spec.dimensions]
+
+    def stencil(self, dimension: int, level: int, deep: bool = False) -> _Stencil | None:
+        own = self.spec.dimensions[dimension]
+        return _stencil(own.marginal, own.rule, level, deep)
+
+    def size(self, indices: Sequence[Index]) -> int:
+        """Count the nodes of the indices' products, before shared ones are merged."""
+        sizes = {pair: len((self.stencil(*pair) or ([],))[0]) for pair in set().union(*indices)}
+        total = 0
+        for index in indices:
+            product = self.spec.outcomes
+            for pair in index:
+                product *= sizes[pair]
+            total += product
+        return total
+
+    def nodes(
+        self, indices: Sequence[Index], anchor: Sequence[float] | None = None, deep: bool = False
+    ) -> tuple[Quadrature, sparse.csr_array]:
+        """Return the nodes that the indices need, and one row of weights for each index.
+
+        The dimensions that an index leaves out stay at `anchor`, by default the centre. `deep`
+        applies to the indices along one axis.
+        """
+        tables = [{value: 0} for value in anchor or self.centre]
+        keys = [[(*pair, deep and len(index) == 1) for pair in index] for index in indices]
+        stencils = {key: self.stencil(*key) or ([], np.zeros(0)) for own in keys for key in own}
+        numbers = {
+            key: np.array([tables[key[0]].setdefault(v, len(tables[key[0]])) for v in values])
+            for key, (values, _) in stencils.items()
+        }
+        first = np.cumsum([0, *(len(table) - 1 for table in tables)])
+        moves_of = {key: np.where(own > 0, own + first[key[0]], 0) for key, own in numbers.items()}
+        by_shape = defaultdict(list)
+        for i, own in enumerate(keys):
+            by_shape[tuple(len(numbers[key]) for key in own)].append(i)
+        width = max(1, *map(len, by_shape))
+        moves, weights, owners = [], [], []
+        for shape, members in by_shape.items():
+            cells = np.indices(shape).reshape(len(shape), -1) if shape else np.zeros((0, 1), int)
+            part = np.zeros((len(members), cells.shape[1], width), np.int32)
+            product = np.ones(part.shape[:2])
+            for j, cell in enumerate(cells):
+                part[:, :, j] = np.array([moves_of[keys[i][j]] for i in members])[:, cell]
+                product *= np.array([stencils[keys[i][j]][1] for i in members])[:, cell]
+            moves.append(part.reshape(-1, width))
+            weights.append(product.ravel())
+            owners.append(np.repeat(members, cells.shape[1]))
+        distinct, inverse = _distinct_rows(np.sort(np.concatenate(moves), axis=1))
+        matrix = sparse.csr_array((np.concatenate(weights), (np.concatenate(owners), inverse)))
+        values = [np.array(list(table)) for table in tables]
+        steps, shares = self.spec.steps(values, distinct, np.ones(len(distinct)))
+        if self.spec.outcomes > 1:
+            matrix = sparse.kron(matrix, shares[None, : self.spec.outcomes], format="csr")
+        return stored(steps, shares, "adaptive"), matrix
+
+    def grid(self, indices: Sequence[Index]) -> Quadrature:
+        """Return the grid of a downward closed set of indices."""
+        nodes, matrix = self.nodes(indices)
+        weights = matrix.sum(axis=0)
+        kept = np.flatnonzero(abs(weights) > 2e-15 * abs(matrix).sum(axis=0))
+        return stored(store_of(nodes).take(kept), weights[kept], "adaptive")
+
+
+def _distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """Do what ``np.unique(axis=0)`` does, several times faster."""
+    order = np.lexsort(rows.T)
+    new = np.append(True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1))
+    inverse = np.empty(len(rows), int)
+    inverse[order] = np.cumsum(new) - 1
+    return rows[order[new]], inverse

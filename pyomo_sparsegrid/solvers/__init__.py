@@ -1,0 +1,1 @@
+"""Finding Ipopt, the embedded Ipopt, the direct solver and its refinement."""

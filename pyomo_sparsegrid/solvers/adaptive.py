@@ -1,0 +1,154 @@
+"""Grow one block's grid where it matters, and check the result away from the centre."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sparsegrid.errors import MomentError
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.differences import Differences, Index
+from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.rules import rule_at
+from pyomo_sparsegrid.quadrature.samplers import anchor_points
+from pyomo_sparsegrid.solvers.probe import NotSmoothError, Probe
+
+SAFETY = 2.0  # The candidates' effects leave out those of the indices behind them.
+_NODES_AT_ONCE = 400_000
+
+
+class OutOfRoomError(Exception):
+    """Refinement cannot go on. The message says why."""
+
+
+class IndexSearch:
+    """`accepted` indices mattered. Their admissible neighbours are the candidates.
+
+    The grid also holds level 2 in every dimension, so that the first solve sees each parameter.
+    """
+
+    def __init__(self, spec: GridSpec, limit: int, seed: int) -> None:
+        self.differences, self.limit, self.seed = Differences(spec), limit, seed
+        for each in spec.dimensions:
+            rule_at(each.marginal, each.rule, 2)  # Raises if its moments do not exist.
+        self.axes: list[Index] = [((d, 2),) for d in range(len(spec.dimensions))]
+        self.accepted: dict[Index, None] = {(): None}
+        self.effects: dict[Index, float] = dict.fromkeys(self.axes, np.inf)
+        self.dead_ends: dict[Index, float] = {}
+        self.anchored = False
+        self._neighbours: dict[Index, set[int]] = {(): set()}
+        self._checks = 0
+
+    @property
+    def estimate(self) -> float:
+        return SAFETY * (sum(self.effects.values()) + sum(self.dead_ends.values()))
+
+    def grid(self) -> Quadrature:
+        return self.differences.grid(list({**self.accepted, **dict.fromkeys(self.axes)}))
+
+    def measure(self, probe: Probe) -> None:
+        """Measure every candidate again, since the solution has moved."""
+        for table in (self.effects, self.dead_ends):
+            table.update(zip(table, self._effects(probe, list(table), self.anchored), strict=True))
+
+    def check(self, probe: Probe) -> None:
+        """Measure each candidate with the other parameters at random points, not at the centre.
+
+        On average that gives the effect of all the indices behind the candidate, so it shows what
+        vanishes near the centre. Along an axis, a far larger Gauss rule takes the next level's
+        place, which shows levels that agree by chance.
+        """
+        if not self.anchored:
+            self._checks += 1
+            found = self._effects(probe, list(self.effects), anchored=True, central=False)
+            for index, effect in zip(self.effects, found, strict=True):
+                self.effects[index] = max(self.effects[index], effect)
+
+    def refine(self, probe: Probe, target: float, growth: float, stop: Callable[[], bool]) -> None:
+        """Accept candidates until the estimate is below `target`, or the grid has grown enough."""
+        enough = growth * (self.differences.size(list(self.accepted)) + 2 * len(self.axes) + 20)
+        while self.estimate > target and not stop():
+            if SAFETY * sum(self.dead_ends.values()) > max(target, 0.9 * self.estimate):
+                dimension = max(self.dead_ends, key=self.dead_ends.__getitem__)[0][0]
+                name = self.differences.spec.dimensions[dimension].marginal.name
+                raise OutOfRoomError(f"the rules for {name} end before the accuracy is reached")
+            ranked = sorted(self.effects, key=self.effects.__getitem__, reverse=True)
+            left = np.cumsum([self.effects[index] for index in ranked][::-1])[::-1]
+            chosen = ranked[: max(1, int((SAFETY * left > max(0.7 * target, 0.02 * left[0])).sum()))]
+            before = dict(self.accepted)
+            self.accepted |= dict.fromkeys(chosen)
+            if len(self.grid()) > self.limit if self.differences.size(list(self.accepted)) > self.limit else False:
+                self.accepted = before
+                raise OutOfRoomError(f"the grid would pass max_scenarios={self.limit:,}")
+            new = self._open(chosen)
+            self.effects.update(zip(new, self._effects(probe, new, self.anchored), strict=True))
+            for index in chosen:
+                del self.effects[index]
+            if self.differences.size(list(self.accepted)) > enough:
+                return
+
+    def _open(self, chosen: Sequence[Index]) -> list[Index]:
+        """Return the indices that become candidates now that `chosen` are accepted."""
+        for index in chosen:
+            for d, parent in _parents(index):
+                self._neighbours.setdefault(parent, set()).add(d)
+        new: dict[Index, None] = {}
+        for index in chosen:
+            # A child needs all its parents, so its direction is open from each of this one's.
+            around = (self._neighbours[parent] for _, parent in _parents(index))
+            for d in sorted(set.intersection(*around) | {d for d, _ in index}):
+                levels = dict(index)
+                levels[d] = levels.get(d, 1) + 1
+                child = tuple(sorted(levels.items()))
+                if self.differences.stencil(d, levels[d]) is None:
+                    if len(index) == 1:
+                        self.dead_ends[index] = self.effects[index]
+                elif child not in new and all(p in self.accepted for _, p in _parents(child)):
+                    new[child] = None
+            if len(new) > self.limit:
+                raise OutOfRoomError(f"the candidates would pass max_scenarios={self.limit:,}")
+        return list(new)
+
+    def _effects(
+        self, probe: Probe, indices: list[Index], anchored: bool, central: bool = True
+    ) -> list[float]:
+        if not indices:
+            return []
+        size = self.differences.size(indices)
+        pieces = -(-size // _NODES_AT_ONCE)
+        parts = [indices[i::pieces] for i in range(min(pieces, len(indices)))]
+        found: dict[Index, float] = {}
+        for part in parts:
+            effects = self._at(probe, part, None) if central else np.zeros(len(part))
+            if anchored:
+                cost = size * (1 + len(probe.template.free))
+                count = 1 if len(self.axes) == 1 else 4 if cost > 2000 else 8 if cost > 400 else 16
+                anchors = anchor_points(self.differences.spec, count, (self.seed, self._checks))
+                away = [self._at(probe, part, anchor) for anchor in anchors.tolist()]
+                effects = np.maximum(effects, np.mean(away, axis=0))
+            found.update(zip(part, effects.tolist(), strict=True))
+        return [found[index] for index in indices]
+
+    def _at(self, probe: Probe, indices: list[Index], anchor: list[float] | None) -> Array:
+        try:
+            change = probe.measure(*self.differences.nodes(indices, anchor, deep=anchor is not None))
+        except (NotSmoothError, MomentError):
+            if anchor is None:
+                raise
+            # The deep rules reach far into the tails, where a sound model may not be defined.
+            change = probe.measure(*self.differences.nodes(indices, anchor))
+        return probe.effects(change, max(len(self.effects), len(indices)))
+
+
+def _parents(index: Index) -> Iterator[tuple[int, Index]]:
+    for i, (d, level) in enumerate(index):
+        yield d, (*index[:i], *([(d, level - 1)] if level > 2 else []), *index[i + 1 :])
+
+
+def compare(probe: Probe, first: Quadrature, second: Quadrature) -> float:
+    """Return the effect of replacing one quadrature by the other."""
+    a, b = (probe.measure(each, sparse.csr_array(each.weights[None])) for each in (first, second))
+    by_id = dict(zip(map(id, b.variables), b.gradients[0], strict=True))
+    gradients = a.gradients - [by_id.get(id(variable), 0.0) for variable in a.variables]
+    return float(probe.effects(type(a)(a.values - b.values, gradients, a.variables), 1)[0])

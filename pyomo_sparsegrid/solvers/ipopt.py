@@ -1,0 +1,120 @@
+"""The solver ``"sparsegrid.ipopt"``."""
+
+import logging
+import shutil
+import time
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.opt import SolverFactory, SolverStatus
+
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.modeling.reader import leaves
+from pyomo_sparsegrid.solvers.algebraic import integer_error
+from pyomo_sparsegrid.solvers.executable import ExecutableIpopt, find_ipopt, idaes_folder
+from pyomo_sparsegrid.solvers.interface import SolverInterface, attach_solution, parse_options, results_of
+from pyomo_sparsegrid.solvers.plain import solve_model
+
+logger = logging.getLogger("pyomo_sparsegrid")
+
+_FOR_FILES = ("keepfiles", "symbolic_solver_labels", "report_timing", "suffixes", "io_options")
+
+
+@SolverFactory.register("sparsegrid.ipopt", doc="Ipopt, as an executable or inside CasADi.")
+class IpoptSolver(SolverInterface):
+    """Ipopt for any algebraic model, called like Pyomo's ``"ipopt"``.
+
+    `backend` is ``"executable"``, ``"embedded"``, or ``"auto"`` for an executable if there is one.
+    `executable` names any solver that speaks Ipopt's NL-file protocol.
+    """
+
+    name = "sparsegrid.ipopt"
+
+    def __init__(
+        self,
+        backend: str = "auto",
+        executable: str | None = None,
+        options: Any = None,
+        solver_io: str | None = None,
+    ) -> None:
+        super().__init__(options)
+        self._requested, self._executable = backend, executable
+
+    def executable(self) -> str | None:
+        """Return the executable that `solve` will run, or None for the embedded Ipopt."""
+        if self._requested not in ("auto", "executable", "embedded"):
+            raise SparseGridError(
+                f'{self.name} has no backend {self._requested!r}. Use "executable" or "embedded".'
+            )
+        if self._requested == "embedded":
+            return None
+        found = shutil.which(self._executable) if self._executable else find_ipopt()
+        if found is None and (self._executable or self._requested == "executable"):
+            raise SparseGridError(
+                f"There is no executable '{self._executable or 'ipopt'}' on the PATH or in "
+                f"{idaes_folder()}. Run 'idaes get-extensions', or use backend=\"embedded\"."
+            )
+        return found
+
+    @property
+    def backend(self) -> str:
+        return "embedded" if self.executable() is None else "executable"
+
+    def available(self, exception_flag: bool = False) -> bool:
+        try:
+            self.executable()
+        except SparseGridError:
+            if exception_flag:
+                raise
+            return False
+        return True
+
+    def solve(self, model: Any, **keywords: Any) -> Any:
+        options = {
+            **self.options,
+            **parse_options(keywords.pop("options", None)),
+            **parse_options(keywords.pop("options_string", None)),
+        }
+        executable = self.executable()
+        if executable is None:
+            kept = {name: value for name, value in keywords.items() if name not in _FOR_FILES}
+            return self._solve_embedded(model, options, **kept)
+        _refuse_integers(model)
+        return ExecutableIpopt(executable=executable).solve(model, options=options, **keywords)
+
+    def _solve_embedded(
+        self,
+        model: Any,
+        options: dict[str, Any],
+        tee: bool = False,
+        load_solutions: bool = True,
+        timelimit: float | None = None,
+        logfile: str | None = None,
+    ) -> Any:
+        start = time.perf_counter()
+        options = {name.removeprefix("OF_"): value for name, value in options.items()}
+        for name in ("halt_on_ampl_error", "wantsol"):  # Options of the NL reader, not of Ipopt.
+            options.pop(name, None)
+        if timelimit is not None:
+            options["max_wall_time"] = float(timelimit)
+        if logfile is not None:
+            options |= {"output_file": str(logfile), "file_print_level": 5}
+        answer = solve_model(model, options, tee)
+        results = results_of(answer, model, self.name, time.perf_counter() - start)
+        if not load_solutions:
+            attach_solution(results, answer)
+        elif results.solver.status != SolverStatus.error:
+            answer.load(model)
+        if load_solutions and not answer.solved:
+            logger.warning("Model '%s' is not solved. %s.", model.name, answer.message)
+        return results
+
+
+def _refuse_integers(model: Any) -> None:
+    variables = model.component_data_objects(pyo.Var)
+    integers = {id(each) for each in variables if not each.fixed and not each.is_continuous()}
+    rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+    for row in rows if integers else ():
+        for item in leaves(row.expr, through_statistics=True):
+            if id(item) in integers:
+                raise integer_error(item.name)

@@ -1,0 +1,74 @@
+"""A small function, differentiated once and evaluated for many instances."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi
+import numpy as np
+
+from pyomo_sparsegrid.errors import UnsupportedModelError
+from pyomo_sparsegrid.modeling.algebras import CASADI
+from pyomo_sparsegrid.modeling.graph import Node, evaluate
+from pyomo_sparsegrid.quadrature.arrays import Array
+
+_BATCH = 4096
+
+
+def _refuse_external(*args: Any) -> None:
+    raise UnsupportedModelError(
+        f"The embedded Ipopt cannot call the external function '{args[-1]}'. Install an ipopt "
+        "executable, for example by 'idaes get-extensions', or write the function as an expression."
+    )
+
+
+class Batched:
+    """Calls a CasADi function on arrays with one row per instance, without copying them."""
+
+    def __init__(self, inputs: list[Any], output: Any) -> None:
+        self.pattern = output.T.sparsity()  # Columns of the transpose: entries come row by row.
+        entries = casadi.vertcat(casadi.SX(0, 1), *output.T.nonzeros())
+        self._function = casadi.Function("kernel", inputs, [entries], {"cse": True})
+        self._buffers: dict[int, Any] = {}
+
+    def __call__(self, inputs: Sequence[Array], out: Array) -> None:
+        for start in range(0, len(out) if out.size else 0, _BATCH):
+            part = slice(start, start + _BATCH)
+            size = len(out[part])
+            if size not in self._buffers:
+                mapped = self._function.map(size)
+                self._buffers[size] = mapped, *mapped.buffer()
+            _, buffer, run = self._buffers[size]
+            for i, array in enumerate(inputs):
+                if array.size:
+                    buffer.set_arg(i, memoryview(array[part]))
+            buffer.set_res(0, memoryview(out[part]))
+            run()
+
+
+class Kernel:
+    """`outputs` as a function of the nodes `inputs`, which vary, and `data`, which do not."""
+
+    def __init__(self, outputs: Sequence[Node], inputs: Sequence[Node], data: Sequence[Node]) -> None:
+        self._t, self._p = casadi.SX.sym("t", len(inputs)), casadi.SX.sym("p", len(data))
+        symbols = {node: self._t[i] for i, node in enumerate(inputs)}
+        symbols |= {node: self._p[i] for i, node in enumerate(data)}
+        leaf: Callable[[Node], Any] = lambda node: symbols.get(node, node.value)  # noqa: E731
+        algebra = {**CASADI, "external": _refuse_external}
+        self._f = casadi.SX(casadi.vertcat(*evaluate(outputs, leaf, algebra, symbols.__contains__)))
+        self.width, self.height = len(inputs), len(outputs)
+        self.values = Batched([self._t, self._p], casadi.densify(self._f))
+        self.jacobian = Batched([self._t, self._p], casadi.jacobian(self._f, self._t))
+
+    @cached_property
+    def hessian(self) -> Batched:
+        multipliers = casadi.SX.sym("multipliers", self.height)
+        hessian = casadi.hessian(casadi.dot(multipliers, self._f), self._t)[0]
+        return Batched([self._t, self._p, multipliers], hessian)
+
+
+def repeated_pattern(pattern: Any, count: int) -> tuple[Array, Array]:
+    """Return the row lengths and column indices of a block diagonal with `count` equal blocks."""
+    lengths = np.diff(np.array(pattern.colind(), dtype=np.int32))
+    first = pattern.size1() * np.arange(count, dtype=np.int64)
+    return np.tile(lengths, count), np.add.outer(first, np.array(pattern.row(), int)).ravel()

@@ -1,0 +1,170 @@
+"""What each scenario does once the first stage is fixed at the model's current values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_sparsegrid.expansion.blocks import relations_of
+from pyomo_sparsegrid.expansion.lifting import Lifter
+from pyomo_sparsegrid.expansion.stamping import Stamper
+from pyomo_sparsegrid.modeling.graph import Node, const, substitute, total
+from pyomo_sparsegrid.modeling.linear_forms import Compactor
+from pyomo_sparsegrid.modeling.scope import Variable
+from pyomo_sparsegrid.modeling.template import Row, Template
+from pyomo_sparsegrid.modeling.values import scenario_arrays
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
+from pyomo_sparsegrid.solvers.accuracy import solve_accurately
+from pyomo_sparsegrid.solvers.algebraic import AlgebraicCompiler
+from pyomo_sparsegrid.solvers.assembler import Assembler
+from pyomo_sparsegrid.solvers.routes import run_solver
+from pyomo_sparsegrid.solvers.vectorised import ScenarioCompiler
+
+_VARIABLES_AT_ONCE = 40_000
+_ACTIVE = 1e-6
+
+
+@dataclass
+class Response:
+    """The variables' values and the rows' multipliers, in each scenario."""
+
+    values: dict[Variable, Array] = field(default_factory=dict)
+    multipliers: dict[Row, Array] = field(default_factory=dict)
+
+    def evaluate(self, nodes: Sequence[Node], quadrature: Quadrature) -> list[Array]:
+        compactor = Compactor()
+        roots = [compactor.compact(node) for node in nodes]
+        return scenario_arrays(roots, quadrature, local=lambda v: self.values.get(v, v.start))
+
+
+def priced_cost(template: Template, prices: Sequence[float]) -> Node:
+    """Return a scenario's part in the Lagrangian, which its decisions minimise."""
+    pairs = zip(template.integrals, prices, strict=True)
+    return total(integral.integrand * price for integral, price in pairs)
+
+
+def inequalities(template: Template) -> list[Row]:
+    """Return the block's inequalities, with its variables' bounds."""
+    bounds = [Row(v.name, v.lower, v.node, v.upper) for v in template.free if v.lower or v.upper]
+    return [row for row in template.rows if not row.equality] + bounds
+
+
+def slacks(row: Row, response: Response, quadrature: Quadrature) -> list[Array]:
+    """Return the row's distance from each of its bounds, relative to the size of the two."""
+    values = dict(zip(row.nodes, response.evaluate(row.nodes, quadrature), strict=True))
+    body, sides = values[row.body], ((row.lower, 1), (row.upper, -1))
+    with np.errstate(invalid="ignore"):
+        return [
+            sign * (body - values[bound]) / np.maximum(1, np.minimum(abs(body), abs(values[bound])))
+            for bound, sign in sides
+            if bound is not None
+        ]
+
+
+def switching_row(template: Template, response: Response, quadrature: Quadrature) -> str | None:
+    """Name an inequality that binds in some scenarios only, or fails. Either makes a kink."""
+    for row in inequalities(template):
+        for slack in slacks(row, response, quadrature):
+            active = slack < _ACTIVE
+            if (active.any() and not active.all()) or (slack < -_ACTIVE).any():
+                return row.name
+    return None
+
+
+def part_of(quadrature: Quadrature, rows: Array) -> Quadrature:
+    """Return some scenarios, each with a weight of one, to be solved side by side."""
+    return stored(store_of(quadrature).take(rows), np.ones(len(rows)), quadrature.method)
+
+
+def respond(
+    variables: Sequence[Variable],
+    rows: Sequence[Row],
+    cost: Node,
+    quadrature: Quadrature,
+    starts: Mapping[Variable, float],
+    solver: Any = None,
+) -> Response | None:
+    """Minimise `cost` in each scenario alone. Return None if any has no solution."""
+    if not variables:
+        return Response()
+    rows = [row for row in rows if row.body.local]
+    cost, *bodies = substitute([cost if cost.local else const(0), *(r.body for r in rows)], _frozen)
+    frozen = [replace(row, body=body) for row, body in zip(rows, bodies, strict=True)]
+    size, parts = max(1, _VARIABLES_AT_ONCE // len(variables)), []
+    for first in range(0, len(quadrature), size):
+        part = part_of(quadrature, np.arange(first, min(first + size, len(quadrature))))
+        live = [row for row in frozen if row.body.local]
+        arguments = variables, live, cost, part, starts
+        response = _embedded(*arguments) if solver is None else _with_solver(solver, *arguments)
+        if response is None:
+            return None
+        parts.append(response)
+    return Response(
+        {v: np.concatenate([part.values[v] for part in parts]) for v in variables},
+        {
+            row: np.concatenate([part.multipliers[twin] for part in parts])
+            for row, twin in zip(rows, frozen, strict=True)
+            if twin in parts[0].multipliers
+        },
+    )
+
+
+def _frozen(node: Node) -> Node:
+    if node.op == "local" and node.value.fixed:
+        return const(node.value.start)
+    shared = node.op == "shared" and not isinstance(node.value, str)
+    return const(pyo.value(node.value)) if shared else node
+
+
+def _embedded(
+    variables: Sequence[Variable],
+    rows: Sequence[Row],
+    cost: Node,
+    quadrature: Quadrature,
+    starts: Mapping[Variable, float],
+) -> Response | None:
+    algebra = AlgebraicCompiler(Assembler())
+    block = ScenarioCompiler(algebra, quadrature)
+    block.add_variables(variables, starts)
+    numbers = block.add_rows(rows)
+    if cost.local:
+        block.add_expectation(0, cost)
+    algebra.finish()
+    outcome = solve_accurately(algebra.assembler.program(), {"max_iter": 300})
+    if not outcome.solved:
+        return None
+    values = {variable: outcome.z[columns] for variable, columns in block.columns.items()}
+    return Response(values, {row: outcome.multipliers[each] for row, each in numbers.items()})
+
+
+def _with_solver(
+    solver: Any,
+    variables: Sequence[Variable],
+    rows: Sequence[Row],
+    cost: Node,
+    quadrature: Quadrature,
+    starts: Mapping[Variable, float],
+) -> Response | None:
+    model = pyo.ConcreteModel()
+    stamper = Stamper(quadrature, Lifter(model, has_units=False))
+    model.y = pyo.Var(range(len(variables)), range(len(quadrature)))
+    for i, variable in enumerate(variables):
+        stamper.copies[variable] = [model.y[i, k] for k in range(len(quadrature))]
+        bounds = [variable.lower or const(-np.inf), variable.upper or const(np.inf)]
+        lower, upper = scenario_arrays(bounds, quadrature)
+        start = np.clip(starts.get(variable, variable.start or 0.0), lower, upper)
+        for copy, *numbers in zip(stamper.copies[variable], lower.tolist(), upper.tolist(), start.tolist(), strict=True):
+            copy.domain, copy.bounds = pyo.Integers if variable.integer else pyo.Reals, numbers[:2]
+            copy.set_value(numbers[2], skip_validation=True)
+    model.rows = pyo.ConstraintList()
+    for row in rows:
+        columns = dict(zip(row.nodes, stamper.stamp(row.nodes), strict=True))
+        for relation in filter(None, relations_of(row, columns)):
+            model.rows.add(relation)
+    model.cost = pyo.Objective(expr=sum(stamper.stamp([cost])[0]))
+    if run_solver(solver, model, {}, tee=False)[0] != pyo.TerminationCondition.optimal:
+        return None
+    return Response({v: np.array([c.value for c in each], float) for v, each in stamper.copies.items()})
