@@ -135,7 +135,9 @@ def batch_reactor(elements=8):
     b.start = pyo.Constraint(expr=b.a[0] == b.a0)
     b.b[0].fix(0)
     rates = [stats.lognorm(0.2, scale=1.0), stats.lognorm(0.2, scale=0.5)]
-    m.e = Expectation(block=b, distribution={"k": rates, "a0": stats.uniform(0.9, 0.2)}, expr=b.b[1])
+    m.e = Expectation(
+        block=b, distribution={"k": rates, "a0": stats.uniform(0.9, 0.2)}, expr=b.b[1]
+    )
     m.obj = pyo.Objective(expr=m.e, sense=pyo.maximize)
     pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=elements, ncp=3)
     return m
@@ -153,7 +155,7 @@ def smooth_recourse(n=6, bounds=(-5, 5)):
     b.d = pyo.Param(range(n), mutable=True)
     b.y = pyo.Var([1, 2], bounds=(-5, 5))
     b.y[1].bounds = bounds
-    b.balance = pyo.Constraint(expr=b.y[1] + b.y[2] == sum(b.d.values()) - m.x)
+    b.balance = pyo.Constraint(expr=b.y[1] + b.y[2] == sum(b.d[i] for i in range(n)) - m.x)
     distribution = [stats.norm(*pair) for pair in zip(*recourse_moments(n), strict=True)]
     m.e = Expectation(block=b, distribution=distribution, expr=pyo.exp(b.y[1]) + pyo.exp(b.y[2]))
     m.obj = pyo.Objective(expr=0.05 * m.x**2 + m.e)

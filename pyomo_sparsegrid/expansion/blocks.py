@@ -87,7 +87,10 @@ class ScenarioBlocks:
         if not keys:
             _share(component.local_name, component, blocks)
             return
-        options = {"units": component.get_units(), **({"dense": False} if _index(component) else {})}
+        options = {
+            "units": component.get_units(),
+            **({"dense": False} if _index(component) else {}),
+        }
         self._add(component, blocks, lambda *index: pyo.Var(*index, **options), keys)
         for item in (component[key] for key in keys):
             random = id(item) in self.scope.columns
@@ -120,7 +123,9 @@ class ScenarioBlocks:
                     continue
                 if bound.op == "const" and bound.value == item.domain.bounds()[side == "upper"]:
                     continue
-                for copy, value in zip(self.copies[id(item)], self.stamper.stamp([bound], names=False)[0], strict=True):
+                for copy, value in zip(
+                    self.copies[id(item)], self.stamper.stamp([bound], names=False)[0], strict=True
+                ):
                     setattr(copy, side, value)
 
     def finish(self, relations: dict[int, list[Any]]) -> None:
@@ -144,7 +149,9 @@ class ScenarioBlocks:
             elif component.is_reference() or component.ctype in (pyo.Var, pyo.Param):
                 self._add_reference(component, blocks)
 
-    def _add_constraint(self, component: Any, blocks: list[Any], active: dict[int, list[Any]]) -> None:
+    def _add_constraint(
+        self, component: Any, blocks: list[Any], active: dict[int, list[Any]]
+    ) -> None:
         columns = {}
         for key, item in component.items():
             if id(item) in active:
@@ -182,7 +189,9 @@ class ScenarioBlocks:
                 return [self._in(k, variable) for variable in variables], list(weights)
 
             level = next(iter(active.values())).level
-            block.add_component(component.local_name, pyo.SOSConstraint(*_index(component), rule=rule, sos=level))
+            block.add_component(
+                component.local_name, pyo.SOSConstraint(*_index(component), rule=rule, sos=level)
+            )
 
     def _in(self, k: int, item: Any) -> Any:
         copies = self.copies.get(id(item))
@@ -221,8 +230,10 @@ def _share(name: str, component: Any, blocks: list[Any]) -> None:
 def relations_of(row: Row, columns: Columns) -> list[Any]:
     """Return the constraint in each scenario, or None where it holds by its numbers alone."""
     bodies = columns[row.body]
-    lower, upper = ([None] * len(bodies) if n is None else columns[n] for n in (row.lower, row.upper))
-    relations = []
+    lower, upper = (
+        [None] * len(bodies) if n is None else columns[n] for n in (row.lower, row.upper)
+    )
+    relations: list[Any] = []
     for low, body, high in zip(lower, bodies, upper, strict=True):
         if type(body) in native_numeric_types and _holds(low, body) and _holds(body, high):
             relations.append(None)

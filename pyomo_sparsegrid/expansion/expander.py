@@ -50,7 +50,9 @@ class Expansion:
             self.blocks = ScenarioBlocks(template, self.stamper, list(self.block.scenario.values()))
         for i, (helper, _) in enumerate(template.helpers):
             self.block.add_component(f"helper_{i}", helper)
-        self._add_variables([variable for variable in template.variables if variable.origin is None])
+        self._add_variables(
+            [variable for variable in template.variables if variable.origin is None]
+        )
         relations = self._relations(template.rows)
         self.block.added_constraints = pyo.Constraint(pyo.Any)
         for i, row in enumerate(row for row in template.rows if row.origin is None):
@@ -67,7 +69,9 @@ class Expansion:
     def _needs_blocks(self) -> bool:
         block, random = self.template.block, self.template.scope.columns
         members = block.component_data_objects((pyo.Var, pyo.Constraint), descend_into=True)
-        return bool(self.template.scope.variables) or any(id(item) not in random for item in members)
+        return bool(self.template.scope.variables) or any(
+            id(item) not in random for item in members
+        )
 
     def _add_variables(self, variables: list[Variable]) -> None:
         self.block.added = pyo.Var(pyo.Any, dense=False)
@@ -100,14 +104,18 @@ class Expansion:
         for each in sums:
             rows = None if len(each.rows) == len(weights) else each.rows
             (values,) = self.stamper.stamp([each.node], rows, lift=self.compact)
-            terms += [w * value for w, value in zip(each.weights.tolist(), values, strict=True) if w]
+            terms += [
+                w * value for w, value in zip(each.weights.tolist(), values, strict=True) if w
+            ]
         return sum(terms, total)
 
     def attach(self, model: Any) -> None:
         template, source = self.template, self.template.block
         copies = self.blocks.copies if self.blocks else {}
         parent = source.parent_block()
-        parent.add_component(unique_component_name(parent, f"{source.local_name}_expanded"), self.block)
+        parent.add_component(
+            unique_component_name(parent, f"{source.local_name}_expanded"), self.block
+        )
         for suffix in model.component_objects(pyo.Suffix, descend_into=True):
             if not inside(suffix, source) and not inside(suffix, self.block):
                 for item in [item for item in suffix if id(item) in copies]:
@@ -118,7 +126,9 @@ class Expansion:
             template.parameters,
             template.first_stage,
             self.quadrature,
-            ComponentMap((v.origin, each) for v, each in self.stamper.copies.items() if v.origin is not None),
+            ComponentMap(
+                (v.origin, each) for v, each in self.stamper.copies.items() if v.origin is not None
+            ),
             expansion=self.block,
             blocks=self.block.component("scenario"),
             # One by one, because a Reference from outside would still reach them.
@@ -136,9 +146,9 @@ class Expansion:
                 guard.parent_block().del_component(guard)
 
 
-def unexpanded_copy(model: Any) -> Any:
+def unexpanded_copy(model: Any, memo: dict[Any, Any] | None = None) -> Any:
     """Return a clone of `model` with its expansions undone. It keeps their scenarios' values."""
-    clone = model.clone()
+    clone = model.clone(memo)
     components = [each for each in statistic_components(clone) if is_expanded(each)]
     for scenarios in {id(each._scenario_set): each._scenario_set for each in components}.values():
         scenarios.expansion.parent_block().del_component(scenarios.expansion)

@@ -49,7 +49,9 @@ class _Checks:
         return describe_scenario(self.template.parameters, self.quadrature, int(k), reads)
 
     def _broken(self, k: int, reads: int, what: str) -> SparseGridError:
-        return SparseGridError(f"In {self._scenario(k, reads)}, the values break {what}. {_WAY_OUT}")
+        return SparseGridError(
+            f"In {self._scenario(k, reads)}, the values break {what}. {_WAY_OUT}"
+        )
 
     def domain(self, column: int, parameter: Any) -> None:
         component = parameter.parent_component()

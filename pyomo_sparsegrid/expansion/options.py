@@ -41,7 +41,9 @@ def scenario_options(max_scenarios: int) -> Any:
     declare(
         "max_scenarios",
         max_scenarios,
-        lambda value: counting_number(int(value) if value == int(value) else value, "max_scenarios"),
+        lambda value: counting_number(
+            int(value) if value == int(value) else value, "max_scenarios"
+        ),
         "The most scenarios that one block may have.",
     )
     declare("targets", None, None, "The statistics or blocks that the options are for.")

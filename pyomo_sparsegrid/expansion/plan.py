@@ -45,12 +45,15 @@ class Plan:
 class Planner:
     """Makes plans for one block. `freedom` describes its free decisions, if it has any."""
 
-    def __init__(self, outline: Outline, template: Template, config: Any, own: Quadrature | None = None) -> None:
+    def __init__(
+        self, outline: Outline, template: Template, config: Any, own: Quadrature | None = None
+    ) -> None:
         self.original = self.template = template
         self.config, self.name = config, f"block '{template.block.name}'"
         self.limit = min(config.max_scenarios, MAX_NODES)
         self.freedom = ""
         self.has_decisions = False
+        self.needs_positive = False  # For a reason other than its decisions.
         if template.free:
             own = own or config.quadrature
             self._check_width(own)
@@ -126,13 +129,13 @@ class Planner:
             return smolyak_grid(spec, self.limit)
         if self.template.tail is not None:
             return self._explain(self.sample(), "a CVaR has a kink, which a grid resolves poorly")
-        if self.freedom:
-            return self._for_recourse(spec)
+        if self.freedom or self.needs_positive:
+            return self._without_negative_weights(spec)
         if self.template.kinked and spec.top_level > 1:
             logger.warning(
                 "%s is not smooth in its random parameters, so a sparse grid may be far off. "
                 'Compare with method="sobol", or solve with tol=.',
-                self.name.capitalize(),
+                f"Block '{self.template.block.name}'",
             )
         return smolyak_grid(spec, self.limit)
 
@@ -147,16 +150,19 @@ class Planner:
         number = blocks.index(id(self.template.block))
         seed = (config.seed, number, *stream) if number or stream else config.seed
         size = size or config.size or min(self.default_size, self.limit)
-        return sampled(self.joint, size, method, seed, config.scramble or bool(stream), limit or self.limit)
+        return sampled(
+            self.joint, size, method, seed, config.scramble or bool(stream), limit or self.limit
+        )
 
     @property
     def default_size(self) -> int:
         wanted = _TAIL_SCENARIOS / (self.template.tail or 1)
         return int(max(DEFAULT_SIZE, 2 ** math.ceil(math.log2(wanted))))
 
-    def _for_recourse(self, spec: GridSpec) -> Quadrature:
+    def _without_negative_weights(self, spec: GridSpec) -> Quadrature:
         limit = min(self.limit, max(_AFFORDABLE, spec.outcomes))
         why = f"it has {self.freedom}, which the sparse grid's negative weights would mislead"
+        why = why if self.freedom else "its weights must be probabilities"
         try:
             grid = smolyak_grid(spec, limit)
             if (grid.weights >= 0).all():
@@ -172,7 +178,9 @@ class Planner:
 
     def _explain(self, quadrature: Quadrature, reason: str) -> Quadrature:
         method, count = quadrature.method, len(quadrature)
-        logger.info('Using method="%s" with %d scenarios for %s: %s.', method, count, self.name, reason)
+        logger.info(
+            'Using method="%s" with %d scenarios for %s: %s.', method, count, self.name, reason
+        )
         return stored(store_of(quadrature), quadrature.weights, method, quadrature.level, reason)
 
     def _ignore(self, why: str, *names: str) -> None:

@@ -47,7 +47,11 @@ class Stamper:
         self._lifted: dict[Node, Any] = {}
 
     def stamp(
-        self, roots: Sequence[Node], rows: Array | None = None, lift: bool = False, names: bool = True
+        self,
+        roots: Sequence[Node],
+        rows: Array | None = None,
+        lift: bool = False,
+        names: bool = True,
     ) -> list[list[Any]]:
         """Return each root's expressions in the scenarios `rows`, by default all.
 

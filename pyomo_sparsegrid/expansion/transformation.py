@@ -24,6 +24,8 @@ class ExpandTransformation(Transformation):
         outline = read_outline(model)
         templates = targeted(outline, config.targets)
         if not templates:
-            logger.warning("'%s' has nothing left to expand, so the options have no effect.", model.name)
+            logger.warning(
+                "'%s' has nothing left to expand, so the options have no effect.", model.name
+            )
         plans = [Planner(outline, template, config).plan() for template in templates]
         expand(outline, plans, config.compact)

@@ -246,6 +246,7 @@ class CVaR(StatisticComponent):
     """
 
     label = "CVaR"
+    alpha: float
 
     def __init__(self, *index_sets: Any, alpha: float = 0.95, **kwargs: Any) -> None:
         if not isinstance(alpha, Real) or not 0 <= alpha < 1:

@@ -71,7 +71,11 @@ def with_optimality_conditions(outline: Outline, template: Template, barrier: fl
                 gap = price.node + slack - apply("sqrt", price.node**2 + slack**2 + 2 * barrier)
                 rows.append(Row(f"{row.name}.{side}.complementarity", _ZERO, gap, _ZERO))
     gradient = _gradient(total(lagrangian))
-    rows += [Row(f"{v.name}.stationarity", _ZERO, gradient[v], _ZERO) for v in template.free if v in gradient]
+    rows += [
+        Row(f"{v.name}.stationarity", _ZERO, gradient[v], _ZERO)
+        for v in template.free
+        if v in gradient
+    ]
     return replace(template, variables=variables, rows=rows)
 
 

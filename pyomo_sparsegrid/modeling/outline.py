@@ -29,6 +29,14 @@ class Outline:
     objectives: list[Any]
     guards: list[Any]  # Of statistics that are out of use, so that nothing will expand them.
 
+    def first_stage(self) -> list[Any]:
+        """Return the free variables, in use, that all scenarios share, in a fixed order."""
+        seen = {id(helper) for template in self.templates for helper, _ in template.helpers}
+        used = [each.expr for each in [*self.objectives, *self.constraints]]
+        used += [item for template in self.templates for item in template.scope.shared]
+        items = [item for expression in used for item in leaves(expression, seen)]
+        return [item for item in items if item.is_variable_type() and not item.fixed]
+
     def objective_coefficients(self, template: Template, statistics: Sequence[Any]) -> Coefficients:
         """Return the objective's coefficient of each of `statistics`, by position.
 
@@ -36,12 +44,14 @@ class Outline:
         """
         cause = self._coupling(template, statistics)
         if not cause:
-            node = _read_over(statistics, self.objectives[0].expr)
+            node = read_over(statistics, self.objectives[0].expr)
             coefficients = Compactor().coefficients(node)
             if coefficients is not None:
                 return coefficients
             cause = f"objective '{self.objectives[0].name}' is not linear in its statistics"
-        raise SparseGridError(f"the scenarios of block '{template.block.name}' do not separate: {cause}")
+        raise SparseGridError(
+            f"the scenarios of block '{template.block.name}' do not separate: {cause}"
+        )
 
     def _coupling(self, template: Template, statistics: Sequence[Any]) -> str:
         if len(self.objectives) != 1:
@@ -104,7 +114,11 @@ def read_outline(model: Any) -> Outline:
     outline = Outline(
         model, templates, constraints, objectives, [g for g in guards if id(g) not in read]
     )
-    _check_uses(outline, [group[0]._scenario_set for group in done.values()], list(outside(pyo.SOSConstraint)))
+    _check_uses(
+        outline,
+        [group[0]._scenario_set for group in done.values()],
+        list(outside(pyo.SOSConstraint)),
+    )
     _check_tails(outline)
     return outline
 
@@ -168,7 +182,7 @@ def _check_uses(outline: Outline, expanded: list[Any], ordered_sets: list[Any]) 
             check(item, f"Block '{template.block.name}', or a statistic over it,")
 
 
-def _read_over(statistics: Sequence[Any], expression: Any) -> Node:
+def read_over(statistics: Sequence[Any], expression: Any) -> Node:
     """Read `expression` with the `statistics` in the place of random parameters."""
     columns = {id(each): i for i, each in enumerate(statistics)}
 
@@ -192,7 +206,7 @@ def _check_tails(outline: Outline) -> None:
         uses.append((constraint.name, body, sides))
     uses += [(t.block.name, item, {-1, 1}) for t in outline.templates for item in t.nested]
     for name, expression, sides in uses:
-        root = _read_over(tails, expression)
+        root = read_over(tails, expression)
         if root.reads and {side * slope for side in sides for slope in _slopes(root)} - {1}:
             tail = tails[root.reads.bit_length() - 1]
             raise SparseGridError(

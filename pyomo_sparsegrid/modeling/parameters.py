@@ -50,7 +50,9 @@ def random_parameters(block: Any, components: Sequence[Any]) -> tuple[list[Any],
 
 def _groups(block: Any, distribution: Any) -> Iterator[_Group]:
     if not isinstance(distribution, Mapping):
-        found = [p for p in block.component_objects(pyo.Param) if p.mutable and not p.is_reference()]
+        found = [
+            p for p in block.component_objects(pyo.Param) if p.mutable and not p.is_reference()
+        ]
         if len(found) != 1:
             names = ", ".join(each.name for each in found) or "none"
             raise SparseGridError(

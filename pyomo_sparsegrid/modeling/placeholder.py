@@ -24,7 +24,7 @@ class Statistic(ExpressionData):
 
 def not_expanded(name: str) -> SparseGridError:
     return SparseGridError(
-        f"'{name}' is not expanded. Call TransformationFactory('sparsegrid.expand').apply_to(model) "
+        f"'{name}' is not expanded. Apply TransformationFactory('sparsegrid.expand') "
         "before you solve, or solve with SolverFactory('sparsegrid')."
     )
 

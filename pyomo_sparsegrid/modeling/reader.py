@@ -84,7 +84,7 @@ class Reader:
             return Node("shared", value=expression)
         if expression.is_named_expression_type():
             return Node("named", args, expression) if self._collapse else args[0]
-        op = _operation(type(expression))
+        op = _operation(expression.__class__)
         if op == "function":
             return apply(expression.getname(), *args)
         if op == "inequality":
@@ -131,7 +131,7 @@ def _external(expression: Any, args: list[Node]) -> Node:
 def leaves(
     expression: Any, seen: set[int] | None = None, through_statistics: bool = False
 ) -> Iterator[Any]:
-    """Yield the variables, parameters and statistics in `expression` whose ids are not in `seen`."""
+    """Yield the variables, parameters and statistics in `expression`, except ids in `seen`."""
     seen = set() if seen is None else seen
     stack = [expression]
     while stack:

@@ -61,7 +61,9 @@ class ScenarioSet(Sequence[Any]):
             expr = find(self.block, expr)
         indexed = isinstance(expr, ComponentBase) and expr.is_indexed()
         scope, compactor = Scope(self.block, self.parameters, self.first_stage), Compactor()
-        roots = [compactor.compact(scope.read(each)) for each in (expr.values() if indexed else [expr])]
+        roots = [
+            compactor.compact(scope.read(each)) for each in (expr.values() if indexed else [expr])
+        ]
         values = scenario_arrays(roots, self.quadrature, local=self._variable_values)
         return np.column_stack(values) if indexed else np.array(values[0], dtype=float)
 

@@ -50,7 +50,9 @@ def find(block: Any, name: Any) -> Any:
     except (OSError, ValueError, KeyError, TypeError):  # Pyomo's parser raises OSError.
         found = None
     if found is None:
-        known = [c.local_name for c in block.component_objects((pyo.Param, pyo.Var), descend_into=False)]
+        known = [
+            c.local_name for c in block.component_objects((pyo.Param, pyo.Var), descend_into=False)
+        ]
         raise SparseGridError(
             f"Block '{block.name}' has no component {name!r}. Give a name relative to the block: "
             f"it has {', '.join(known[:12]) or 'no Param or Var of its own'}."

@@ -49,6 +49,9 @@ def split_expectation(
         sums.append(WeightedSum(node, np.arange(len(weights)), weights))
     if not linear:
         return 0, sums
-    offsets = store.offsets
-    means = offsets.centre + offsets.basis @ (weights @ offsets.steps)
-    return LinearForm(compactor.coefficients(total(linear)) or {}).at(means), sums
+    return LinearForm(compactor.coefficients(total(linear)) or {}).at(means(quadrature)), sums
+
+
+def means(quadrature: Quadrature) -> Array:
+    offsets = store_of(quadrature).offsets
+    return offsets.centre + offsets.basis @ (quadrature.weights @ offsets.steps)

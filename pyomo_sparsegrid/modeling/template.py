@@ -1,5 +1,6 @@
 """One scenario of a block, read once: its variables, constraints and integrands."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,11 +12,13 @@ from pyomo.dae import ContinuousSet
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.components import CVaR, Variance
-from pyomo_sparsegrid.modeling.graph import KINKS, Node, const, ordered
+from pyomo_sparsegrid.modeling.graph import KINKS, Node, columns_of, const, ordered
 from pyomo_sparsegrid.modeling.parameters import random_parameters
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.scope import Scope, Variable, enclosing, find, inside
 from pyomo_sparsegrid.quadrature.joint import Joint
+
+logger = logging.getLogger("pyomo_sparsegrid")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,7 @@ class Template:
     rows: list[Row] = field(default_factory=list)
     integrals: list[Integral] = field(default_factory=list)
     helpers: list[tuple[Any, Any]] = field(default_factory=list)
+    excesses: dict[Variable, Node] = field(default_factory=dict)  # Each is max(node, 0).
     ordered_sets: list[Any] = field(default_factory=list)
 
     @property
@@ -112,12 +116,31 @@ def read_template(block: Any, components: Sequence[Any]) -> Template:
                 f"'{item.name}' has no distribution and no value. Give it a value or, if it is a "
                 f"random parameter of block '{block.name}', name it in the distribution."
             )
+    _warn_of_unused(template)
     return template
+
+
+def _warn_of_unused(template: Template) -> None:
+    bounds = [
+        bound for v in template.variables for bound in (v.lower, v.upper) if bound is not None
+    ]
+    reads = Node("sum", template.roots + bounds).reads
+    owners = {id(each.parent_component()): each.parent_component() for each in template.parameters}
+    for column in columns_of(reads):
+        owners.pop(id(template.parameters[column].parent_component()), None)
+    for component in owners.values():
+        logger.warning(
+            "'%s' is random, but no active constraint or statistic uses it. (A Param without "
+            "initial values has no members for .values() to list: loop over its index set.)",
+            component.name,
+        )
 
 
 def owned(block: Any, ctype: type) -> list[Any]:
     """Return the active members of a type that belong to `block`, not just by a Reference."""
-    return [each for each in block.component_data_objects(ctype, active=True) if inside(each, block)]
+    return [
+        each for each in block.component_data_objects(ctype, active=True) if inside(each, block)
+    ]
 
 
 def is_active(item: Any) -> bool:
@@ -149,7 +172,10 @@ def _add_statistic(template: Template, statistic: Any) -> None:
             excess = Variable(f"{statistic.name}.excess", lower=const(0.0), start=0.0)
             amount = excess.node if units is None else excess.node * Node("shared", value=units)
             template.variables.append(excess)
-            template.rows.append(Row(f"{statistic.name}.tail", None, value - centre - amount, const(0)))
+            template.excesses[excess] = value - centre
+            template.rows.append(
+                Row(f"{statistic.name}.tail", None, value - centre - amount, const(0))
+            )
             value = centre + amount * (1 / (1 - component.alpha))
     template.integrals.append(Integral(statistic, value, statistic))
 

@@ -25,9 +25,11 @@ def faure(dimension: int, numbers: Array, rng: Generator) -> Iterator[Array]:
 
 
 def reverse_halton(dimension: int, numbers: Array, rng: Generator) -> Iterator[Array]:
-    """Yield Halton's coordinates with each digit d replaced by -d (Vandewoestyne and Cools, 2006)."""
+    """Yield Halton's coordinates with each digit negated (Vandewoestyne and Cools, 2006)."""
     for base in islice(_primes(), dimension):
-        yield _coordinate((base - 1) * np.eye(_digit_count(numbers, base), dtype=int), base, numbers, rng)
+        yield _coordinate(
+            (base - 1) * np.eye(_digit_count(numbers, base), dtype=int), base, numbers, rng
+        )
 
 
 def niederreiter(dimension: int, numbers: Array, rng: Generator) -> Iterator[Array]:

@@ -144,7 +144,9 @@ class Empirical(Distribution):
         data = finite_array(data, "Empirical's data")
         if data.ndim not in (1, 2):
             raise SparseGridError("Empirical takes a list of values, or one observation per row.")
-        shares = finite_array(np.ones(len(data)) if weights is None else weights, "Empirical's weights")
+        shares = finite_array(
+            np.ones(len(data)) if weights is None else weights, "Empirical's weights"
+        )
         if shares.shape != (len(data),) or shares.min() < 0 or not shares.any():
             raise SparseGridError(
                 f"Empirical has {len(data)} observations, and needs as many weights: none "

@@ -183,6 +183,6 @@ def _discrete(name: str, low: float, high: float, pmf: Any, quantile: Any) -> Sc
 def _identity(distribution: Any) -> Hashable:
     """Return a key that only equal distributions share."""
     try:
-        return type(distribution), pickle.dumps(distribution)
+        return distribution.__class__, pickle.dumps(distribution)
     except (pickle.PicklingError, AttributeError, TypeError):
         return distribution

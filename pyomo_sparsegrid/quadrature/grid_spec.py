@@ -68,7 +68,7 @@ class GridSpec:
     def from_indices(
         self, nodes: Sequence[Array], indices: Array, weights: Array, method: str
     ) -> Quadrature:
-        """Return the quadrature whose node k has value ``nodes[d][indices[k, d]]`` in dimension d."""
+        """Return the rule whose node k has value ``nodes[d][indices[k, d]]`` in dimension d."""
         first = np.cumsum([0, *(len(table) - 1 for table in nodes)])[:-1].astype(np.int32)
         moves = np.where(indices > 0, indices + first, 0)[:, [len(table) > 1 for table in nodes]]
         return stored(*self.steps(nodes, moves, weights), method, self.level)

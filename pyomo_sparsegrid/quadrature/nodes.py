@@ -97,7 +97,9 @@ class Steps:
         if columns is not None:
             starts = [place.outputs.start for place in placed]
             placed = [placed[i] for i in np.unique(np.searchsorted(starts, columns, "right") - 1)]
-            wanted = np.array([i for p in placed for i in range(p.inputs.start, p.inputs.stop)], int)
+            wanted = np.array(
+                [i for p in placed for i in range(p.inputs.start, p.inputs.stop)], int
+            )
         position = np.full(len(centre) + 1, -1)  # The last entry is for move 0.
         position[wanted] = np.arange(len(wanted))
         table = np.tile(centre[wanted], (len(moves), 1))

@@ -104,7 +104,7 @@ class _Extender:
         lower_terms = _solve(products[:step, :step].T, -products[step, :step])
         if lower_terms is None:
             return None
-        factor = np.append(lower_terms, _ONE)
+        factor = np.array([*lower_terms, _ONE])
         added = self._roots(factor, stage.roots)
         if added is None:
             return None

@@ -12,7 +12,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
 from pyomo_sparsegrid.quadrature.marginals import Marginal
 from pyomo_sparsegrid.quadrature.nodes import require_count, require_room
-from pyomo_sparsegrid.quadrature.result import Quadrature, stored, store_of
+from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
 from pyomo_sparsegrid.quadrature.rules import rule_at
 from pyomo_sparsegrid.quadrature.tensor import tensor_grid
 
@@ -73,7 +73,9 @@ def _symmetric_degree_three(marginals: Sequence[Marginal]) -> tuple[list[Array],
         half = _hadamard(n)[:, :n]  # One deviation from the mean is inside any symmetric support.
     _verify(half.T @ half / len(half) - np.eye(n))
     columns = (mean + deviation * np.vstack([half, -half])).T
-    nodes, indices = zip(*(np.unique(column, return_inverse=True) for column in columns), strict=True)
+    nodes, indices = zip(
+        *(np.unique(column, return_inverse=True) for column in columns), strict=True
+    )
     return list(nodes), np.array(indices, np.int32).T, np.full(2 * len(half), 0.5 / len(half))
 
 
@@ -105,7 +107,8 @@ def _recombined(
     dimensions' moments alone, so only the moments that involve the new one constrain the trade.
     """
     degree = 2 * max(levels) - 1
-    indices, weights = np.zeros((1, 0), np.int32), np.ones(1)
+    indices = np.zeros((1, 0), np.int32)
+    weights: Array = np.ones(1)
     basis, degrees = np.ones((1, 1)), np.zeros(1, int)  # Orthonormal polynomials by nodes.
     nodes = []
     for marginal, level in zip(marginals, levels, strict=True):

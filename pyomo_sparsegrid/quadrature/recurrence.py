@@ -57,7 +57,9 @@ class Recurrence:
         values = np.zeros((count + 1, len(points)))  # The spare last row serves as p[-1].
         values[0] = 1
         for k in range(count - 1):
-            values[k + 1] = ((points - a[k]) * values[k] - root_b[k] * values[k - 1]) / root_b[k + 1]
+            values[k + 1] = ((points - a[k]) * values[k] - root_b[k] * values[k - 1]) / root_b[
+                k + 1
+            ]
         return values[:count]
 
 

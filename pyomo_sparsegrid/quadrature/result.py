@@ -43,7 +43,7 @@ class Quadrature:
             )
         if abs(weights.sum() - 1) > 1e-9 + 1e-13 * abs(weights).sum():
             raise SparseGridError(
-                f"Quadrature's weights sum to {weights.sum():.12g}, not 1. Divide them by their sum."
+                f"Quadrature's weights sum to {weights.sum():.12g}, not 1. Divide by that sum."
             )
         own = stored(Table(nodes.reshape(len(weights), -1)), weights, "custom")
         vars(self).update(vars(own))
@@ -53,7 +53,9 @@ class Quadrature:
 
     def __repr__(self) -> str:
         level = "" if self.level is None else f", level {self.level}"
-        return f"<Quadrature: {len(self)} nodes in {self.dimension} dimensions, {self.method}{level}>"
+        return (
+            f"<Quadrature: {len(self)} nodes in {self.dimension} dimensions, {self.method}{level}>"
+        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # Immutable and possibly large: clones of a model share it.
@@ -86,8 +88,8 @@ class Quadrature:
             values = np.asarray(f(read_only(self._store.dense(slice(start, start + size)))))
             if values.shape[:1] != weights.shape:
                 raise SparseGridError(
-                    f"The integrand returned shape {values.shape} for {len(weights)} nodes. It gets "
-                    "one node per row and must return one value per row, as x[:, 0] ** 2 does."
+                    f"The integrand returned shape {values.shape} for {len(weights)} nodes. It "
+                    "gets one node per row and must return one value per row, like x[:, 0]."
                 )
             if not np.isfinite(values).all():
                 k = start + int(np.argwhere(~np.isfinite(values))[0, 0])

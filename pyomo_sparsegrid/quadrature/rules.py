@@ -85,7 +85,9 @@ def _auto(marginal: Marginal, level: int) -> Rule:
 
 def _transformed(marginal: Marginal, name: str, level: int) -> Rule:
     if name not in ("gkp", "gauss_legendre") and level > _LAST_DOUBLING_LEVEL:
-        raise SparseGridError(f'rule="{name}" ends at level {_LAST_DOUBLING_LEVEL}. Use a lower one.')
+        raise SparseGridError(
+            f'rule="{name}" ends at level {_LAST_DOUBLING_LEVEL}. Use a lower one.'
+        )
     unit = _ON_UNIT_INTERVAL[name](level)
     nodes = np.asarray(marginal.quantile(unit.nodes), dtype=float)
     if not np.isfinite(nodes).all():

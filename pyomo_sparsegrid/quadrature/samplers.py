@@ -13,9 +13,9 @@ from pyomo_sparsegrid.quadrature.arrays import Array, counting_number
 from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
 from pyomo_sparsegrid.quadrature.joint import Joint
 from pyomo_sparsegrid.quadrature.marginals import Finite, FromMoments
-from pyomo_sparsegrid.quadrature.rules import rule_at
 from pyomo_sparsegrid.quadrature.nodes import MAX_NODES, Table, require_count, require_room
 from pyomo_sparsegrid.quadrature.result import Quadrature, stored
+from pyomo_sparsegrid.quadrature.rules import rule_at
 
 SAMPLERS = ("sobol", "halton", "reverse_halton", "niederreiter", "faure", "monte_carlo")
 _BATCH = 2**16
@@ -88,6 +88,8 @@ def _unit_points(dimension: int, size: int, method: str, seed: Seed, scramble: b
             points += 2.0**-31  # The middle of a 30-bit cell, which is never 0.
         return points[skipped:]
     numbers, points = np.arange(skipped, skipped + size), np.empty((size, dimension))
-    for d, column in enumerate(getattr(digital, method)(dimension, numbers, rng if scramble else None)):
+    for d, column in enumerate(
+        getattr(digital, method)(dimension, numbers, rng if scramble else None)
+    ):
         points[:, d] = column
     return points

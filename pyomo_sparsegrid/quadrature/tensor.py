@@ -1,10 +1,10 @@
 """The full product of univariate rules."""
 
 import math
-from functools import reduce
 
 import numpy as np
 
+from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
 from pyomo_sparsegrid.quadrature.nodes import require_count, require_room
 from pyomo_sparsegrid.quadrature.result import Quadrature
@@ -26,5 +26,7 @@ def tensor_grid(spec: GridSpec, limit: int) -> Quadrature:
     indices = np.empty((count, len(sizes)), np.int32)
     for d, size in enumerate(sizes):
         indices[:, d] = np.arange(count) // math.prod(sizes[d + 1 :]) % size
-    weights = reduce(np.kron, [rule.weights for rule in rules], np.ones(1))
+    weights: Array = np.ones(1)
+    for rule in rules:
+        weights = np.kron(weights, rule.weights)
     return spec.from_indices([rule.nodes for rule in rules], indices, weights, "tensor")

@@ -10,19 +10,24 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.embedded import Outcome, solve_program
 from pyomo_sparsegrid.solvers.program import Program
 
-_NUMERICAL_TROUBLE = (
+NUMERICAL_TROUBLE = (
     TerminationCondition.internalSolverError,
     TerminationCondition.minStepLength,
     TerminationCondition.infeasible,
 )
 
 
-def tight_options(inequalities: int) -> dict[str, Any]:
-    """The barrier leaves an error of its parameter for each inequality, so it must end small.
+def accurate_options(options: Mapping[str, Any], inequalities: int) -> list[dict[str, Any]]:
+    """Return the options for a first try, and for a second after numerical trouble.
 
-    Where rounding stops Ipopt short of this, it settles for what is by default its full accuracy.
+    The barrier leaves an error of its parameter for each inequality, so it must end small. Where
+    rounding stops Ipopt short of that, it settles for what is by default its full accuracy.
+    A feasible set with no interior needs its bounds relaxed: hence the second try.
+    The user's `options` always win, and one who sets ``tol`` gets only that tolerance.
     """
-    return {
+    if "tol" in options:
+        return [{"bound_relax_factor": 0.0, **options}, dict(options)]
+    tight = {
         "tol": 1e-10,
         "compl_inf_tol": max(1e-11 / max(inequalities, 1), 1e-14),
         "bound_relax_factor": 0.0,
@@ -32,6 +37,8 @@ def tight_options(inequalities: int) -> dict[str, Any]:
         "acceptable_compl_inf_tol": 1e-8,
         "acceptable_dual_inf_tol": 1.0,
     }
+    relaxed = {"tol": 1e-9, "bound_relax_factor": 1e-10, "mu_strategy": "adaptive"}
+    return [{**tight, **options}, {**relaxed, **options}]
 
 
 def solve_accurately(
@@ -39,18 +46,16 @@ def solve_accurately(
     options: Mapping[str, Any],
     tee: bool = False,
     scales: tuple[Array, Array] | None = None,
+    duals: tuple[Array, Array] | None = None,
 ) -> Outcome:
-    """Solve with tight tolerances, unless the user's `options` say otherwise.
-
-    A feasible set with no interior needs its bounds relaxed, so a failure gets a second try.
-    """
     bounds = np.isfinite([program.lower, program.upper]).sum()
-    tight = tight_options(int(bounds + (program.row_lower < program.row_upper).sum()))
-    # Approximate minimum degree with dense rows set aside: the first stage meets every scenario.
-    tight["mumps_pivot_order"] = 6
-    outcome = solve_program(program, tight | dict(options), tee, scales)
-    if outcome.condition in _NUMERICAL_TROUBLE:
-        relaxed = {"tol": 1e-9, "bound_relax_factor": 1e-10, "mu_strategy": "adaptive"}
-        second = solve_program(program, relaxed | dict(options), tee, scales)
-        return second if second.solved else outcome
+    # Minimum degree with dense rows set aside, since the first stage meets every scenario.
+    options = {"mumps_pivot_order": 6, **options}
+    first, second = accurate_options(
+        options, int(bounds + (program.row_lower < program.row_upper).sum())
+    )
+    outcome = solve_program(program, first, tee, scales, duals)
+    if outcome.condition in NUMERICAL_TROUBLE:
+        again = solve_program(program, second, tee, scales, duals)
+        return again if again.solved else outcome
     return outcome

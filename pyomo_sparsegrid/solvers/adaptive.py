@@ -75,10 +75,16 @@ class IndexSearch:
                 raise OutOfRoomError(f"the rules for {name} end before the accuracy is reached")
             ranked = sorted(self.effects, key=self.effects.__getitem__, reverse=True)
             left = np.cumsum([self.effects[index] for index in ranked][::-1])[::-1]
-            chosen = ranked[: max(1, int((SAFETY * left > max(0.7 * target, 0.02 * left[0])).sum()))]
+            chosen = ranked[
+                : max(1, int((SAFETY * left > max(0.7 * target, 0.02 * left[0])).sum()))
+            ]
             before = dict(self.accepted)
             self.accepted |= dict.fromkeys(chosen)
-            if len(self.grid()) > self.limit if self.differences.size(list(self.accepted)) > self.limit else False:
+            if (
+                len(self.grid()) > self.limit
+                if self.differences.size(list(self.accepted)) > self.limit
+                else False
+            ):
                 self.accepted = before
                 raise OutOfRoomError(f"the grid would pass max_scenarios={self.limit:,}")
             new = self._open(chosen)
@@ -132,7 +138,9 @@ class IndexSearch:
 
     def _at(self, probe: Probe, indices: list[Index], anchor: list[float] | None) -> Array:
         try:
-            change = probe.measure(*self.differences.nodes(indices, anchor, deep=anchor is not None))
+            change = probe.measure(
+                *self.differences.nodes(indices, anchor, deep=anchor is not None)
+            )
         except (NotSmoothError, MomentError):
             if anchor is None:
                 raise

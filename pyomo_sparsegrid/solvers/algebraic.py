@@ -168,7 +168,9 @@ class AlgebraicCompiler:
             matrix = sparse.csr_array((shape.entries, shape.columns, shape.starts), shape=size)
             spread = sparse.csr_array((shape.factors, (shape.rows, range(count))))
             data = np.array(shape.data, dtype=float).reshape(count, -1)
-            self.assembler.groups.append(Group(shape.kernel, data, matrix, np.array(shape.offset), spread))
+            self.assembler.groups.append(
+                Group(shape.kernel, data, matrix, np.array(shape.offset), spread)
+            )
         self._shapes.clear()
 
 

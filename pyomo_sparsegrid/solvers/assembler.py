@@ -71,7 +71,10 @@ class Assembler:
         constant = np.bincount(rows.astype(int), entries, minlength=shape[0])
         removed = self._linear_only(list(removable), linear)
         gone = [self.definitions[column] for column in removed]
-        kept, kept_rows = np.delete(np.arange(shape[1]), removed), np.delete(np.arange(shape[0]), gone)
+        kept, kept_rows = (
+            np.delete(np.arange(shape[1]), removed),
+            np.delete(np.arange(shape[0]), gone),
+        )
         identity = sparse.eye_array(shape[0], format="csr")
         mix = sparse.csr_array((identity + linear[:, removed] @ identity[gone])[kept_rows])
         stacks = [[group] for group in self.groups if group.columns is not None]
@@ -92,7 +95,9 @@ class Assembler:
     def settle(self, program: Program, z: Array) -> None:
         """Set the defined variables in `z` from the others. Definitions may use each other."""
         defined = np.flatnonzero(np.isin(program.columns, list(self.definitions)))
-        rows = np.searchsorted(program.rows, [self.definitions[c] for c in program.columns[defined]])
+        rows = np.searchsorted(
+            program.rows, [self.definitions[c] for c in program.columns[defined]]
+        )
         for _ in range(4 if len(defined) else 0):
             change = np.nan_to_num(program.values(z)[rows], nan=0, posinf=0, neginf=0)
             z[defined] += change
@@ -104,6 +109,10 @@ class Assembler:
             return []
         uses = np.zeros(linear.shape[1], bool)
         for group in self.groups:
-            uses[resized(group.matrix, group.matrix.shape).indices if group.columns is None else group.columns] = True
+            uses[
+                resized(group.matrix, group.matrix.shape).indices
+                if group.columns is None
+                else group.columns
+            ] = True
         in_definitions = (linear[[self.definitions[c] for c in columns]] != 0).sum(axis=0)
         return [c for c in columns if not uses[c] and in_definitions[c] == 1]

@@ -15,7 +15,12 @@ from tqdm import tqdm
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expansion.options import scenario_options
 from pyomo_sparsegrid.expansion.plan import Planner, targeted
-from pyomo_sparsegrid.modeling.outline import Outline, is_expanded, read_outline, statistic_components
+from pyomo_sparsegrid.modeling.outline import (
+    Outline,
+    is_expanded,
+    read_outline,
+    statistic_components,
+)
 from pyomo_sparsegrid.solvers.interface import SolverInterface, parse_options, results_of
 from pyomo_sparsegrid.solvers.plain import Answer
 from pyomo_sparsegrid.solvers.refinement import LIMITS, Attempt, Refinement, Round, SolveFailedError
@@ -57,7 +62,9 @@ class DirectSolver(SolverInterface):
         config = self.CONFIG(keywords)
         fixed = [name for name in ("level", "size", "quadrature") if config[name] is not None]
         if fixed and config.tol:
-            raise SparseGridError(f"tol chooses the scenarios, and so does {fixed[0]}. Give one of them.")
+            raise SparseGridError(
+                f"tol chooses the scenarios, and so does {fixed[0]}. Give one of them."
+            )
         if not fixed and "max_scenarios" not in keywords:
             config.max_scenarios = _MAX_REFINED
         outline = _unexpanded_outline(model, config)
@@ -80,7 +87,9 @@ class DirectSolver(SolverInterface):
             raise
         if not answer.solved:
             state = "keeps its earlier values" if kept is None else "holds the best solution so far"
-            logger.warning("Model '%s' is not solved, and %s. %s.", model.name, state, answer.message)
+            logger.warning(
+                "Model '%s' is not solved, and %s. %s.", model.name, state, answer.message
+            )
         results = results_of(answer, model, self.name, time.perf_counter() - start)
         extras = {"route": router.route, "error_estimate": estimate, "history": tuple(history)}
         vars(results).update(extras)  # Plain assignment would wrap each in a container.
@@ -106,7 +115,9 @@ def _snapshot(model: Any) -> Callable[[], None]:
     """Return a function that puts back all that loading a solution changes."""
     values = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
     sets = [(component, component._scenario_set) for component in statistic_components(model)]
-    suffixes = [(s, list(s.items())) for s in model.component_objects(pyo.Suffix, descend_into=False)]
+    suffixes = [
+        (s, list(s.items())) for s in model.component_objects(pyo.Suffix, descend_into=False)
+    ]
 
     def restore() -> None:
         for variable, value in values:
@@ -120,18 +131,24 @@ def _snapshot(model: Any) -> Callable[[], None]:
     return restore
 
 
-def _refine(refinement: Refinement, history: list[Round], start: float) -> tuple[Answer, Attempt | None]:
+def _refine(
+    refinement: Refinement, history: list[Round], start: float
+) -> tuple[Answer, Attempt | None]:
     """Run rounds until one converges or a limit comes. Return the best, if it may be kept."""
     config, best = refinement.config, None
     condition, why = TerminationCondition.maxTimeLimit, "the time limit is reached"
     hidden = True if config.tee else None  # None shows it on a terminal only.
-    with tqdm(desc="sparsegrid", bar_format="{desc} [{elapsed}]", delay=1, disable=hidden, leave=False) as progress:
+    with tqdm(
+        desc="sparsegrid", bar_format="{desc} [{elapsed}]", delay=1, disable=hidden, leave=False
+    ) as progress:
         try:
             for attempt in refinement.attempts():
                 solution = attempt.solution
                 methods = "+".join(dict.fromkeys(plan.quadrature.method for plan in solution.plans))
                 objective, seconds = solution.answer.objective, time.perf_counter() - start
-                history.append(Round(methods, solution.scenarios, objective, attempt.estimate, seconds))
+                history.append(
+                    Round(methods, solution.scenarios, objective, attempt.estimate, seconds)
+                )
                 line = (
                     f"round {len(history):2d}  {methods:9s}{solution.scenarios:9,d} scenarios  "
                     f"objective {objective:.12g}  error {attempt.estimate:.1e}  {seconds:.1f} s"
@@ -150,7 +167,11 @@ def _refine(refinement: Refinement, history: list[Round], start: float) -> tuple
                 return failure.answer, None
         except LIMITS as limit:
             if best is None:
-                raise (limit if isinstance(limit, SparseGridError) else SparseGridError(f"Cannot refine: {limit}.")) from None
+                raise (
+                    limit
+                    if isinstance(limit, SparseGridError)
+                    else SparseGridError(f"Cannot refine: {limit}.")
+                ) from None
             condition, why = TerminationCondition.maxEvaluations, str(limit).rstrip(".")
     assert best is not None
     message = f"The estimated error is {best.estimate:.1e} when refinement stops: {why}"

@@ -53,7 +53,9 @@ class _Pattern:
         pattern = sparse.csc_array(pattern)
         pattern.sum_duplicates()
         self._keys = self._keys_of(pattern)
-        self.sparsity = casadi.Sparsity(*pattern.shape, pattern.indptr.tolist(), pattern.indices.tolist())
+        self.sparsity = casadi.Sparsity(
+            *pattern.shape, pattern.indptr.tolist(), pattern.indices.tolist()
+        )
 
     @staticmethod
     def _keys_of(matrix: Any) -> Array:
@@ -92,7 +94,9 @@ class _Callback(casadi.Callback):
         return len(self._outputs)
 
     def get_sparsity_in(self, i: int) -> Any:
-        return casadi.Sparsity.dense(self._inputs[i], 1) if self._inputs[i] else casadi.Sparsity(0, 0)
+        return (
+            casadi.Sparsity.dense(self._inputs[i], 1) if self._inputs[i] else casadi.Sparsity(0, 0)
+        )
 
     def get_sparsity_out(self, i: int) -> Any:
         shape = self._outputs[i]
@@ -123,8 +127,13 @@ class _Evaluator:
         self.live = 1 + np.flatnonzero(np.diff(sparse.csr_array(jacobian).indptr)[1:])
         self.jacobian_pattern = _Pattern(jacobian[self.live])
         self.hessian_pattern = _Pattern(sparse.triu(hessian))
+        self.z_scale: Array
+        self.row_scale: Array
         self.scaled = scales is not None
-        self.z_scale, self.row_scale = scales or (np.ones(len(program.start)), np.ones(len(program.rows)))
+        self.z_scale, self.row_scale = scales or (
+            np.ones(len(program.start)),
+            np.ones(len(program.rows)),
+        )
         self._cache: dict[str, tuple[Array, Any]] = {}
 
     def _cached(self, name: str, x: Array) -> Any:
@@ -133,7 +142,11 @@ class _Evaluator:
         return self._cache[name][1]
 
     def _rescale(self, left: Array, matrix: Any) -> Any:
-        return sparse.diags_array(left) @ matrix @ sparse.diags_array(1 / self.z_scale) if self.scaled else matrix
+        return (
+            sparse.diags_array(left) @ matrix @ sparse.diags_array(1 / self.z_scale)
+            if self.scaled
+            else matrix
+        )
 
     def objective(self, x: Array, _: Array) -> list[Any]:
         return [self._cached("values", x)[0] * self.row_scale[0]]
@@ -175,7 +188,7 @@ def solve_program(
     if (trivial := _decide_without_ipopt(program, live)) is not None:
         return trivial
     failures: list[BaseException] = []
-    callbacks = {
+    callbacks: dict[str, tuple[list[int], list[Any], Callable[..., Any]]] = {
         "f": ([n, 0], [1], evaluator.objective),
         "g": ([n, 0], [m], evaluator.constraints),
         "grad_f": ([n, 0], [1, n], evaluator.gradient),
@@ -183,7 +196,7 @@ def solve_program(
         "hess_lag": ([n, 0, 1, m], [evaluator.hessian_pattern.sparsity], evaluator.hessian),
         "iteration_callback": ([n, 1, m, n, m, 0], [1], lambda *_: [len(failures)]),
     }
-    functions = {name: _Callback(*spec, failures) for name, spec in callbacks.items()}  # type: ignore[call-arg]
+    functions = {name: _Callback(*spec, failures) for name, spec in callbacks.items()}
     x, nothing = casadi.MX.sym("x", n), casadi.MX(0, 0)
     problem = {"x": x, "f": functions["f"](x, nothing), "g": functions["g"](x, nothing)}
     settings = {
@@ -230,10 +243,15 @@ def _decide_without_ipopt(program: Program, live: Array) -> Outcome | None:
     """Settle crossed bounds, constant rows that fail, and programs with no variable."""
     with np.errstate(all="ignore"):
         values = program.values(program.start)
-        excess = np.delete(np.maximum(program.row_lower - values, values - program.row_upper), [0, *live])
+        excess = np.delete(
+            np.maximum(program.row_lower - values, values - program.row_upper), [0, *live]
+        )
     crossed = (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any()
     if crossed or not (excess <= 1e-8).all():
-        condition, message = TerminationCondition.infeasible, "A bound or a constant constraint fails"
+        condition, message = (
+            TerminationCondition.infeasible,
+            "A bound or a constant constraint fails",
+        )
     elif not len(program.start):
         condition, message = TerminationCondition.optimal, "The model has no free variable"
     else:

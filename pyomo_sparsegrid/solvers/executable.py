@@ -29,5 +29,7 @@ class ExecutableIpopt(IPOPT):
         folder = idaes_folder()
         if Path(executable).parent == folder:
             for name in ("PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):
-                command.env[name] = os.pathsep.join(filter(None, [str(folder), command.env.get(name)]))
+                command.env[name] = os.pathsep.join(
+                    filter(None, [str(folder), command.env.get(name)])
+                )
         return command

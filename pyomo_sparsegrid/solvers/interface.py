@@ -62,8 +62,13 @@ def results_of(answer: Answer, model: Any, name: str, seconds: float) -> Any:
     results.problem.number_of_variables = len(answer.values)
     results.solver.name, results.solver.message = name, answer.message
     results.solver.termination_condition = answer.condition
-    failed = answer.condition in (TerminationCondition.internalSolverError, TerminationCondition.error)
-    results.solver.status = SolverStatus.ok if answer.solved else SolverStatus.error if failed else SolverStatus.warning
+    failed = answer.condition in (
+        TerminationCondition.internalSolverError,
+        TerminationCondition.error,
+    )
+    results.solver.status = (
+        SolverStatus.ok if answer.solved else SolverStatus.error if failed else SolverStatus.warning
+    )
     results.solver.time, results.solver.iterations = seconds, answer.iterations
     return results
 

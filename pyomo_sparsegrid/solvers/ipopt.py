@@ -9,10 +9,17 @@ import pyomo.environ as pyo
 from pyomo.opt import SolverFactory, SolverStatus
 
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.modeling.outline import is_expanded, statistic_components
 from pyomo_sparsegrid.modeling.reader import leaves
+from pyomo_sparsegrid.solvers.accuracy import NUMERICAL_TROUBLE, accurate_options
 from pyomo_sparsegrid.solvers.algebraic import integer_error
 from pyomo_sparsegrid.solvers.executable import ExecutableIpopt, find_ipopt, idaes_folder
-from pyomo_sparsegrid.solvers.interface import SolverInterface, attach_solution, parse_options, results_of
+from pyomo_sparsegrid.solvers.interface import (
+    SolverInterface,
+    attach_solution,
+    parse_options,
+    results_of,
+)
 from pyomo_sparsegrid.solvers.plain import solve_model
 
 logger = logging.getLogger("pyomo_sparsegrid")
@@ -25,7 +32,8 @@ class IpoptSolver(SolverInterface):
     """Ipopt for any algebraic model, called like Pyomo's ``"ipopt"``.
 
     `backend` is ``"executable"``, ``"embedded"``, or ``"auto"`` for an executable if there is one.
-    `executable` names any solver that speaks Ipopt's NL-file protocol.
+    `executable` names any solver that speaks Ipopt's NL-file protocol. On an expanded model the
+    tolerances are tighter than Ipopt's own, which would hide the grid's accuracy.
     """
 
     name = "sparsegrid.ipopt"
@@ -80,7 +88,17 @@ class IpoptSolver(SolverInterface):
             kept = {name: value for name, value in keywords.items() if name not in _FOR_FILES}
             return self._solve_embedded(model, options, **kept)
         _refuse_integers(model)
-        return ExecutableIpopt(executable=executable).solve(model, options=options, **keywords)
+        solver = ExecutableIpopt(executable=executable)
+        if not _has_scenarios(model):
+            return solver.solve(model, options=options, **keywords)
+        load = keywords.pop("load_solutions", True)
+        for attempt in accurate_options(options, model.nvariables()):
+            results = solver.solve(model, options=attempt, load_solutions=False, **keywords)
+            if results.solver.termination_condition not in NUMERICAL_TROUBLE:
+                break
+        if load and results.solver.status != SolverStatus.error:
+            model.solutions.load_from(results)
+        return results
 
     def _solve_embedded(
         self,
@@ -99,7 +117,7 @@ class IpoptSolver(SolverInterface):
             options["max_wall_time"] = float(timelimit)
         if logfile is not None:
             options |= {"output_file": str(logfile), "file_print_level": 5}
-        answer = solve_model(model, options, tee)
+        answer = solve_model(model, options, tee, accurate=_has_scenarios(model))
         results = results_of(answer, model, self.name, time.perf_counter() - start)
         if not load_solutions:
             attach_solution(results, answer)
@@ -108,6 +126,10 @@ class IpoptSolver(SolverInterface):
         if load_solutions and not answer.solved:
             logger.warning("Model '%s' is not solved. %s.", model.name, answer.message)
         return results
+
+
+def _has_scenarios(model: Any) -> bool:
+    return any(map(is_expanded, statistic_components(model)))
 
 
 def _refuse_integers(model: Any) -> None:

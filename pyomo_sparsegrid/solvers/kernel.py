@@ -1,6 +1,6 @@
 """A small function, differentiated once and evaluated for many instances."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -41,19 +41,24 @@ class Batched:
             _, buffer, run = self._buffers[size]
             for i, array in enumerate(inputs):
                 if array.size:
-                    buffer.set_arg(i, memoryview(array[part]))
-            buffer.set_res(0, memoryview(out[part]))
+                    buffer.set_arg(i, array[part].data)
+            buffer.set_res(0, out[part].data)
             run()
 
 
 class Kernel:
     """`outputs` as a function of the nodes `inputs`, which vary, and `data`, which do not."""
 
-    def __init__(self, outputs: Sequence[Node], inputs: Sequence[Node], data: Sequence[Node]) -> None:
+    def __init__(
+        self, outputs: Sequence[Node], inputs: Sequence[Node], data: Sequence[Node]
+    ) -> None:
         self._t, self._p = casadi.SX.sym("t", len(inputs)), casadi.SX.sym("p", len(data))
         symbols = {node: self._t[i] for i, node in enumerate(inputs)}
         symbols |= {node: self._p[i] for i, node in enumerate(data)}
-        leaf: Callable[[Node], Any] = lambda node: symbols.get(node, node.value)  # noqa: E731
+
+        def leaf(node: Node) -> Any:
+            return symbols.get(node, node.value)
+
         algebra = {**CASADI, "external": _refuse_external}
         self._f = casadi.SX(casadi.vertcat(*evaluate(outputs, leaf, algebra, symbols.__contains__)))
         self.width, self.height = len(inputs), len(outputs)

@@ -14,6 +14,7 @@ from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.errors import UnsupportedModelError
 from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.accuracy import solve_accurately
 from pyomo_sparsegrid.solvers.algebraic import AlgebraicCompiler
 from pyomo_sparsegrid.solvers.assembler import Assembler
 from pyomo_sparsegrid.solvers.embedded import Outcome, solve_program
@@ -79,10 +80,14 @@ class ModelCompiler(AlgebraicCompiler):
         }
         values = ComponentMap((variable, z[column]) for variable, column in variables)
         objective = self.sense * outcome.objective
-        return Answer(outcome.condition, outcome.message, objective, values, suffixes, outcome.iterations)
+        return Answer(
+            outcome.condition, outcome.message, objective, values, suffixes, outcome.iterations
+        )
 
     def scales(
-        self, variables: Sequence[tuple[Any, Array]] = (), constraints: Sequence[tuple[Any, Array]] = ()
+        self,
+        variables: Sequence[tuple[Any, Any]] = (),
+        constraints: Sequence[tuple[Any, Any]] = (),
     ) -> tuple[Array, Array]:
         """Return the ``scaling_factor`` suffixes, by the assembler's numbers.
 
@@ -90,7 +95,7 @@ class ModelCompiler(AlgebraicCompiler):
         """
         finder = SuffixFinder("scaling_factor", 1.0, self.model)
         columns, rows = np.ones(self.assembler.variables.size), np.ones(self.assembler.rows.size)
-        objectives = [(objective, 0) for objective in self.objectives]
+        objectives: list[tuple[Any, Any]] = [(objective, 0) for objective in self.objectives]
         for factors, pairs in (
             (columns, [*self.variables, *variables]),
             (rows, [*self.rows, *objectives, *constraints]),
@@ -102,7 +107,11 @@ class ModelCompiler(AlgebraicCompiler):
     def starting_duals(self) -> tuple[Array, Array]:
         def exported(name: str) -> Any:
             suffix = self.model.component(name)
-            return suffix if isinstance(suffix, pyo.Suffix) and suffix.export_enabled() else ComponentMap()
+            return (
+                suffix
+                if isinstance(suffix, pyo.Suffix) and suffix.export_enabled()
+                else ComponentMap()
+            )
 
         dual, lower, upper = map(exported, ("dual", "ipopt_zL_in", "ipopt_zU_in"))
         rows, bounds = np.zeros(self.assembler.rows.size), np.zeros(self.assembler.variables.size)
@@ -113,7 +122,7 @@ class ModelCompiler(AlgebraicCompiler):
         return -self.sense * rows, -self.sense * bounds
 
 
-def solve_model(model: Any, options: Mapping[str, Any], tee: bool) -> Answer:
+def solve_model(model: Any, options: Mapping[str, Any], tee: bool, accurate: bool) -> Answer:
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     constraints = list(model.component_data_objects(pyo.Constraint, active=True))
     with PauseGC():
@@ -124,7 +133,8 @@ def solve_model(model: Any, options: Mapping[str, Any], tee: bool) -> Answer:
     if options.get("nlp_scaling_method") == "user-scaling":  # CasADi cannot pass the factors on.
         scales, options = compiler.scales(), {**options, "nlp_scaling_method": "none"}
     duals = compiler.starting_duals() if options.get("warm_start_init_point") == "yes" else None
-    return compiler.answer(program, solve_program(program, options, tee, scales, duals))
+    solve = solve_accurately if accurate else solve_program
+    return compiler.answer(program, solve(program, options, tee, scales, duals))
 
 
 def _require_algebraic(model: Any, objectives: Sequence[Any]) -> None:
@@ -136,9 +146,11 @@ def _require_algebraic(model: Any, objectives: Sequence[Any]) -> None:
     known = (pyo.Constraint, pyo.Objective, pyo.Block, pyo.Suffix)
     for ctype in model.collect_ctypes(active=True).difference(known):
         for component in model.component_objects(ctype, active=True):
-            modelled = isinstance(component, ActiveComponent) and any(c.active for c in component.values())
+            modelled = isinstance(component, ActiveComponent) and any(
+                c.active for c in component.values()
+            )
             if modelled or ctype.__name__ in ("DerivativeVar", "Integral"):
                 raise UnsupportedModelError(
-                    f"Ipopt cannot handle '{component.name}', a {ctype.__name__}. Transform it into "
-                    "constraints first, or use a solver that takes it."
+                    f"Ipopt cannot handle '{component.name}', a {ctype.__name__}. Transform it "
+                    "into constraints first, or use a solver that takes it."
                 )

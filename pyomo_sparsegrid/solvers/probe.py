@@ -41,7 +41,11 @@ class Probe:
     """Evaluates one block's part of the Lagrangian, at a solution that is loaded in the model."""
 
     def __init__(
-        self, template: Template, solution: Solution, prices: list[float], starts: dict[Variable, float]
+        self,
+        template: Template,
+        solution: Solution,
+        prices: list[float],
+        starts: dict[Variable, float],
     ) -> None:
         self.template, self.solution, self.starts = template, solution, starts
         self.cost = priced_cost(template, prices)
@@ -71,10 +75,15 @@ class Probe:
         assembler, count = algebra.assembler, weights.shape[0]
         assembler.rows.extend(count, -np.inf, np.inf)
         spread = sparse.vstack([sparse.csr_array((1, len(nodes))), weights], format="csr")
-        ScenarioCompiler(algebra, nodes, known).add_terms([self._lagrangian], np.arange(len(nodes)), spread)
+        ScenarioCompiler(algebra, nodes, known).add_terms(
+            [self._lagrangian], np.arange(len(nodes)), spread
+        )
         algebra.finish()
         program = assembler.program()
-        variables, columns = [v for v, _ in algebra.columns.values()], [c for _, c in algebra.columns.values()]
+        variables, columns = (
+            [v for v, _ in algebra.columns.values()],
+            [c for _, c in algebra.columns.values()],
+        )
         z = program.start
         if not all(each.is_variable_type() for each in variables):
             z[columns] = [each() for each in variables]

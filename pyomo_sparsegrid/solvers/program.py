@@ -41,7 +41,9 @@ def resized(matrix: Any, shape: tuple[int, int]) -> sparse.csr_array:
 class Layer:
     """Groups evaluated together: all the sparse ones, or one with a dense matrix."""
 
-    def __init__(self, groups: Sequence[Group], mix: sparse.csr_array, kept: Array, width: int) -> None:
+    def __init__(
+        self, groups: Sequence[Group], mix: sparse.csr_array, kept: Array, width: int
+    ) -> None:
         self.groups = groups
         pick = sparse.eye_array(width, format="csr")[:, kept]
         if groups[0].columns is None:
@@ -65,14 +67,18 @@ class Layer:
             function, count = getattr(group.kernel, name), len(group.data)
             inputs = [self._t[self._inputs[i] : self._inputs[i + 1]].reshape(count, -1), group.data]
             if multipliers is not None:
-                inputs.append(multipliers[self._outputs[i] : self._outputs[i + 1]].reshape(count, -1))
+                inputs.append(
+                    multipliers[self._outputs[i] : self._outputs[i + 1]].reshape(count, -1)
+                )
             stop = start + count * function.pattern.nnz()
             function(inputs, out[start:stop].reshape(count, -1))
             start = stop
         return out
 
     def _blocks(self, name: str) -> sparse.csr_array:
-        parts = [repeated_pattern(getattr(g.kernel, name).pattern, len(g.data)) for g in self.groups]
+        parts = [
+            repeated_pattern(getattr(g.kernel, name).pattern, len(g.data)) for g in self.groups
+        ]
         starts = np.append(0, np.cumsum(np.concatenate([lengths for lengths, _ in parts])))
         indices = np.concatenate([part[1] + self._inputs[i] for i, part in enumerate(parts)])
         arrays = np.ones(len(indices)), indices.astype(np.int32), starts.astype(np.int32)
@@ -108,7 +114,9 @@ class Layer:
         reached = structure(self.spread) @ structure(self._jacobians)
         if self.pick is None:
             matrix = structure(self.matrix)
-            return reached @ matrix, structure(self._transpose) @ (structure(self._hessians) @ matrix)
+            return reached @ matrix, structure(self._transpose) @ (
+                structure(self._hessians) @ matrix
+            )
         row = sparse.csr_array(np.ones((1, self.pick.shape[0]))) @ self.pick
         rows = sparse.csr_array(reached.sum(axis=1)[:, None])
         return rows @ row, row.T @ row * min(self._hessians.nnz, 1)

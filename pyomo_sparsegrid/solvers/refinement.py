@@ -85,7 +85,9 @@ class Refinement:
             yield from self._on_grids()
         except NotSmoothError as why:
             if self.config.method not in ("auto", *SAMPLERS):
-                raise OutOfRoomError(f'{why}, so a grid cannot vouch for its error. Use method="auto"') from None
+                raise OutOfRoomError(
+                    f'{why}, so a grid cannot vouch for its error. Use method="auto"'
+                ) from None
             self.tolerance = self.config.tol or KINKED_TOLERANCE
             logger.info("Refining by samples to tol=%g, because %s.", self.tolerance, why)
             yield from self._by_samples()
@@ -109,7 +111,9 @@ class Refinement:
             raise SolveFailedError(solution)
         if load:
             solution.load(self.router.outline.model)
-            self.router.starts = {v: float(np.median(each)) for v, each in solution.variables.items()}
+            self.router.starts = {
+                v: float(np.median(each)) for v, each in solution.variables.items()
+            }
         return solution
 
     def _attempt(self, solution: Solution, estimate: float) -> Attempt:
@@ -137,7 +141,9 @@ class Refinement:
     def _require_no_switching(self, solution: Solution) -> None:
         for planner, plan in zip(self.planners, solution.plans, strict=True):
             response = Response(solution.variables)
-            if planner in self.open and (name := switching_row(planner.original, response, plan.quadrature)):
+            if planner in self.open and (
+                name := switching_row(planner.original, response, plan.quadrature)
+            ):
                 raise NotSmoothError(f"'{name}' binds in some scenarios only")
 
     def _on_grids(self) -> Iterator[Attempt]:
@@ -157,9 +163,11 @@ class Refinement:
             solution = self._solve([self._by_degree(planner, level) for planner in self.open])
 
     def _adaptively(self, solution: Solution) -> Iterator[Attempt]:
-        """Solve on the adaptive grid or, where weights must be positive, use it as the yardstick."""
+        """Solve on the adaptive grid or, where weights must be positive, measure against it."""
         config = self.config
-        searches = [IndexSearch(GridSpec(p.joint, 2, config.rule), p.limit, config.seed) for p in self.open]
+        searches = [
+            IndexSearch(GridSpec(p.joint, 2, config.rule), p.limit, config.seed) for p in self.open
+        ]
         signed = [not p.freedom and config.method in ("auto", "sparse") for p in self.open]
         signed = [s or config.method == "sparse" for s in signed]
         levels = [2] * len(self.open)
@@ -171,12 +179,22 @@ class Refinement:
             for planner, search, own in zip(self.open, searches, signed, strict=True):
                 i = self.planners.index(planner)
                 assert solution.prices is not None
-                probes.append(Probe(planner.original, solution, solution.prices[i], self.router.starts))
+                probes.append(
+                    Probe(planner.original, solution, solution.prices[i], self.router.starts)
+                )
                 grids.append(solution.plans[i].quadrature)
                 try:
-                    estimates.append(self._estimate(planner, search, probes[-1], grids[-1], own, target, solution))
+                    estimates.append(
+                        self._estimate(
+                            planner, search, probes[-1], grids[-1], own, target, solution
+                        )
+                    )
                 except OutOfRoomError as why:
-                    if planner.freedom and config.method == "auto" and config.max_scenarios > 20_000:
+                    if (
+                        planner.freedom
+                        and config.method == "auto"
+                        and config.max_scenarios > 20_000
+                    ):
                         raise NotSmoothError(str(why)) from None
                     yield self._attempt(solution, math.inf)
                     raise
@@ -232,7 +250,10 @@ class Refinement:
             # A last, coarse test that assumes no smoothness at all.
             (values,) = probe.respond(sample).evaluate([probe.cost], sample)
             (own,) = probe.respond(grid, smooth=False).evaluate([probe.cost], grid)
-            if not abs(values.mean() - grid.weights @ own) <= 6 * values.std() / len(sample) ** 0.5 + target:
+            if (
+                not abs(values.mean() - grid.weights @ own)
+                <= 6 * values.std() / len(sample) ** 0.5 + target
+            ):
                 raise NotSmoothError(f"fresh samples of {planner.name} disagree with its grid")
         return search.estimate + gap
 
@@ -241,7 +262,9 @@ class Refinement:
         if any(isinstance(each, FromMoments) for each in marginals):
             return positive_rule(GridSpec(planner.joint, 2), planner.limit)
         width = max(len(marginals), len(planner.original.free))
-        return planner.sample(2 ** int(np.clip(13 - math.log2(width), 6, 10)), stream=(0,), limit=1024)
+        return planner.sample(
+            2 ** int(np.clip(13 - math.log2(width), 6, 10)), stream=(0,), limit=1024
+        )
 
     def _by_samples(self) -> Iterator[Attempt]:
         """Solve on one large sample. Independent small ones show its spread and its bias."""

@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.expr import replace_expressions
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
@@ -19,7 +20,7 @@ from pyomo_sparsegrid.modeling.outline import Outline, read_outline
 from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.accuracy import solve_accurately, tight_options
+from pyomo_sparsegrid.solvers.accuracy import NUMERICAL_TROUBLE, accurate_options, solve_accurately
 from pyomo_sparsegrid.solvers.executable import find_ipopt
 from pyomo_sparsegrid.solvers.ipopt import IpoptSolver
 from pyomo_sparsegrid.solvers.plain import Answer, ModelCompiler
@@ -55,8 +56,12 @@ class Solution:
         self.answer.load(model)
         for i, plan in enumerate(self.plans):
             template = plan.template
-            own = ComponentMap((v.origin, self.variables[v]) for v in template.free if v.origin is not None)
-            scenarios = ScenarioSet(template.block, template.parameters, template.first_stage, plan.quadrature, own)
+            own = ComponentMap(
+                (v.origin, self.variables[v]) for v in template.free if v.origin is not None
+            )
+            scenarios = ScenarioSet(
+                template.block, template.parameters, template.first_stage, plan.quadrature, own
+            )
             scenarios.prices = None if self.prices is None else self.prices[i]
             for component in template.components:
                 component._scenario_set = scenarios
@@ -88,7 +93,7 @@ class Router:
                 self._announce("Evaluated all scenarios together in the embedded Ipopt.")
                 return solution
             except UnsupportedModelError as error:
-                why, self.solver = str(error).split(". ")[0], self._fallback(error)
+                why, self.solver = str(error).split(". ")[0], self.fallback(error)
         self._announce(f"Expanding a copy of the model for {self.solver.name}, because {why}.")
         return self._expanded(plans)
 
@@ -97,18 +102,19 @@ class Router:
             logger.info("%s", message)
         self._announced = True
 
-    def _fallback(self, error: UnsupportedModelError) -> Any:
+    def fallback(self, error: UnsupportedModelError) -> Any:
+        """Return a solver for what the embedded Ipopt refuses, if one is installed."""
         if "external function" in str(error) and find_ipopt():
             return IpoptSolver("executable")
         highs = pyo.SolverFactory("highs")
         if "integer variable" in str(error) and highs.available() and self._is_linear():
             return highs
-        raise UnsupportedModelError(f"{error} SolverFactory('sparsegrid') takes another as solver=.")
+        raise UnsupportedModelError(
+            f"{error} SolverFactory('sparsegrid') takes another as solver=."
+        )
 
     def _is_linear(self) -> bool:
         """Judge from the template: its parameters are fixed, and a statistic is a sum."""
-        from pyomo.core.expr import replace_expressions
-
         outline = self.outline
         statistics = [i.statistic for t in outline.templates for i in t.integrals]
         stand_in = pyo.Var(range(len(statistics)))
@@ -116,10 +122,14 @@ class Router:
         swap = {id(each): stand_in[i] for i, each in enumerate(statistics)}
         rows = [row.origin for t in outline.templates for row in t.rows if row.origin is not None]
         expressions = [each.body for each in [*outline.constraints, *rows]]
-        expressions += [each.expr for each in outline.objectives] + [s.integrand for s in statistics]
+        expressions += [each.expr for each in outline.objectives] + [
+            s.integrand for s in statistics
+        ]
         if any(i.target is not i.statistic for t in outline.templates for i in t.integrals):
             return False
-        degrees = (pyo.as_numeric(replace_expressions(e, swap)).polynomial_degree() for e in expressions)
+        degrees = (
+            pyo.as_numeric(replace_expressions(e, swap)).polynomial_degree() for e in expressions
+        )
         return all(degree in (0, 1) for degree in degrees)
 
     def _remaining(self) -> float | None:
@@ -129,7 +139,8 @@ class Router:
         outline = self.outline
         with PauseGC():
             compiler = ModelCompiler(outline.model, outline.objectives, outline.constraints, True)
-            blocks, rows, targets, constraints = [], [], [], []
+            blocks, targets, constraints = [], [], []
+            rows: list[list[int]] = []
             for plan in plans:
                 blocks.append(ScenarioCompiler(compiler, plan.quadrature))
                 blocks[-1].add_variables(plan.template.free, self.starts)
@@ -146,7 +157,9 @@ class Router:
         if options.get("nlp_scaling_method") == "user-scaling":
             options["nlp_scaling_method"] = "none"
             copies = [(v.origin, each) for block in blocks for v, each in block.columns.items()]
-            columns, factors = compiler.scales(copies, [(r.origin, n) for c in constraints for r, n in c.items()])
+            columns, factors = compiler.scales(
+                copies, [(r.origin, n) for c in constraints for r, n in c.items()]
+            )
             scales = columns[program.columns], factors[program.rows]
         if self.config.time_limit:
             options["max_wall_time"] = self._remaining()
@@ -169,14 +182,21 @@ class Router:
             for template, plan in zip(outline.templates, plans, strict=True)
         ]
         expansions = expand(outline, own, self.config.compact)
-        condition, message = run_solver(self.solver, copy, self.options, self.tee, self._remaining())
+        condition, message = run_solver(
+            self.solver, copy, self.options, self.tee, self._remaining()
+        )
         solution = Solution(Answer(condition, message), plans)
         if not solution.answer.solved:
             return solution
         local = {id(v.origin) for plan in plans for v in plan.template.variables}
-        pairs = [(v, memo[id(v)]) for v in model.component_data_objects(pyo.Var) if id(v) not in local]
+        pairs = [
+            (v, memo[id(v)]) for v in model.component_data_objects(pyo.Var) if id(v) not in local
+        ]
         for plan, twin, expansion in zip(plans, own, expansions, strict=True):
-            pairs += [(a[0], b[0]) for a, b in zip(plan.template.helpers, twin.template.helpers, strict=True)]
+            pairs += [
+                (a[0], b[0])
+                for a, b in zip(plan.template.helpers, twin.template.helpers, strict=True)
+            ]
             for variable, other in zip(plan.template.free, twin.template.free, strict=True):
                 values = [each.value for each in expansion.stamper.copies[other]]
                 solution.variables[variable] = np.array(values, dtype=float)
@@ -210,8 +230,7 @@ def run_solver(
     """Solve with any Pyomo solver, load the solution if there is one, and return how it ended."""
     attempts = [dict(options)]
     if "ipopt" in str(solver.name):
-        preset = {**dict(solver.options), **options}
-        attempts.insert(0, {**tight_options(model.nvariables()), **preset})
+        attempts = accurate_options({**dict(solver.options), **options}, model.nvariables())
     elif "highs" in str(solver.name):
         attempts = [{"mip_rel_gap": 1e-9, **dict(solver.options), **options}]
     limit = {} if seconds is None else {"timelimit": seconds}
@@ -221,6 +240,6 @@ def run_solver(
         if condition in _SOLVED:
             model.solutions.load_from(results)
             return TerminationCondition.optimal, f"{solver.name}: {condition}"
-        if condition == TerminationCondition.maxTimeLimit:
+        if condition not in NUMERICAL_TROUBLE:
             break
     return condition, f"{solver.name}: {condition}"

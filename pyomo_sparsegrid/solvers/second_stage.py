@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy import sparse
 
 from pyomo_sparsegrid.expansion.blocks import relations_of
 from pyomo_sparsegrid.expansion.lifting import Lifter
 from pyomo_sparsegrid.expansion.stamping import Stamper
 from pyomo_sparsegrid.modeling.graph import Node, const, substitute, total
-from pyomo_sparsegrid.modeling.linear_forms import Compactor
+from pyomo_sparsegrid.modeling.linear_forms import Compactor, additive_terms
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.template import Row, Template
 from pyomo_sparsegrid.modeling.values import scenario_arrays
@@ -75,8 +76,9 @@ def switching_row(template: Template, response: Response, quadrature: Quadrature
 
 
 def part_of(quadrature: Quadrature, rows: Array) -> Quadrature:
-    """Return some scenarios, each with a weight of one, to be solved side by side."""
-    return stored(store_of(quadrature).take(rows), np.ones(len(rows)), quadrature.method)
+    """Return some of the scenarios, as equally likely ones."""
+    weights = np.full(len(rows), 1 / max(len(rows), 1))
+    return stored(store_of(quadrature).take(rows), weights, quadrature.method)
 
 
 def respond(
@@ -91,7 +93,8 @@ def respond(
     if not variables:
         return Response()
     rows = [row for row in rows if row.body.local]
-    cost, *bodies = substitute([cost if cost.local else const(0), *(r.body for r in rows)], _frozen)
+    cost = total(term for term in additive_terms(cost) if term.local)
+    cost, *bodies = substitute([cost, *(row.body for row in rows)], _frozen)
     frozen = [replace(row, body=body) for row, body in zip(rows, bodies, strict=True)]
     size, parts = max(1, _VARIABLES_AT_ONCE // len(variables)), []
     for first in range(0, len(quadrature), size):
@@ -131,7 +134,8 @@ def _embedded(
     block.add_variables(variables, starts)
     numbers = block.add_rows(rows)
     if cost.local:
-        block.add_expectation(0, cost)
+        spread = sparse.csr_array(np.ones((1, len(quadrature))))
+        block.add_terms([block.compactor.compact(cost)], np.arange(len(quadrature)), spread)
     algebra.finish()
     outcome = solve_accurately(algebra.assembler.program(), {"max_iter": 300})
     if not outcome.solved:
@@ -156,7 +160,9 @@ def _with_solver(
         bounds = [variable.lower or const(-np.inf), variable.upper or const(np.inf)]
         lower, upper = scenario_arrays(bounds, quadrature)
         start = np.clip(starts.get(variable, variable.start or 0.0), lower, upper)
-        for copy, *numbers in zip(stamper.copies[variable], lower.tolist(), upper.tolist(), start.tolist(), strict=True):
+        for copy, *numbers in zip(
+            stamper.copies[variable], lower.tolist(), upper.tolist(), start.tolist(), strict=True
+        ):
             copy.domain, copy.bounds = pyo.Integers if variable.integer else pyo.Reals, numbers[:2]
             copy.set_value(numbers[2], skip_validation=True)
     model.rows = pyo.ConstraintList()
@@ -167,4 +173,6 @@ def _with_solver(
     model.cost = pyo.Objective(expr=sum(stamper.stamp([cost])[0]))
     if run_solver(solver, model, {}, tee=False)[0] != pyo.TerminationCondition.optimal:
         return None
-    return Response({v: np.array([c.value for c in each], float) for v, each in stamper.copies.items()})
+    return Response(
+        {v: np.array([c.value for c in each], float) for v, each in stamper.copies.items()}
+    )

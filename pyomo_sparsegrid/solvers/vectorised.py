@@ -58,7 +58,9 @@ class ScenarioCompiler:
         self._shared: dict[Node, Node] = {}
         self._forms: dict[Node, tuple[Array, Array, Any, Array]] = {}
 
-    def _bounds(self, lower: Node | None, upper: Node | None, rows: Any = slice(None)) -> list[Array]:
+    def _bounds(
+        self, lower: Node | None, upper: Node | None, rows: Any = slice(None)
+    ) -> list[Array]:
         nodes = [lower or const(-np.inf), upper or const(np.inf)]
         return scenario_arrays([self.compactor.compact(n) for n in nodes], self.quadrature, rows)
 
@@ -68,21 +70,25 @@ class ScenarioCompiler:
                 raise integer_error(variable.name)
             lower, upper = self._bounds(variable.lower, variable.upper)
             start = np.clip(starts.get(variable, variable.start or 0.0), lower, upper)
-            self.columns[variable] = self.assembler.variables.extend(len(lower), lower, upper, start)
+            self.columns[variable] = self.assembler.variables.extend(
+                len(lower), lower, upper, start
+            )
 
     def add_rows(self, rows: Sequence[Row]) -> dict[Row, Array]:
         """Add constraints, and return their numbers.
 
         One without scenario variables is stated once for each distinct value of its parameters.
         """
-        numbers, by_reads = {}, dict[int | None, list[Row]]()
+        numbers, by_reads = dict[Row, Array](), dict[int | None, list[Row]]()
         for row in rows:
             whole = Node("sum", row.nodes)
             by_reads.setdefault(None if whole.local else whole.reads, []).append(row)
         for reads, group in by_reads.items():
             chosen = np.arange(len(self.quadrature))
             if reads is not None:
-                chosen = store_of(self.quadrature).merge(self.quadrature.weights, columns_of(reads))[0]
+                chosen = store_of(self.quadrature).merge(
+                    self.quadrature.weights, columns_of(reads)
+                )[0]
             bounds = np.array([self._bounds(row.lower, row.upper, chosen) for row in group])
             lower, upper = bounds.transpose(1, 2, 0).reshape(2, -1)
             own = self.assembler.rows.extend(len(lower), lower, upper)
@@ -96,7 +102,9 @@ class ScenarioCompiler:
         self.algebra.add(row, self.algebra.read(linear))
         for each in sums:
             used = np.flatnonzero(each.weights)
-            spread = sparse.csr_array((each.weights[used], (np.full(len(used), row), np.arange(len(used)))))
+            spread = sparse.csr_array(
+                (each.weights[used], (np.full(len(used), row), np.arange(len(used))))
+            )
             self.add_terms([each.node], each.rows[used], spread)
 
     def add_terms(self, roots: list[Node], rows: Array, spread: Any) -> None:
@@ -116,7 +124,9 @@ class ScenarioCompiler:
         kernel = Kernel(roots, inputs, data)
         values = scenario_arrays(data, self.quadrature, rows, lambda v: self.known[v][rows])
         table = np.column_stack([np.empty((len(rows), 0)), *values])
-        matrix, offset, columns = _interleave([self._input(node, rows) for node in inputs], len(rows))
+        matrix, offset, columns = _interleave(
+            [self._input(node, rows) for node in inputs], len(rows)
+        )
         self.assembler.groups.append(Group(kernel, table, matrix, offset, spread, columns))
 
     def _resolve(self, node: Node) -> Node:
@@ -155,7 +165,9 @@ class ScenarioCompiler:
     def _input(self, node: Node, rows: Array) -> _Input:
         count = len(rows)
         if node.op == "local" and isinstance(node.value, Variable):
-            return _Input(0.0, sparse.eye_array(count, format="csr"), self.columns[node.value][rows])
+            return _Input(
+                0.0, sparse.eye_array(count, format="csr"), self.columns[node.value][rows]
+            )
         ones = sparse.csr_array(np.ones((count, 1)))
         if node.op == "local":
             return _Input(0.0, ones, np.array([node.value]))
@@ -189,7 +201,11 @@ def _interleave(inputs: list[_Input], count: int) -> tuple[Any, Array, Array | N
     blocks = [sparse.csr_array((0, columns[-1] + 1))]
     for each in inputs:
         part = sparse.csr_array(each.matrix)
-        arrays = part.data, each.columns[part.indices].astype(np.int32), part.indptr.astype(np.int32)
+        arrays = (
+            part.data,
+            each.columns[part.indices].astype(np.int32),
+            part.indptr.astype(np.int32),
+        )
         blocks.append(sparse.csr_array(arrays, shape=(count, columns[-1] + 1)))
     matrix = sparse.vstack(blocks, format="csr")
     order = np.arange(offset.size).reshape(len(inputs), count).T.ravel()

@@ -1,0 +1,1 @@
+"""Evidence about a solved model, and the hand-over to mpi-sppy."""

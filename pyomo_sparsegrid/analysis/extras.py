@@ -1,0 +1,16 @@
+"""Import what an optional extra installs."""
+
+import importlib
+from typing import Any
+
+from pyomo_sparsegrid.errors import SparseGridError
+
+
+def optional(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise SparseGridError(
+            f"This needs {module.split('.')[0]} ({error}). Install pyomo_sparsegrid with its "
+            f"'{extra}' extra: in the checkout, pip install \".[{extra}]\"."
+        ) from None

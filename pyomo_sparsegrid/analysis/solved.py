@@ -1,0 +1,128 @@
+"""A working copy of a solved model, whichever way it was solved."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expansion.expander import unexpanded_copy
+from pyomo_sparsegrid.expansion.plan import Plan, Planner
+from pyomo_sparsegrid.modeling.components import CVaR, StatisticComponent, scenario_set
+from pyomo_sparsegrid.modeling.graph import NUMPY, evaluate
+from pyomo_sparsegrid.modeling.outline import read_outline, read_over, statistic_components
+from pyomo_sparsegrid.modeling.placeholder import Statistic
+from pyomo_sparsegrid.modeling.reader import leaves
+from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.solvers.direct import DirectSolver
+from pyomo_sparsegrid.solvers.routes import Router, Solution
+
+
+def statistics_of(subject: Any) -> list[Any]:
+    """Return the statistics over one block, given one of them or a model with one such block."""
+    if isinstance(subject, Statistic | StatisticComponent):
+        found = statistic_components(subject.model())
+        return [each for each in found if each.block is subject.parent_component().block]
+    found = statistic_components(_as_model(subject))
+    if len({id(each.block) for each in found}) != 1:
+        raise SparseGridError(
+            f"'{subject.name}' does not have exactly one random block. Give the Expectation "
+            "whose scenarios you mean, not the model."
+        )
+    return found
+
+
+def _as_model(model: Any) -> Any:
+    if not hasattr(model, "component_objects"):
+        raise SparseGridError(f"Expected a solved Pyomo model, not {type(model).__name__}.")
+    return model
+
+
+class Solved:
+    """`model` is the copy. `scenarios` and `planners` follow `outline.templates`."""
+
+    def __init__(self, model: Any, solver: Any = None, seed: int = 0) -> None:
+        self.memo: dict[Any, Any] = {}
+        self.model = unexpanded_copy(_as_model(model), self.memo)
+        self.outline = outline = read_outline(self.model)
+        if not outline.templates or len(outline.objectives) != 1:
+            raise SparseGridError(f"'{model.name}' needs a statistic, and one active objective.")
+        self.scenarios: list[ScenarioSet] = [
+            scenario_set(t.components[0]) for t in outline.templates
+        ]
+        self.statistics = [s for t in outline.templates for c in t.components for s in c.values()]
+        self.sense = int(outline.objectives[0].sense)
+        self._objective = read_over(self.statistics, outline.objectives[0].expr)
+        try:
+            self.values = np.array([each.summarise() for each in self.statistics])
+            self.objective = self.objective_at(self.values)
+        except ValueError:
+            self.objective = np.nan
+        if np.isnan(self.objective):
+            raise SparseGridError(f"'{model.name}' has no solution loaded. Solve it first.")
+        self.config = DirectSolver.CONFIG({"solver": solver, "seed": seed})
+        self.planners = self._planners()
+        if any(
+            p.freedom and s.quadrature.weights.min() < 0
+            for p, s in zip(self.planners, self.scenarios, strict=True)
+        ):
+            self.config.recourse = "kkt"  # Nothing else lets decisions meet those weights.
+            self.planners = self._planners()
+        self.router = Router(outline, self.config, {})
+        for template, scenarios in zip(outline.templates, self.scenarios, strict=True):
+            for helper, statistic in template.helpers:
+                component, weights = statistic.parent_component(), scenarios.quadrature.weights
+                values = statistic.scenario_values()
+                tail = isinstance(component, CVaR)
+                helper.set_value(
+                    component._threshold(values, weights) if tail else float(weights @ values)
+                )
+
+    def _planners(self) -> list[Planner]:
+        pairs = zip(self.outline.templates, self.scenarios, strict=True)
+        return [Planner(self.outline, t, self.config, each.quadrature) for t, each in pairs]
+
+    def objective_at(self, values: Any) -> float:
+        """Return the objective, were the statistics to have these values."""
+
+        def leaf(node: Any) -> Any:
+            return values[node.value] if node.op == "random" else pyo.value(node.value)
+
+        with np.errstate(all="ignore"):
+            return float(evaluate([self._objective], leaf, NUMPY)[0])
+
+    def solve(self, quadratures: Sequence[Quadrature]) -> Solution:
+        pairs = zip(self.planners, quadratures, strict=True)
+        return self.router.solve([Plan(planner.template, each) for planner, each in pairs])
+
+    @cached_property
+    def prices(self) -> list[list[float]]:
+        """For each block, what one unit of each integral adds to the Lagrangian."""
+        recorded = [each.prices for each in self.scenarios if each.prices is not None]
+        if [len(each) for each in recorded] == [len(t.integrals) for t in self.outline.templates]:
+            return recorded
+        items = (item for each in self.outline.constraints for item in leaves(each.expr))
+        if any(isinstance(item, Statistic) for item in items):
+            # Only the multipliers say how the constraints trade against the objective.
+            prices = self.solve([each.quadrature for each in self.scenarios]).prices
+            if prices is not None:
+                return prices
+            if any(planner.has_decisions for planner in self.planners):
+                raise SparseGridError(
+                    "A constraint uses a statistic, so the recourse in a new scenario depends on "
+                    "its multiplier, which only the embedded Ipopt reports. Leave out solver=, or "
+                    "move the statistic into the objective with a weight."
+                )
+        slopes: Mapping[int, float] = {id(s): self._slope(i) for i, s in enumerate(self.statistics)}
+        return [
+            [slopes.get(id(i.target), 0.0) for i in t.integrals] for t in self.outline.templates
+        ]
+
+    def _slope(self, i: int) -> float:
+        step = np.zeros(len(self.values))
+        step[i] = 1e-5 * (abs(self.values[i]) or 1.0)
+        change = self.objective_at(self.values + step) - self.objective_at(self.values - step)
+        return float(self.sense * change / (2 * step[i]))

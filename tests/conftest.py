@@ -1,0 +1,12 @@
+import os
+import sys
+from pathlib import Path
+
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+# pounce and mpiexec sit beside the interpreter, whether or not its environment is activated.
+os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+os.environ["MPLBACKEND"] = "Agg"

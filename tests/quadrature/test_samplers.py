@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.stats import qmc
+
+from pyomo_sparsegrid import ScenarioLimitError, SparseGridError, sample
+from pyomo_sparsegrid.quadrature.samplers import SAMPLERS
+
+UNIFORM = stats.uniform()
+
+
+@pytest.mark.parametrize("method", SAMPLERS)
+@pytest.mark.parametrize("scramble", [True, False])
+def test_samplers_converge_and_stay_finite(method, scramble):
+    nodes = sample(
+        [stats.norm(1, 1), stats.expon(), UNIFORM], 8192, method, scramble=scramble
+    ).nodes
+    assert np.isfinite(nodes).all()
+    assert nodes.prod(axis=1).mean() == pytest.approx(
+        0.5, abs=0.05 if method == "monte_carlo" else 0.01
+    )
+
+
+@pytest.mark.parametrize("method", SAMPLERS)
+def test_the_seed_alone_decides_the_sample(method):
+    first, again, other = (sample([UNIFORM] * 3, 20, method, seed).nodes for seed in (1, 1, 2))
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
+def test_plain_sobol_is_scipys_without_its_corner():
+    ours = sample([UNIFORM] * 4, 15, scramble=False).nodes
+    assert np.array_equal(ours, qmc.Sobol(4, scramble=False).random(16)[1:])
+
+
+def test_reverse_halton_negates_haltons_digits():
+    nodes = sample([UNIFORM] * 2, 4, "reverse_halton", scramble=False).nodes
+    assert nodes[:, 1] == pytest.approx([2 / 3, 1 / 3, 2 / 9, 8 / 9])
+
+
+@pytest.mark.parametrize(
+    ("method", "base", "dimension", "quality"), [("faure", 3, 3, 0), ("niederreiter", 2, 4, 3)]
+)
+def test_scrambled_sequences_are_nets_of_their_published_quality(method, base, dimension, quality):
+    digits = 4 + quality
+    nodes = sample([UNIFORM] * dimension, base**digits, method).nodes
+    for split in np.ndindex(*[5] * dimension):
+        if sum(split) == 4:
+            cells = np.floor(nodes * base ** np.array(split))
+            assert set(np.unique(cells, axis=0, return_counts=True)[1]) == {base**quality}
+
+
+def test_bad_sampler_arguments_are_refused():
+    with pytest.raises(ScenarioLimitError):
+        sample(UNIFORM, 10**12)
+    for arguments in ((0,), (8, "latin"), (8, "sobol", -1)):
+        with pytest.raises(SparseGridError):
+            sample(UNIFORM, *arguments)

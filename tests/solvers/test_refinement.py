@@ -1,0 +1,76 @@
+import math
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.opt import TerminationCondition
+from scipy import stats
+
+from benchmarks import problems
+from benchmarks.known_answers import PROBLEMS
+from pyomo_sparsegrid import Expectation, MomentError, Moments
+from tests.models import direct, tracking
+
+
+@pytest.mark.parametrize("problem", [p for p in PROBLEMS if p.quick], ids=lambda p: p.name)
+def test_a_claim_of_convergence_is_true(problem):
+    m, tol = problem.build(), problem.tolerances[0]
+    results = direct(m, tol=tol)
+    assert abs(pyo.value(m.obj) - problem.answer) <= tol * max(1, abs(problem.answer))
+    assert results.error_estimate == results.history[-1].error_estimate
+
+
+def test_the_default_tolerance_depends_on_smoothness():
+    assert direct(problems.reactor()).error_estimate <= 1e-6
+    m = problems.farmer()
+    assert 1e-6 < direct(m).error_estimate / abs(problems.FARMER) <= 1e-3
+    assert m.e.quadrature.method == "sobol"
+
+
+def test_another_solver_is_refined_by_levels():
+    m = problems.reactor()
+    results = direct(m, tol=1e-7, solver="sparsegrid.ipopt")
+    assert [each.scenarios for each in results.history][:2] == [5, 19]
+    assert pyo.value(m.obj) == pytest.approx(problems.REACTOR, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "condition"),
+    [
+        (problems.farmer, {"max_scenarios": 256}, TerminationCondition.maxEvaluations),
+        (problems.farmer, {"time_limit": 4, "solver": "highs"}, TerminationCondition.maxTimeLimit),
+        (problems.reactor, {"max_scenarios": 12}, TerminationCondition.maxEvaluations),
+        (problems.smooth_recourse, {"max_scenarios": 300}, TerminationCondition.maxEvaluations),
+    ],
+)
+def test_a_limit_is_reported_and_the_best_solution_stays(make, options, condition):
+    m = make()
+    results = pyo.SolverFactory("sparsegrid").solve(m, tol=1e-10, **options)
+    exact = {
+        problems.farmer: problems.FARMER,
+        problems.reactor: problems.REACTOR,
+        problems.smooth_recourse: problems.SMOOTH_RECOURSE,
+    }[make]
+    assert results.solver.termination_condition == condition
+    assert len(m.e.quadrature) <= options.get("max_scenarios", math.inf)
+    assert abs(pyo.value(m.obj) - exact) <= results.error_estimate < 0.01 * abs(exact)
+
+
+def test_rules_that_end_too_soon_are_not_taken_for_convergence():
+    m = tracking(Moments([0, 1, 0, 3, 0]))
+    m.f = Expectation(block=m.b, expr=pyo.exp(m.b.d))
+    m.obj.expr = m.e + m.f
+    results = pyo.SolverFactory("sparsegrid").solve(m)
+    assert results.solver.termination_condition == TerminationCondition.maxEvaluations
+    assert "end before" in results.solver.message
+
+
+def test_a_distribution_without_moments_is_refused():
+    with pytest.raises(MomentError):
+        direct(tracking(stats.cauchy()))
+
+
+def test_tee_prints_one_line_per_round(capsys):
+    results = direct(problems.reactor(), tee=True)
+    assert [line[:5] for line in capsys.readouterr().out.splitlines()] == ["round"] * len(
+        results.history
+    )
