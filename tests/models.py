@@ -51,12 +51,15 @@ def tracking(distribution=None):
 
 def printed(m):
     stream = io.StringIO()
+    for variable in m.component_data_objects(pyo.Var):
+        variable.stale = True  # A solve of any model in the process changes this flag.
     m.pprint(stream)
     return stream.getvalue()
 
 
 def assert_refused(m, message, error=SparseGridError, **options):
     """Both the transformation and the solver raise, and leave the model as it was."""
+    printed(m)  # Printing a bound adds a member to the unset Param in it.
     before = printed(m)
     for attempt in (expand, direct):
         with pytest.raises(error, match=message):

@@ -18,7 +18,8 @@ from pyomo_sparsegrid.modeling.reader import leaves
 from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.direct import DirectSolver
-from pyomo_sparsegrid.solvers.routes import Router, Solution
+from pyomo_sparsegrid.solvers.routes import Router
+from pyomo_sparsegrid.solvers.solution import Solution
 
 
 def statistics_of(subject: Any) -> list[Any]:

@@ -9,8 +9,8 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.expansion.stamping import Stamper
 from pyomo_sparsegrid.modeling.graph import Node
-from pyomo_sparsegrid.modeling.template import Row, Template, read_row
-from pyomo_sparsegrid.modeling.values import scenario_arrays
+from pyomo_sparsegrid.modeling.template import Row, Template, is_active, read_row
+from pyomo_sparsegrid.modeling.values import interior_start, scenario_arrays
 
 Columns = dict[Node, list[Any]]
 
@@ -116,7 +116,13 @@ class ScenarioBlocks:
         self._add(component, blocks, make, keys)
 
     def _set_bounds(self) -> None:
-        for item in self._variables:
+        implied = self.template.primal.free if self.template.primal else []
+        for variable in implied:
+            starts = interior_start(variable, self.stamper.quadrature).tolist()
+            for copy, start in zip(self.stamper.copies[variable], starts, strict=True):
+                copy.domain, copy.value = pyo.Reals, start
+        skipped = {id(variable.origin) for variable in implied}
+        for item in (each for each in self._variables if id(each) not in skipped):
             for side in ("lower", "upper"):
                 bound = self.scope.read_bound(getattr(item, side))
                 if bound is None:
@@ -173,7 +179,7 @@ class ScenarioBlocks:
         self.copies[id(component)] = copies
         for key, item in component.items():
             self.copies[id(item)] = [copy[key] for copy in copies if key in copy]
-            if not item.active:
+            if not item.active or (id(item) not in active and is_active(item)):  # Or implied.
                 for copy in self.copies[id(item)]:
                     copy.deactivate()
 

@@ -54,7 +54,8 @@ class Lifter:
         return variable * self._units(expression) if self._has_units else variable
 
     def _units(self, expression: Any) -> Any:
-        return pyo.units.get_units(expression) or 1
+        units = pyo.units.get_units(expression)
+        return 1 if units is None else units
 
     def define(self, variable: Any, expression: Any) -> None:
         start = self._start.read(expression).value

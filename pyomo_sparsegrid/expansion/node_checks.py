@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.misc import apply_parameterized_indexed_rule
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.graph import Node, const, ordered
@@ -72,7 +73,12 @@ class _Checks:
             order = order[[0, -1]]
         for i in order:
             value, block = float(values[i]), component.parent_block()
-            if value not in domain or (validate and not validate(block, value, parameter.index())):
+            if value not in domain or (
+                validate
+                and not apply_parameterized_indexed_rule(
+                    component, validate, block, value, parameter.index()
+                )
+            ):
                 what = f"the domain {domain}" if value not in domain else "the validation rule"
                 raise self._broken(rows[i], 1 << column, f"{what} of '{parameter.name}'")
 

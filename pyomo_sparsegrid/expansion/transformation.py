@@ -8,7 +8,8 @@ from pyomo.core.base import Transformation, TransformationFactory
 from pyomo_sparsegrid.expansion.expander import expand
 from pyomo_sparsegrid.expansion.options import scenario_options
 from pyomo_sparsegrid.expansion.plan import Planner, targeted
-from pyomo_sparsegrid.modeling.outline import read_outline
+from pyomo_sparsegrid.modeling.outline import read_outline, statistic_components
+from pyomo_sparsegrid.modeling.parameters import undo_on_error
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
@@ -21,11 +22,12 @@ class ExpandTransformation(Transformation):
 
     def _apply_to(self, model: Any, **options: Any) -> None:
         config = self.CONFIG({**options.pop("options", {}), **options})
-        outline = read_outline(model)
-        templates = targeted(outline, config.targets)
-        if not templates:
-            logger.warning(
-                "'%s' has nothing left to expand, so the options have no effect.", model.name
-            )
-        plans = [Planner(outline, template, config).plan() for template in templates]
-        expand(outline, plans, config.compact)
+        with undo_on_error(statistic_components(model)):
+            outline = read_outline(model)
+            templates = targeted(outline, config.targets)
+            if not templates:
+                logger.warning(
+                    "'%s' has nothing left to expand, so the options have no effect.", model.name
+                )
+            plans = [Planner(outline, template, config).plan() for template in templates]
+            expand(outline, plans, config.compact)

@@ -78,7 +78,8 @@ class StatisticData(Statistic):
 
     def get_units(self) -> Any:
         units = pyo.units.get_units(self.integrand)
-        return units**2 if units and isinstance(self.parent_component(), Variance) else units
+        squared = units is not None and isinstance(self.parent_component(), Variance)
+        return units**2 if squared else units
 
     def summarise(self) -> float:
         weights = self.quadrature.weights
@@ -193,7 +194,7 @@ class StatisticComponent(pyo.Expression):
         """
         parent = self.parent_block()
         if parent is not None:
-            guard = pyo.Constraint(expr=Placeholder(self, silent=True) == 0)
+            guard = pyo.Constraint(expr=-Placeholder(self, silent=True) == 0)
             name = unique_component_name(parent, f"{self.local_name}_unexpanded")
             parent.add_component(name, guard)
             self._references = (self.block, guard)
@@ -280,3 +281,23 @@ class ScalarCVaR(StatisticData, CVaR):
 Expectation._scalar_class = ScalarExpectation
 Variance._scalar_class = ScalarVariance
 CVaR._scalar_class = ScalarCVaR
+
+
+def _decorator(component: type[StatisticComponent]) -> Any:
+    """Return the method behind ``@m.Expectation(...)``.
+
+    Pyomo's own decorators have a parameter called `block`, so they cannot pass ours on.
+    """
+
+    def declare(parent: Any, /, *index_sets: Any, **kwargs: Any) -> Any:
+        def add(rule: Any) -> Any:
+            setattr(parent, rule.__name__, component(*index_sets, rule=rule, **kwargs))
+            return rule
+
+        return add
+
+    return declare
+
+
+for _component in (Expectation, Variance, CVaR):
+    setattr(BlockData, _component.label, _decorator(_component))

@@ -40,6 +40,7 @@ def with_optimality_conditions(outline: Outline, template: Template, barrier: fl
     """Return the template with the stationarity of each scenario's barrier problem added.
 
     Each inequality and bound gets a multiplier, whose product with the slack is `barrier`.
+    That condition implies the inequality and takes its place: stating both slows Ipopt tenfold.
     """
     try:
         lagrangian = [_scenario_cost(outline, template)]
@@ -49,22 +50,23 @@ def with_optimality_conditions(outline: Outline, template: Template, barrier: fl
             f'recourse="kkt" cannot be used, because {error}. Use recourse="direct" with '
             'method="positive" or method="sobol".'
         ) from None
-    variables, rows = list(template.variables), list(template.rows)
-    bounds = [Row(v.name, v.lower, v.node, v.upper) for v in template.free]
-    for row in [*template.rows, *bounds]:
+    rows, multipliers = [], dict[Variable, tuple[Row | Variable, int]]()
+    bounds = [(Row(v.name, v.lower, v.node, v.upper), v) for v in template.free]
+    for row, source in [*((row, row) for row in template.rows), *bounds]:
         if not any(node.op == "local" and not node.value.fixed for node in ordered([row.body])):
+            rows += [row]
             continue
         if row.lower is not None and (row.equality or _pinned(row)):
-            variables.append(Variable(f"{row.name}.multiplier", start=0.0))
-            lagrangian.append(variables[-1].node * row.body)
-            if row.origin is None:
-                rows.append(Row(f"{row.name}.pinned", row.lower, row.body, row.lower))
+            price = Variable(f"{row.name}.multiplier", start=0.0)
+            multipliers[price] = source, 0
+            lagrangian.append(price.node * row.body)
+            rows.append(row if row is source else Row(row.name, row.lower, row.body, row.lower))
             continue
         for side, bound, sign in (("lower", row.lower, 1), ("upper", row.upper, -1)):
             if bound is not None:
                 price = Variable(f"{row.name}.{side}.multiplier", start=1.0)
                 slack = (row.body - bound) * sign
-                variables.append(price)
+                multipliers[price] = source, sign
                 lagrangian.append(-price.node * slack)
                 # Zero exactly when both are positive and their product is the barrier
                 # (Kanzow, 1996). Unlike the product itself, Newton's method handles it well.
@@ -76,7 +78,10 @@ def with_optimality_conditions(outline: Outline, template: Template, barrier: fl
         for v in template.free
         if v in gradient
     ]
-    return replace(template, variables=variables, rows=rows)
+    variables = [*template.variables, *multipliers]
+    return replace(
+        template, variables=variables, rows=rows, primal=template, multipliers=multipliers
+    )
 
 
 def _pinned(row: Row) -> bool:

@@ -124,8 +124,8 @@ def read_outline(model: Any) -> Outline:
 
 
 def _is_guard(constraint: Any) -> bool:
-    expr = constraint.expr
-    return any(isinstance(arg, Placeholder) and arg.silent for arg in getattr(expr, "args", ()))
+    inner = (arg for side in constraint.expr.args for arg in getattr(side, "args", ()))
+    return any(isinstance(arg, Placeholder) and arg.silent for arg in inner)
 
 
 def _check_placement(model: Any, component: Any, components: list[Any]) -> None:

@@ -1,6 +1,7 @@
 """Match the declared distributions to a block's random parameters."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from functools import partial
 from typing import Any
@@ -46,6 +47,21 @@ def random_parameters(block: Any, components: Sequence[Any]) -> tuple[list[Any],
         )
     factors = [factor for _, factor in groups if factor is not None]
     return parameters, Joint(factors) if len(factors) == len(groups) else None
+
+
+@contextmanager
+def undo_on_error(components: Sequence[Any]) -> Iterator[None]:
+    """Remove the members that Pyomo creates when an unset Param is looked up, if the work fails."""
+    blocks = {id(each.block): each.block for each in components}.values()
+    params = [p for block in blocks for p in block.component_objects(pyo.Param) if p.mutable]
+    before = [(param, set(param.sparse_keys())) for param in params]
+    try:
+        yield
+    except BaseException:
+        for param, keys in before:
+            for key in set(param.sparse_keys()) - keys:
+                del param[key]
+        raise
 
 
 def _groups(block: Any, distribution: Any) -> Iterator[_Group]:

@@ -51,7 +51,7 @@ class Placeholder(NumericValue):
 
     def getname(self, *args: Any, **kwargs: Any) -> str:
         if self.silent:
-            return f"unexpanded({self.owner.name})"
+            return f"({self.owner.name} awaits sparsegrid.expand)"
         return f"{type(self.owner.parent_component()).label}[{self.owner.integrand}]"
 
     def __str__(self) -> str:
@@ -73,3 +73,7 @@ class Placeholder(NumericValue):
 
     is_fixed = polynomial_degree = _compute_polynomial_degree = parent_component = _refuse
     fixed = property(_refuse)
+
+
+# Older writers ask nothing, and report the name of a type that they do not know.
+Placeholder.__name__ = "statistic that awaits TransformationFactory('sparsegrid.expand')"

@@ -47,7 +47,7 @@ def find(block: Any, name: Any) -> Any:
         return name
     try:
         found = block.find_component(name) if isinstance(name, str) else None
-    except (OSError, ValueError, KeyError, TypeError):  # Pyomo's parser raises OSError.
+    except (OSError, AssertionError, ValueError, KeyError, TypeError):  # From Pyomo's parser.
         found = None
     if found is None:
         known = [

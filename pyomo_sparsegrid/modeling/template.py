@@ -51,7 +51,12 @@ class Integral:
 
 @dataclass(eq=False)
 class Template:
-    """`helpers` are first-stage variables that we add: a variance's mean, a CVaR's threshold."""
+    """`helpers` are first-stage variables that we add: a variance's mean, a CVaR's threshold.
+
+    With optimality conditions, `primal` is the template without them, and the variables' bounds
+    are implied. `multipliers` then has each one's row or bounded variable, and its side: 1 for
+    lower, -1 for upper, 0 for an equality.
+    """
 
     block: Any
     components: list[Any]
@@ -65,6 +70,8 @@ class Template:
     helpers: list[tuple[Any, Any]] = field(default_factory=list)
     excesses: dict[Variable, Node] = field(default_factory=dict)  # Each is max(node, 0).
     ordered_sets: list[Any] = field(default_factory=list)
+    primal: "Template | None" = None
+    multipliers: dict[Variable, tuple[Row | Variable, int]] = field(default_factory=dict)
 
     @property
     def roots(self) -> list[Node]:

@@ -11,6 +11,7 @@ from pyomo_sparsegrid.modeling.graph import NUMPY, Node, columns_of, const, eval
 from pyomo_sparsegrid.modeling.linear_forms import CONSTANT
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import Reader
+from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.nodes import require_room
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
@@ -54,12 +55,23 @@ def starting_value(variable: Any) -> float:
     return float(np.clip(0.0, lower, upper)) if (lower, upper) != (None, None) else 0.0
 
 
-def start_reader() -> Reader:
-    """Return a reader that turns an expression into its value at the starting point."""
+def interior_start(variable: Variable, quadrature: Quadrature) -> Array:
+    """Return a starting value in each scenario, a little inside the variable's bounds."""
+    bounds = [variable.lower or const(-1e300), variable.upper or const(1e300)]
+    lower, upper = np.clip(scenario_arrays(bounds, quadrature), -1e300, 1e300)
+    margin = 0.01 * np.minimum(upper - lower, 1)
+    return np.clip(variable.start or 0.0, lower + margin, upper - margin)
+
+
+def start_reader(statistics: bool = False) -> Reader:
+    """Return a reader that turns an expression into its value at the starting point.
+
+    An unexpanded statistic is NaN, unless `statistics` says that a solve has given it a value.
+    """
 
     def leaf(item: Any) -> Node:
         if isinstance(item, Statistic):
-            return const(np.nan)
+            return const(item.summarise() if statistics else np.nan)
         return const(starting_value(item) if item.is_variable_type() else pyo.value(item))
 
     return Reader(leaf, collapse=False)

@@ -5,7 +5,7 @@ dimensions' differences between a rule and the one before. A grid is a sum of su
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -52,9 +52,11 @@ class Differences:
         own = self.spec.dimensions[dimension]
         return _stencil(own.marginal, own.rule, level, deep)
 
-    def size(self, indices: Sequence[Index]) -> int:
+    def size(self, indices: Sequence[Index], deep: bool = False) -> int:
         """Count the nodes of the indices' products, before shared ones are merged."""
-        sizes = {pair: len((self.stencil(*pair) or ([],))[0]) for pair in set().union(*indices)}
+        sizes = {
+            pair: len((self.stencil(*pair, deep) or ([],))[0]) for pair in set().union(*indices)
+        }
         total = 0
         for index in indices:
             product = self.spec.outcomes
@@ -64,15 +66,18 @@ class Differences:
         return total
 
     def nodes(
-        self, indices: Sequence[Index], anchor: Sequence[float] | None = None, deep: bool = False
+        self,
+        indices: Sequence[Index],
+        anchor: Sequence[float] | None = None,
+        deep: Collection[Index] = (),
     ) -> tuple[Quadrature, sparse.csr_array]:
         """Return the nodes that the indices need, and one row of weights for each index.
 
-        The dimensions that an index leaves out stay at `anchor`, by default the centre. `deep`
-        applies to the indices along one axis.
+        The dimensions that an index leaves out stay at `anchor`, by default the centre.
+        The `deep` indices use the larger rules.
         """
         tables = [{value: 0} for value in anchor or self.centre]
-        keys = [[(*pair, deep and len(index) == 1) for pair in index] for index in indices]
+        keys = [[(*pair, index in deep) for pair in index] for index in indices]
         stencils = {key: self.stencil(*key) or ([], np.zeros(0)) for own in keys for key in own}
         numbers = {
             key: np.array([tables[key[0]].setdefault(v, len(tables[key[0]])) for v in values])

@@ -28,8 +28,6 @@ def positive_rule(spec: GridSpec, limit: int) -> Quadrature:
     levels = tuple(each.level for each in spec.dimensions)
     what = f"The level-{spec.level} positive rule in {len(spec.joint.marginals)} dimensions"
     require_count(spec.outcomes * spec.top_level, limit, what)
-    for marginal, level in zip(marginals, levels, strict=True):
-        marginal.require_degree(2 * level - 1)
     product = math.prod(levels)
     if set(levels) == {2} and len(levels) > 2 and all(each.symmetric for each in marginals):
         require_count(spec.outcomes * 2 * len(levels), limit, what)
@@ -39,22 +37,24 @@ def positive_rule(spec: GridSpec, limit: int) -> Quadrature:
     elif (size := _count_moments(levels)) < product and size <= MAX_RECOMBINED:
         require_count(spec.outcomes * size, limit, what)
         nodes, indices, weights = _recombined(marginals, levels)
-    elif size == product or spec.outcomes * product <= limit:
+    elif spec.outcomes * product <= limit:
         grid = tensor_grid(spec, limit)
         return stored(store_of(grid), grid.weights, "positive", spec.level)
     else:
         raise ScenarioLimitError(
-            f"{what} must match over {MAX_RECOMBINED:,} moments, and the product grid has over "
+            f"{what} is too large to thin out, and the product grid has over "
             f'{limit:,} scenarios. Lower the level, or use method="sobol" or recourse="kkt".'
         )
     return spec.from_indices(nodes, indices, weights, "positive")
 
 
 def _count_moments(levels: Sequence[int]) -> int:
-    """Count the monomials that a subset of the Gauss product grid must match."""
-    by_degree = np.array([1], object)
+    """Count the monomials that a subset of the Gauss product grid must match, up to the limit."""
+    by_degree = np.ones(1)
     for level in levels:
-        by_degree = np.convolve(by_degree, np.ones(level, object))[: 2 * max(levels)]
+        by_degree = np.convolve(by_degree, np.ones(level))[: 2 * max(levels)]
+        if by_degree.sum() > MAX_RECOMBINED:
+            break
     return int(by_degree.sum())
 
 

@@ -26,9 +26,10 @@ def accurate_options(options: Mapping[str, Any], inequalities: int) -> list[dict
     The user's `options` always win, and one who sets ``tol`` gets only that tolerance.
     """
     if "tol" in options:
-        return [{"bound_relax_factor": 0.0, **options}, dict(options)]
+        return [{"bound_relax_factor": 0.0, "mu_strategy": "adaptive", **options}, dict(options)]
     tight = {
         "tol": 1e-10,
+        "mu_strategy": "adaptive",  # The monotone one lets scenarios block each other's steps.
         "compl_inf_tol": max(1e-11 / max(inequalities, 1), 1e-14),
         "bound_relax_factor": 0.0,
         "acceptable_tol": 1e-8,
@@ -37,7 +38,7 @@ def accurate_options(options: Mapping[str, Any], inequalities: int) -> list[dict
         "acceptable_compl_inf_tol": 1e-8,
         "acceptable_dual_inf_tol": 1.0,
     }
-    relaxed = {"tol": 1e-9, "bound_relax_factor": 1e-10, "mu_strategy": "adaptive"}
+    relaxed = {"tol": 1e-9, "bound_relax_factor": 1e-10}
     return [{**tight, **options}, {**relaxed, **options}]
 
 

@@ -1,11 +1,9 @@
 """Grow one block's grid where it matters, and check the result away from the centre."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_sparsegrid.errors import MomentError
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.differences import Differences, Index
 from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
@@ -16,6 +14,7 @@ from pyomo_sparsegrid.solvers.probe import NotSmoothError, Probe
 
 SAFETY = 2.0  # The candidates' effects leave out those of the indices behind them.
 _NODES_AT_ONCE = 400_000
+_DEEP_NODES = 8_000
 
 
 class OutOfRoomError(Exception):
@@ -56,8 +55,8 @@ class IndexSearch:
         """Measure each candidate with the other parameters at random points, not at the centre.
 
         On average that gives the effect of all the indices behind the candidate, so it shows what
-        vanishes near the centre. Along an axis, a far larger Gauss rule takes the next level's
-        place, which shows levels that agree by chance.
+        vanishes near the centre. Far larger Gauss rules take the next levels' place, which
+        shows levels that agree by chance.
         """
         if not self.anchored:
             self._checks += 1
@@ -78,21 +77,25 @@ class IndexSearch:
             chosen = ranked[
                 : max(1, int((SAFETY * left > max(0.7 * target, 0.02 * left[0])).sum()))
             ]
-            before = dict(self.accepted)
-            self.accepted |= dict.fromkeys(chosen)
-            if (
-                len(self.grid()) > self.limit
-                if self.differences.size(list(self.accepted)) > self.limit
-                else False
-            ):
-                self.accepted = before
-                raise OutOfRoomError(f"the grid would pass max_scenarios={self.limit:,}")
-            new = self._open(chosen)
+            new = self._accept(chosen)
             self.effects.update(zip(new, self._effects(probe, new, self.anchored), strict=True))
             for index in chosen:
                 del self.effects[index]
             if self.differences.size(list(self.accepted)) > enough:
                 return
+
+    def _accept(self, chosen: list[Index]) -> list[Index]:
+        """Accept `chosen` and return the new candidates, or raise and accept none."""
+        before, dead_ends = dict(self.accepted), dict(self.dead_ends)
+        self.accepted |= dict.fromkeys(chosen)
+        try:
+            most = self.differences.size([*self.accepted, *self.axes])
+            if most > self.limit and len(self.grid()) > self.limit:
+                raise OutOfRoomError(f"the grid would pass max_scenarios={self.limit:,}")
+            return self._open(chosen)
+        except OutOfRoomError:
+            self.accepted, self.dead_ends = before, dead_ends
+            raise
 
     def _open(self, chosen: Sequence[Index]) -> list[Index]:
         """Return the indices that become candidates now that `chosen` are accepted."""
@@ -126,37 +129,43 @@ class IndexSearch:
         parts = [indices[i::pieces] for i in range(min(pieces, len(indices)))]
         found: dict[Index, float] = {}
         for part in parts:
-            effects = self._at(probe, part, None) if central else np.zeros(len(part))
+            effects = self._at(probe, part) if central else np.zeros(len(part))
             if anchored:
                 cost = size * (1 + len(probe.template.free))
                 count = 1 if len(self.axes) == 1 else 4 if cost > 2000 else 8 if cost > 400 else 16
                 anchors = anchor_points(self.differences.spec, count, (self.seed, self._checks))
-                away = [self._at(probe, part, anchor) for anchor in anchors.tolist()]
+                deep = self._deep(part, _DEEP_NODES / (1 + len(probe.template.free)))
+                away = [self._at(probe, part, anchor, deep) for anchor in anchors.tolist()]
                 effects = np.maximum(effects, np.mean(away, axis=0))
             found.update(zip(part, effects.tolist(), strict=True))
         return [found[index] for index in indices]
 
-    def _at(self, probe: Probe, indices: list[Index], anchor: list[float] | None) -> Array:
+    def _deep(self, indices: list[Index], room: float) -> set[Index]:
+        """Pick the indices to check with large rules: all axes, then the rest while room lasts."""
+        deep = set()
+        for index in sorted(indices, key=len):
+            if len(index) > 1 and (room := room - self.differences.size([index], deep=True)) < 0:
+                break
+            deep.add(index)
+        return deep
+
+    def _at(
+        self,
+        probe: Probe,
+        indices: list[Index],
+        anchor: list[float] | None = None,
+        deep: Collection[Index] = (),
+    ) -> Array:
         try:
-            change = probe.measure(
-                *self.differences.nodes(indices, anchor, deep=anchor is not None)
-            )
-        except (NotSmoothError, MomentError):
-            if anchor is None:
+            change = probe.measure(*self.differences.nodes(indices, anchor, deep))
+        except NotSmoothError:
+            if not deep:
                 raise
             # The deep rules reach far into the tails, where a sound model may not be defined.
-            change = probe.measure(*self.differences.nodes(indices, anchor))
+            return self._at(probe, indices, anchor)
         return probe.effects(change, max(len(self.effects), len(indices)))
 
 
 def _parents(index: Index) -> Iterator[tuple[int, Index]]:
     for i, (d, level) in enumerate(index):
         yield d, (*index[:i], *([(d, level - 1)] if level > 2 else []), *index[i + 1 :])
-
-
-def compare(probe: Probe, first: Quadrature, second: Quadrature) -> float:
-    """Return the effect of replacing one quadrature by the other."""
-    a, b = (probe.measure(each, sparse.csr_array(each.weights[None])) for each in (first, second))
-    by_id = dict(zip(map(id, b.variables), b.gradients[0], strict=True))
-    gradients = a.gradients - [by_id.get(id(variable), 0.0) for variable in a.variables]
-    return float(probe.effects(type(a)(a.values - b.values, gradients, a.variables), 1)[0])

@@ -21,10 +21,13 @@ from pyomo_sparsegrid.modeling.outline import (
     read_outline,
     statistic_components,
 )
+from pyomo_sparsegrid.modeling.parameters import undo_on_error
 from pyomo_sparsegrid.solvers.interface import SolverInterface, parse_options, results_of
 from pyomo_sparsegrid.solvers.plain import Answer
 from pyomo_sparsegrid.solvers.refinement import LIMITS, Attempt, Refinement, Round, SolveFailedError
 from pyomo_sparsegrid.solvers.routes import Router
+from pyomo_sparsegrid.solvers.second_stage import Response, switching_row
+from pyomo_sparsegrid.solvers.solution import Solution
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
@@ -56,6 +59,10 @@ class DirectSolver(SolverInterface):
 
         `options` go to the nonlinear solver. The keywords are those of `CONFIG`.
         """
+        with undo_on_error(statistic_components(model)):
+            return self._solve(model, options, keywords)
+
+    def _solve(self, model: Any, options: Any, keywords: dict[str, Any]) -> Any:
         start = time.perf_counter()
         if "timelimit" in keywords:
             keywords["time_limit"] = keywords.pop("timelimit")
@@ -69,7 +76,7 @@ class DirectSolver(SolverInterface):
             config.max_scenarios = _MAX_REFINED
         outline = _unexpanded_outline(model, config)
         planners = [Planner(outline, template, config) for template in outline.templates]
-        router = Router(outline, config, {**self.options, **parse_options(options)})
+        router = Router(outline, config, parse_options(self.options) | parse_options(options))
         restore, history, estimate = _snapshot(model), list[Round](), None
         try:
             if fixed:
@@ -82,6 +89,7 @@ class DirectSolver(SolverInterface):
             restore()
             if kept is not None:
                 kept.load(model)
+                _warn_of_kinks(kept)
         except BaseException:
             restore()
             raise
@@ -111,6 +119,18 @@ def _unexpanded_outline(model: Any, config: Any) -> Outline:
     return outline
 
 
+def _warn_of_kinks(solution: Solution) -> None:
+    for plan in solution.plans:
+        primal, response = plan.template.primal, Response(solution.variables)
+        signed = plan.quadrature.weights.min() < 0
+        if primal and signed and (name := switching_row(primal, response, plan.quadrature)):
+            logger.warning(
+                "'%s' binds in some scenarios only. A signed grid resolves that kink poorly, and "
+                'may give the model local optima. Compare with validate() or method="sobol".',
+                name,
+            )
+
+
 def _snapshot(model: Any) -> Callable[[], None]:
     """Return a function that puts back all that loading a solution changes."""
     values = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
@@ -121,7 +141,8 @@ def _snapshot(model: Any) -> Callable[[], None]:
 
     def restore() -> None:
         for variable, value in values:
-            variable.set_value(value, skip_validation=True)
+            if variable.value is not value:
+                variable.set_value(value, skip_validation=True)
         for component, scenarios in sets:
             component._scenario_set = scenarios
         for suffix, items in suffixes:

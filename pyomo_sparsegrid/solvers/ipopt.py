@@ -79,7 +79,7 @@ class IpoptSolver(SolverInterface):
 
     def solve(self, model: Any, **keywords: Any) -> Any:
         options = {
-            **self.options,
+            **parse_options(self.options),
             **parse_options(keywords.pop("options", None)),
             **parse_options(keywords.pop("options_string", None)),
         }

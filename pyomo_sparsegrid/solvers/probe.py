@@ -15,8 +15,8 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.algebraic import AlgebraicCompiler
 from pyomo_sparsegrid.solvers.assembler import Assembler
-from pyomo_sparsegrid.solvers.routes import Solution
 from pyomo_sparsegrid.solvers.second_stage import Response, priced_cost, respond, switching_row
+from pyomo_sparsegrid.solvers.solution import Solution
 from pyomo_sparsegrid.solvers.vectorised import ScenarioCompiler
 
 # A change of gradient moves the optimum's value only to second order. It is charged as if each
@@ -103,6 +103,13 @@ class Probe:
         if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
             raise NotSmoothError(f"block '{self.template.block.name}' is undefined at some nodes")
         return Change(values, gradients, variables)
+
+    def compare(self, first: Quadrature, second: Quadrature) -> float:
+        """Return the effect of replacing one quadrature by the other."""
+        a, b = (self.measure(q, sparse.csr_array(q.weights[None])) for q in (first, second))
+        by_id = dict(zip(map(id, b.variables), b.gradients[0], strict=True))
+        gradients = a.gradients - [by_id.get(id(variable), 0.0) for variable in a.variables]
+        return float(self.effects(Change(a.values - b.values, gradients, a.variables), 1)[0])
 
     def effects(self, change: Change, sharing: int) -> Array:
         """Return how much each row may change the optimal objective.

@@ -3,68 +3,36 @@
 import logging
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import replace_expressions
+from pyomo.core.expr.numvalue import as_numeric
 from pyomo.opt import TerminationCondition
 
-from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
+from pyomo_sparsegrid.errors import UnsupportedModelError
 from pyomo_sparsegrid.expansion.expander import expand
 from pyomo_sparsegrid.expansion.plan import Plan, Planner
+from pyomo_sparsegrid.modeling.graph import const
 from pyomo_sparsegrid.modeling.outline import Outline, read_outline
-from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
 from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.accuracy import NUMERICAL_TROUBLE, accurate_options, solve_accurately
+from pyomo_sparsegrid.quadrature.result import store_of, stored
+from pyomo_sparsegrid.solvers.accuracy import NUMERICAL_TROUBLE
 from pyomo_sparsegrid.solvers.executable import find_ipopt
+from pyomo_sparsegrid.solvers.extensive_form import ExtensiveForm
 from pyomo_sparsegrid.solvers.ipopt import IpoptSolver
-from pyomo_sparsegrid.solvers.plain import Answer, ModelCompiler
-from pyomo_sparsegrid.solvers.vectorised import ScenarioCompiler, require_entries
+from pyomo_sparsegrid.solvers.other_solvers import as_solver, run_solver
+from pyomo_sparsegrid.solvers.plain import Answer
+from pyomo_sparsegrid.solvers.second_stage import respond
+from pyomo_sparsegrid.solvers.solution import Solution
+from pyomo_sparsegrid.solvers.vectorised import require_entries
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
-_SOLVED = (
-    TerminationCondition.optimal,
-    TerminationCondition.locallyOptimal,
-    TerminationCondition.globallyOptimal,
-)
-
-
-@dataclass
-class Solution:
-    """`variables` has the scenario variables' values, and `prices` each plan's integrals' worth.
-
-    `resistance` has the bound multiplier of each first-stage variable, by id.
-    """
-
-    answer: Answer
-    plans: Sequence[Plan]
-    variables: dict[Variable, Array] = field(default_factory=dict)
-    prices: list[list[float]] | None = None
-    resistance: dict[int, float] = field(default_factory=dict)
-
-    @property
-    def scenarios(self) -> int:
-        return sum(len(plan.quadrature) for plan in self.plans)
-
-    def load(self, model: Any) -> None:
-        self.answer.load(model)
-        for i, plan in enumerate(self.plans):
-            template = plan.template
-            own = ComponentMap(
-                (v.origin, self.variables[v]) for v in template.free if v.origin is not None
-            )
-            scenarios = ScenarioSet(
-                template.block, template.parameters, template.first_stage, plan.quadrature, own
-            )
-            scenarios.prices = None if self.prices is None else self.prices[i]
-            for component in template.components:
-                component._scenario_set = scenarios
+_LOST = (*NUMERICAL_TROUBLE, TerminationCondition.unbounded, TerminationCondition.maxIterations)
 
 
 class Router:
@@ -128,7 +96,7 @@ class Router:
         if any(i.target is not i.statistic for t in outline.templates for i in t.integrals):
             return False
         degrees = (
-            pyo.as_numeric(replace_expressions(e, swap)).polynomial_degree() for e in expressions
+            as_numeric(replace_expressions(e, swap)).polynomial_degree() for e in expressions
         )
         return all(degree in (0, 1) for degree in degrees)
 
@@ -136,42 +104,45 @@ class Router:
         return max(self.deadline - time.monotonic(), 1e-3) if self.config.time_limit else None
 
     def _vectorised(self, plans: Sequence[Plan]) -> Solution:
-        outline = self.outline
-        with PauseGC():
-            compiler = ModelCompiler(outline.model, outline.objectives, outline.constraints, True)
-            blocks, targets, constraints = [], [], []
-            rows: list[list[int]] = []
-            for plan in plans:
-                blocks.append(ScenarioCompiler(compiler, plan.quadrature))
-                blocks[-1].add_variables(plan.template.free, self.starts)
-                constraints.append(blocks[-1].add_rows(plan.template.rows))
-                rows.append([])
-                for integral in plan.template.integrals:
-                    column, row = compiler.assembler.define(compiler.read(integral.target).value)
-                    blocks[-1].add_expectation(row, integral.integrand)
-                    rows[-1].append(row)
-                    targets += [column] if integral.target is integral.statistic else []
-            compiler.finish()
-            program = compiler.assembler.program(removable=targets)
-        options, scales = dict(self.options), None
-        if options.get("nlp_scaling_method") == "user-scaling":
-            options["nlp_scaling_method"] = "none"
-            copies = [(v.origin, each) for block in blocks for v, each in block.columns.items()]
-            columns, factors = compiler.scales(
-                copies, [(r.origin, n) for c in constraints for r, n in c.items()]
-            )
-            scales = columns[program.columns], factors[program.rows]
-        if self.config.time_limit:
-            options["max_wall_time"] = self._remaining()
-        outcome = solve_accurately(program, options, self.tee, scales)
-        z, multipliers, bounds = compiler.unpack(program, outcome)
-        return Solution(
-            compiler.answer(program, outcome),
-            plans,
-            {variable: z[each] for block in blocks for variable, each in block.columns.items()},
-            [multipliers[each].tolist() for each in rows],
-            {id(variable): abs(bounds[column]) for variable, column in compiler.variables},
-        )
+        """Solve, and if Ipopt gets lost, try again from better starting points."""
+        form = ExtensiveForm(self.outline, plans, self.starts)
+        conditions = any(plan.template.primal for plan in plans)
+        if conditions:
+            self._guide(form)
+        solution = self._run(form)
+        if solution.answer.condition in _LOST and (starts := self._states_at_start(plans)):
+            solution = self._run(ExtensiveForm(self.outline, plans, starts))
+        signed = any(plan.template.free and plan.quadrature.weights.min() < 0 for plan in plans)
+        if solution.answer.condition in _LOST and signed and not conditions and self._guide(form):
+            solution = self._run(form)
+        return solution
+
+    def _states_at_start(self, plans: Sequence[Plan]) -> dict[Variable, Any]:
+        """Solve the scenarios' equalities apart: one step length for all can ruin a few."""
+        starts: dict[Variable, Any] = {}
+        for plan in plans:
+            template = plan.template.primal or plan.template
+            rows = [row for row in template.rows if row.equality]
+            if rows and not template.nested:
+                response = respond(template.free, rows, const(0), plan.quadrature, self.starts)
+                starts |= response.values if response else {}
+        return starts
+
+    def _guide(self, form: ExtensiveForm) -> bool:
+        """Start `form` where a solve with the weights' absolute values ends, which is close by.
+
+        Negative weights reward Ipopt for leaving the scenarios' equations. Those do not.
+        """
+        plans = [_with_positive_weights(plan) for plan in form.plans]
+        guide = ExtensiveForm(self.outline, plans, self.starts)
+        solved = self._run(guide).answer.solved
+        if solved:
+            form.start_from(guide)
+        return solved
+
+    def _run(self, form: ExtensiveForm) -> Solution:
+        limit = {"max_wall_time": self._remaining()} if self.config.time_limit else {}
+        return form.solve({**self.options, **limit}, self.tee)
 
     def _expanded(self, plans: Sequence[Plan]) -> Solution:
         model, memo = self.outline.model, dict[Any, Any]()
@@ -214,32 +185,8 @@ class Router:
         return solution
 
 
-def as_solver(solver: Any) -> Any:
-    if isinstance(solver, str):
-        name, solver = solver, pyo.SolverFactory(solver)
-        if not solver.available(exception_flag=False):
-            raise SparseGridError(f"Solver '{name}' is not available. Install it, or name another.")
-    elif solver is not None and not hasattr(solver, "solve"):
-        raise SparseGridError(f"solver={solver!r} is no Pyomo solver. Give one, or its name.")
-    return solver
-
-
-def run_solver(
-    solver: Any, model: Any, options: Mapping[str, Any], tee: bool, seconds: float | None = None
-) -> tuple[Any, str]:
-    """Solve with any Pyomo solver, load the solution if there is one, and return how it ended."""
-    attempts = [dict(options)]
-    if "ipopt" in str(solver.name):
-        attempts = accurate_options({**dict(solver.options), **options}, model.nvariables())
-    elif "highs" in str(solver.name):
-        attempts = [{"mip_rel_gap": 1e-9, **dict(solver.options), **options}]
-    limit = {} if seconds is None else {"timelimit": seconds}
-    for attempt in attempts:
-        results = solver.solve(model, options=attempt, tee=tee, load_solutions=False, **limit)
-        condition = results.solver.termination_condition
-        if condition in _SOLVED:
-            model.solutions.load_from(results)
-            return TerminationCondition.optimal, f"{solver.name}: {condition}"
-        if condition not in NUMERICAL_TROUBLE:
-            break
-    return condition, f"{solver.name}: {condition}"
+def _with_positive_weights(plan: Plan) -> Plan:
+    weights = abs(plan.quadrature.weights)
+    weights = np.maximum(weights / weights.sum(), 1e-4 / len(weights))
+    quadrature = stored(store_of(plan.quadrature), weights / weights.sum(), "guide")
+    return Plan(plan.template.primal or plan.template, quadrature)

@@ -15,13 +15,13 @@ from pyomo_sparsegrid.modeling.graph import Node, const, substitute, total
 from pyomo_sparsegrid.modeling.linear_forms import Compactor, additive_terms
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.template import Row, Template
-from pyomo_sparsegrid.modeling.values import scenario_arrays
+from pyomo_sparsegrid.modeling.values import scenario_arrays, start_reader
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
 from pyomo_sparsegrid.solvers.accuracy import solve_accurately
 from pyomo_sparsegrid.solvers.algebraic import AlgebraicCompiler
 from pyomo_sparsegrid.solvers.assembler import Assembler
-from pyomo_sparsegrid.solvers.routes import run_solver
+from pyomo_sparsegrid.solvers.other_solvers import run_solver
 from pyomo_sparsegrid.solvers.vectorised import ScenarioCompiler
 
 _VARIABLES_AT_ONCE = 40_000
@@ -96,15 +96,19 @@ def respond(
     cost = total(term for term in additive_terms(cost) if term.local)
     cost, *bodies = substitute([cost, *(row.body for row in rows)], _frozen)
     frozen = [replace(row, body=body) for row, body in zip(rows, bodies, strict=True)]
-    size, parts = max(1, _VARIABLES_AT_ONCE // len(variables)), []
-    for first in range(0, len(quadrature), size):
-        part = part_of(quadrature, np.arange(first, min(first + size, len(quadrature))))
-        live = [row for row in frozen if row.body.local]
-        arguments = variables, live, cost, part, starts
+    live, parts = [row for row in frozen if row.body.local], []
+    batches = -(-len(quadrature) * len(variables) // _VARIABLES_AT_ONCE)
+    waiting = np.array_split(np.arange(len(quadrature)), min(batches, len(quadrature)))
+    while waiting:
+        batch = waiting.pop(0)
+        arguments = variables, live, cost, part_of(quadrature, batch), starts
         response = _embedded(*arguments) if solver is None else _with_solver(solver, *arguments)
-        if response is None:
+        if response is not None:
+            parts.append(response)
+        elif len(batch) == 1:
             return None
-        parts.append(response)
+        else:  # Scenarios that fail together, on one step length, often succeed apart.
+            waiting[:0] = np.array_split(batch, min(4, len(batch)))
     return Response(
         {v: np.concatenate([part.values[v] for part in parts]) for v in variables},
         {
@@ -119,7 +123,7 @@ def _frozen(node: Node) -> Node:
     if node.op == "local" and node.value.fixed:
         return const(node.value.start)
     shared = node.op == "shared" and not isinstance(node.value, str)
-    return const(pyo.value(node.value)) if shared else node
+    return start_reader(statistics=True).read(node.value) if shared else node
 
 
 def _embedded(
@@ -137,7 +141,7 @@ def _embedded(
         spread = sparse.csr_array(np.ones((1, len(quadrature))))
         block.add_terms([block.compactor.compact(cost)], np.arange(len(quadrature)), spread)
     algebra.finish()
-    outcome = solve_accurately(algebra.assembler.program(), {"max_iter": 300})
+    outcome = solve_accurately(algebra.assembler.program(), {"max_iter": 200})
     if not outcome.solved:
         return None
     values = {variable: outcome.z[columns] for variable, columns in block.columns.items()}

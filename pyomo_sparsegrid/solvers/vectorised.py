@@ -13,7 +13,7 @@ from pyomo_sparsegrid.modeling.linear_forms import Compactor
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.sums import split_expectation
 from pyomo_sparsegrid.modeling.template import Row
-from pyomo_sparsegrid.modeling.values import scenario_arrays
+from pyomo_sparsegrid.modeling.values import interior_start, scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 from pyomo_sparsegrid.solvers.algebraic import AlgebraicCompiler, integer_error
@@ -64,12 +64,17 @@ class ScenarioCompiler:
         nodes = [lower or const(-np.inf), upper or const(np.inf)]
         return scenario_arrays([self.compactor.compact(n) for n in nodes], self.quadrature, rows)
 
-    def add_variables(self, variables: Sequence[Variable], starts: Mapping[Variable, Any]) -> None:
+    def add_variables(
+        self, variables: Sequence[Variable], starts: Mapping[Variable, Any], bounded: bool = True
+    ) -> None:
         for variable in variables:
             if variable.integer:
                 raise integer_error(variable.name)
             lower, upper = self._bounds(variable.lower, variable.upper)
             start = np.clip(starts.get(variable, variable.start or 0.0), lower, upper)
+            if not bounded:
+                lower, upper = self._bounds(None, None)
+                start = starts.get(variable, interior_start(variable, self.quadrature))
             self.columns[variable] = self.assembler.variables.extend(
                 len(lower), lower, upper, start
             )

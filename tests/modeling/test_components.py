@@ -53,10 +53,7 @@ def test_copies_are_independent_at_every_stage(copy, stage):
     m.b.y = pyo.Var()
     m.b.c = pyo.Constraint(expr=m.b.y == 2 * m.b.d)
     m.v = Variance(
-        [1],
-        block=m.b,
-        distribution=ComponentMap([(m.b.d, stats.norm(2, 0.5))]),
-        rule=lambda m, i: m.b.y,
+        [1], block=m.b, distribution=ComponentMap([(m.b.d, stats.norm(2, 0.5))]), expr={1: m.b.y}
     )
     if stage:
         stage(m, level=2)

@@ -91,7 +91,7 @@ def test_degree_2q_is_not_exact():
     [
         (UNIFORM, chaospy.Uniform(0, 1), "gkp", "patterson"),
         (UNIFORM, chaospy.Uniform(0, 1), "clenshaw_curtis", "clenshaw_curtis"),
-        (stats.norm(), chaospy.Normal(0, 1), "genz_keister", "genz_keister_16"),
+        (stats.norm(), chaospy.Normal(0, 1), "genz_keister", "genz_keister_18"),
         (stats.gamma(2), chaospy.Gamma(2), "gauss", "gaussian"),
     ],
 )

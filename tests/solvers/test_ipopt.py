@@ -62,13 +62,13 @@ def test_an_upper_bounds_multiplier_is_negative():
 
 OPERATORS = {
     **{
-        name: lambda x, y, name=name: getattr(pyo, name)(x * y + (name == "acosh"))
+        name: lambda x, y, name=name: getattr(pyo, name)(x * y + int(name == "acosh"))
         for name in SMOOTH_FUNCTIONS
     },
     "power": lambda x, y: x**y + 2**x + (-y) ** 3,
     "quotient": lambda x, y: x / y - 1 / x,
     "abs": lambda x, y: abs(x - y) * x,
-    "if": lambda x, y: pyo.Expr_if(x >= y, pyo.log(x - y), x**3 * y),
+    "if": lambda x, y: pyo.Expr_if(x >= y, pyo.exp(x - y), x**3 * y),
     "range": lambda x, y: pyo.Expr_if(pyo.inequality(0, x, 1), x * y**2, y),
     "max": lambda x, y: MaxExpression((x**2, y**2)) * MinExpression((x, y)),
     "long sum": lambda x, y: pyo.log(sum(pyo.exp(x * y / k) for k in range(1, 50))),

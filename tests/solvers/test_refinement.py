@@ -38,7 +38,7 @@ def test_another_solver_is_refined_by_levels():
     [
         (problems.farmer, {"max_scenarios": 256}, TerminationCondition.maxEvaluations),
         (problems.farmer, {"time_limit": 4, "solver": "highs"}, TerminationCondition.maxTimeLimit),
-        (problems.reactor, {"max_scenarios": 12}, TerminationCondition.maxEvaluations),
+        (problems.reactor, {"max_scenarios": 8}, TerminationCondition.maxEvaluations),
         (problems.smooth_recourse, {"max_scenarios": 300}, TerminationCondition.maxEvaluations),
     ],
 )

@@ -1,0 +1,106 @@
+"""Refine one smooth block: by its adaptive grid or, where weights must be positive, by degree."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_sparsegrid.expansion.plan import Planner
+from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
+from pyomo_sparsegrid.quadrature.marginals import FromMoments
+from pyomo_sparsegrid.quadrature.positive import positive_rule
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.smolyak import smolyak_grid
+from pyomo_sparsegrid.quadrature.tensor import tensor_grid
+from pyomo_sparsegrid.solvers.adaptive import IndexSearch, OutOfRoomError
+from pyomo_sparsegrid.solvers.probe import NotSmoothError, Probe
+from pyomo_sparsegrid.solvers.second_stage import inequalities
+
+_YARDSTICK_NODES = 50_000
+_GROWTH = 16  # How much a grid may grow before the model is solved again.
+
+
+def grid_of_level(planner: Planner, level: int) -> Quadrature:
+    method = planner.config.method
+    if method == "positive" or (method == "auto" and planner.freedom):
+        return positive_rule(GridSpec(planner.joint, level), planner.limit)
+    build = tensor_grid if method == "tensor" else smolyak_grid
+    return build(GridSpec(planner.joint, level, planner.config.rule), planner.limit)
+
+
+class BlockRefiner:
+    """`grid` is what the model is solved on.
+
+    Where it cannot be the adaptive grid, that one is the yardstick: its scenarios are solved one
+    by one, so its negative weights do no harm.
+    """
+
+    def __init__(self, planner: Planner, late: Callable[[], bool]) -> None:
+        config = planner.config
+        self.planner, self._late, self._level = planner, late, 2
+        self.grid = grid_of_level(planner, self._level)
+        self._adaptive = config.method == "sparse" or (
+            config.method == "auto" and not planner.freedom
+        )
+        limit = planner.limit if self._adaptive else max(planner.limit, _YARDSTICK_NODES)
+        self._search = IndexSearch(GridSpec(planner.joint, 2, config.rule), limit, config.seed)
+        self._ended: OutOfRoomError | None = None
+        self._sample: Quadrature | None = None
+
+    def estimate(self, probe: Probe, target: float) -> float:
+        """Return the error of `grid` at the probe's solution. Below `target`, it is checked."""
+        search, gap = self._search, 0.0
+        if inequalities(self.planner.original):
+            probe.respond(self._fresh())
+        search.measure(probe)
+        while True:
+            if not self._adaptive:
+                self._grow(probe, target / 4, math.inf)
+                gap = 1.2 * probe.compare(self.grid, search.grid())
+            if search.estimate + gap > target or search.anchored:
+                break
+            search.check(probe)
+            search.anchored = search.estimate + gap > target
+            if self._adaptive or not search.anchored:
+                break
+        if search.estimate + gap <= target:
+            self._compare_with_samples(probe, target)
+        return search.estimate + gap
+
+    def advance(self, probe: Probe, target: float) -> None:
+        """Take the next grid, or raise if there is none."""
+        size = len(self._search.accepted)
+        if self._adaptive:
+            self._grow(probe, 0.8 * target, _GROWTH)
+        if self._ended is not None and len(self._search.accepted) == size:
+            raise self._ended
+        self._level += 1
+        self.grid = (
+            self._search.grid() if self._adaptive else grid_of_level(self.planner, self._level)
+        )
+
+    def _grow(self, probe: Probe, target: float, growth: float) -> None:
+        try:
+            self._search.refine(probe, target, growth, self._late)
+        except OutOfRoomError as why:
+            self._ended = why
+
+    def _fresh(self) -> Quadrature:
+        marginals = self.planner.joint.marginals
+        if self._sample is None and any(isinstance(each, FromMoments) for each in marginals):
+            self._sample = self.grid  # They cannot be sampled.
+        elif self._sample is None:
+            width = max(len(marginals), len(self.planner.original.free))
+            size = 2 ** int(np.clip(13 - math.log2(width), 5, 10))
+            self._sample = self.planner.sample(size, stream=(0,), limit=size)
+        return self._sample
+
+    def _compare_with_samples(self, probe: Probe, target: float) -> None:
+        """A last, coarse test that assumes no smoothness at all."""
+        sample = self._fresh()
+        if sample.method == "sobol":
+            (values,) = probe.respond(sample).evaluate([probe.cost], sample)
+            (own,) = probe.respond(self.grid, smooth=False).evaluate([probe.cost], self.grid)
+            gap = abs(values.mean() - self.grid.weights @ own)
+            if not gap <= 6 * values.std() / math.sqrt(len(sample)) + target:
+                raise NotSmoothError(f"fresh samples of {self.planner.name} disagree with its grid")
