@@ -52,7 +52,8 @@ def with_optimality_conditions(outline: Outline, template: Template, barrier: fl
         ) from None
     rows, multipliers = [], dict[Variable, tuple[Row | Variable, int]]()
     bounds = [(Row(v.name, v.lower, v.node, v.upper), v) for v in template.free]
-    for row, source in [*((row, row) for row in template.rows), *bounds]:
+    sources: list[tuple[Row, Row | Variable]] = [*((row, row) for row in template.rows), *bounds]
+    for row, source in sources:
         if not any(node.op == "local" and not node.value.fixed for node in ordered([row.body])):
             rows += [row]
             continue
