@@ -8,13 +8,26 @@ import time
 import warnings
 
 import numpy as np
-from scipy import stats
+from scipy import integrate, stats
 from scipy.stats._distr_params import distcont  # SciPy's only list of valid example shapes.
 
 from pyomo_sparsegrid import SparseGridError, sparse_grid
 
 TOLERANCE = 1e-6  # Several of SciPy's own moments come from numerical integration.
 IN_LOG_SPACE = {"lognorm": 1e-3, "gibrat": 1e-3}  # Exact in the logarithm, not in the variable.
+
+
+def mismatch(grid, mean, variance):
+    x = grid.nodes[:, 0]
+    own = grid.weights @ x
+    spread = grid.weights @ (x - own) ** 2
+    return np.max([abs(own - mean) / np.sqrt(variance), abs(spread / variance - 1)])
+
+
+def from_quantiles(distribution):
+    """A second opinion, for where SciPy's own moments are NaN or inaccurate."""
+    mean = integrate.quad(distribution.ppf, 0, 1, epsabs=1e-12)[0]
+    return mean, integrate.quad(lambda u: (distribution.ppf(u) - mean) ** 2, 0, 1, epsabs=1e-13)[0]
 
 
 def main():
@@ -31,17 +44,12 @@ def main():
             continue
         finally:
             slowest = max(slowest, (time.perf_counter() - start, label))
-        x = grid.nodes[:, 0]
-        mean = grid.weights @ x
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            exact_mean, variance = distribution.stats("mv")
-        error = np.max(
-            [
-                abs(mean - exact_mean) / np.sqrt(variance),
-                abs(grid.weights @ (x - mean) ** 2 / variance - 1),
-            ]
-        )
+            error = mismatch(grid, *distribution.stats("mv"))
+            if not error <= IN_LOG_SPACE.get(name, TOLERANCE):
+                error = mismatch(grid, *from_quantiles(distribution))
+                print(f"{label} is checked against its quantile function", flush=True)
         if error <= IN_LOG_SPACE.get(name, TOLERANCE):
             matched += 1
             worst = worst if name in IN_LOG_SPACE else max(worst, (error, label))

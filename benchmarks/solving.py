@@ -146,8 +146,11 @@ def adaptive():
         def fresh(kind=kind):
             return problems.utility(problems.mixed_returns(), kind)
 
-        m, ours = best_of(4, lambda m: direct(m, tol=1e-9), fresh)
-        fixed = best_of(4, lambda m: direct(m, level=3), fresh)[1]
+        ours = fixed = np.inf
+        for _ in range(8):  # In turns, since a machine's speed drifts.
+            m, seconds = best_of(1, lambda m: direct(m, tol=1e-9), fresh)
+            ours = min(ours, seconds)
+            fixed = min(fixed, best_of(1, lambda m: direct(m, level=3), fresh)[1])
         error = f"{abs(pyo.value(m.obj) - exact):.0e}"
         row(
             kind,

@@ -6,6 +6,7 @@ dimensions' differences between a rule and the one before. A grid is a sum of su
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -66,17 +67,15 @@ class Differences:
         return total
 
     def nodes(
-        self,
-        indices: Sequence[Index],
-        anchor: Sequence[float] | None = None,
-        deep: Collection[Index] = (),
-    ) -> tuple[Quadrature, sparse.csr_array]:
+        self, indices: Sequence[Index], anchors: Array | None = None, deep: Collection[Index] = ()
+    ) -> tuple[list[Quadrature], sparse.csr_array]:
         """Return the nodes that the indices need, and one row of weights for each index.
 
-        The dimensions that an index leaves out stay at `anchor`, by default the centre.
-        The `deep` indices use the larger rules.
+        The dimensions that an index leaves out stay at the centre or, in one set of nodes for
+        each, at a row of `anchors`. The `deep` indices use the larger rules.
         """
-        tables = [{value: 0} for value in anchor or self.centre]
+        # No node equals NaN, so the same moves serve every anchor.
+        tables = [{value if anchors is None else np.nan: 0} for value in self.centre]
         keys = [[(*pair, index in deep) for pair in index] for index in indices]
         stencils = {key: self.stencil(*key) or ([], np.zeros(0)) for own in keys for key in own}
         numbers = {
@@ -106,11 +105,14 @@ class Differences:
         steps, shares = self.spec.steps(values, distinct, np.ones(len(distinct)))
         if self.spec.outcomes > 1:
             matrix = sparse.kron(matrix, shares[None, : self.spec.outcomes], format="csr")
-        return stored(steps, shares, "adaptive"), matrix
+        centres = np.tile(steps.centre, (1 if anchors is None else len(anchors), 1))
+        if anchors is not None:
+            centres[:, [each.position for each in self.spec.dimensions]] = anchors
+        return [stored(replace(steps, centre=c), shares, "adaptive") for c in centres], matrix
 
     def grid(self, indices: Sequence[Index]) -> Quadrature:
         """Return the grid of a downward closed set of indices."""
-        nodes, matrix = self.nodes(indices)
+        (nodes,), matrix = self.nodes(indices)
         weights = matrix.sum(axis=0)
         kept = np.flatnonzero(abs(weights) > 2e-15 * abs(matrix).sum(axis=0))
         return stored(store_of(nodes).take(kept), weights[kept], "adaptive")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -117,6 +118,30 @@ class Joint:
             else:
                 sources += [inputs] * place.factor.width
         return sources
+
+    @cached_property
+    def basis(self) -> sparse.csr_array:
+        """The linear factors' matrices along a diagonal, with ones for the other factors."""
+        blocks = [f.matrix if isinstance(f, Linear) else np.eye(f.width) for f in self.factors]
+        basis = sparse.csr_array(sparse.block_diag(blocks))
+        basis.eliminate_zeros()
+        return basis
+
+    @cached_property
+    def _scalar_maps(self) -> Array:
+        scalars: list[Scalar] = []
+        for factor in self.factors:
+            if isinstance(factor, Nonlinear):
+                scalars += map(Scalar, factor.marginals)
+            else:
+                scalars += factor.scalars if isinstance(factor, Linear) else [factor]
+        return np.array([(each.offset, each.scale, each.growth) for each in scalars]).T
+
+    def scalar_images(self, dims: Array, z: Array) -> Array:
+        """Apply the `Scalar` map of base variable ``dims[i]``, where it has one, to ``z[i]``."""
+        offset, scale, growth = self._scalar_maps[:, dims]
+        with np.errstate(all="ignore"):
+            return require_finite(offset + scale * np.where(growth, np.exp(growth * z), z))
 
     def __call__(self, z: Array) -> Array:
         """Map base values, one point per row, to parameter values."""

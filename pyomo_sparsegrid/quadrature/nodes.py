@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pyomo_sparsegrid.errors import ScenarioLimitError
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
-from pyomo_sparsegrid.quadrature.joint import Joint, Linear, Nonlinear, Scalar, require_finite
+from pyomo_sparsegrid.quadrature.joint import Joint, Linear, Nonlinear, Scalar
 
 MAX_NODES = 50_000_000
 MAX_DENSE_VALUES = 500_000_000
@@ -125,19 +125,9 @@ class Steps:
     @cached_property
     def _scalar_images(self) -> tuple[Array, Array]:
         """Return `centre` and `values` after each base variable's own map, where it has one."""
-        centre, values = self.centre.copy(), self.values.copy()
-        order = np.argsort(self.dims, kind="stable")
-        edges = np.searchsorted(self.dims[order], np.arange(len(centre) + 1))
-        with np.errstate(all="ignore"):
-            for place in self.joint.placed:
-                factor = place.factor
-                if isinstance(factor, Nonlinear):
-                    continue
-                scalars = factor.scalars if isinstance(factor, Linear) else (factor,)
-                for dim, scalar in enumerate(scalars, place.inputs.start):
-                    own = order[edges[dim] : edges[dim + 1]]
-                    centre[dim], values[own] = scalar(centre[dim]), scalar(values[own])
-        return require_finite(centre), require_finite(values)
+        images, values = self.joint.scalar_images, np.zeros(len(self.values))
+        values[1:] = images(self.dims[1:], self.values[1:])
+        return images(np.arange(len(self.centre)), self.centre), values
 
     @cached_property
     def _by_dimension(self) -> sparse.csc_array:
@@ -154,8 +144,9 @@ class Steps:
     def offsets(self) -> Offsets:
         centre, values = self._scalar_images
         steps = self._matrix(values - centre[self.dims])
-        middle = self.joint(self.centre[None])[0]
         placed = self.joint.placed
+        plain = all(isinstance(place.factor, Scalar) for place in placed)
+        middle = centre if plain else self.joint(self.centre[None])[0]
         if any(isinstance(place.factor, Nonlinear) for place in placed):
             steps, parts = steps.tocsc(), []
             for place in placed:
@@ -168,13 +159,7 @@ class Steps:
                     part = sparse.eye_array(len(self.moves), format="csc")[:, rows] @ change
                 parts.append(part)
             steps = sparse.hstack(parts, format="csr")
-        blocks = [
-            place.factor.matrix if isinstance(place.factor, Linear) else np.eye(place.factor.width)
-            for place in placed
-        ]
-        basis = sparse.csr_array(sparse.block_diag(blocks))
-        basis.eliminate_zeros()
-        return Offsets(middle, basis, steps)
+        return Offsets(middle, self.joint.basis, steps)
 
     def merge(self, weights: Array, columns: Sequence[int]) -> tuple[Array, Array]:
         """Return the marginal grid of `columns`: one row for each of its nodes, and its weights."""

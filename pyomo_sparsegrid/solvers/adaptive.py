@@ -135,8 +135,7 @@ class IndexSearch:
                 count = 1 if len(self.axes) == 1 else 4 if cost > 2000 else 8 if cost > 400 else 16
                 anchors = anchor_points(self.differences.spec, count, (self.seed, self._checks))
                 deep = self._deep(part, _DEEP_NODES / (1 + len(probe.template.free)))
-                away = [self._at(probe, part, anchor, deep) for anchor in anchors.tolist()]
-                effects = np.maximum(effects, np.mean(away, axis=0))
+                effects = np.maximum(effects, self._at(probe, part, anchors, deep))
             found.update(zip(part, effects.tolist(), strict=True))
         return [found[index] for index in indices]
 
@@ -153,17 +152,21 @@ class IndexSearch:
         self,
         probe: Probe,
         indices: list[Index],
-        anchor: list[float] | None = None,
+        anchors: Array | None = None,
         deep: Collection[Index] = (),
     ) -> Array:
-        try:
-            change = probe.measure(*self.differences.nodes(indices, anchor, deep))
-        except NotSmoothError:
-            if not deep:
-                raise
-            # The deep rules reach far into the tails, where a sound model may not be defined.
-            return self._at(probe, indices, anchor)
-        return probe.effects(change, max(len(self.effects), len(indices)))
+        """Return the indices' effects at the centre, or their mean over the anchors."""
+        node_sets, weights = self.differences.nodes(indices, anchors, deep)
+        sharing, effects = max(len(self.effects), len(indices)), []
+        for i, nodes in enumerate(node_sets):
+            try:
+                effects.append(probe.effects(probe.measure(nodes, weights), sharing))
+            except NotSmoothError:
+                if anchors is None or not deep:
+                    raise
+                # The deep rules reach far into the tails, where a sound model may not be defined.
+                effects.append(self._at(probe, indices, anchors[i : i + 1]))
+        return np.asarray(np.mean(effects, axis=0))
 
 
 def _parents(index: Index) -> Iterator[tuple[int, Index]]:

@@ -21,6 +21,7 @@ from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
 from pyomo_sparsegrid.solvers.accuracy import solve_accurately
 from pyomo_sparsegrid.solvers.algebraic import AlgebraicCompiler
 from pyomo_sparsegrid.solvers.assembler import Assembler
+from pyomo_sparsegrid.solvers.newton import improve_start
 from pyomo_sparsegrid.solvers.other_solvers import run_solver
 from pyomo_sparsegrid.solvers.vectorised import ScenarioCompiler
 
@@ -141,7 +142,11 @@ def _embedded(
         spread = sparse.csr_array(np.ones((1, len(quadrature))))
         block.add_terms([block.compactor.compact(cost)], np.arange(len(quadrature)), spread)
     algebra.finish()
-    outcome = solve_accurately(algebra.assembler.program(), {"max_iter": 200})
+    program = algebra.assembler.program()
+    equalities = [numbers[row] for row in rows if row.equality]
+    if len(equalities) == len(variables) and not algebra.assembler.definitions:
+        improve_start(program, np.array(list(block.columns.values())), np.array(equalities))
+    outcome = solve_accurately(program, {"max_iter": 200})
     if not outcome.solved:
         return None
     values = {variable: outcome.z[columns] for variable, columns in block.columns.items()}

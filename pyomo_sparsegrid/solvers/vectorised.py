@@ -42,18 +42,11 @@ def require_entries(name: str, scenarios: int, each: int) -> None:
 
 
 class ScenarioCompiler:
-    """`columns` has each free variable's copies. Variables in `known` are data instead."""
+    """`columns` has each free variable's copies."""
 
-    def __init__(
-        self,
-        algebra: AlgebraicCompiler,
-        quadrature: Quadrature,
-        known: Mapping[Variable, Array] | None = None,
-        compactor: Compactor | None = None,
-    ) -> None:
+    def __init__(self, algebra: AlgebraicCompiler, quadrature: Quadrature) -> None:
         self.algebra, self.assembler = algebra, algebra.assembler
-        self.quadrature, self.known = quadrature, known or {}
-        self.compactor = compactor or Compactor()
+        self.quadrature, self.compactor = quadrature, Compactor()
         self.columns: dict[Variable, Array] = {}
         self._shared: dict[Node, Node] = {}
         self._forms: dict[Node, tuple[Array, Array, Any, Array]] = {}
@@ -119,15 +112,13 @@ class ScenarioCompiler:
         def is_data(node: Node) -> bool:
             if node.op == "form":
                 return not len(self._form(node)[3])
-            if node.op == "local":
-                return node.value in self.known
             return bool(node.reads) and not node.local and not node.shared
 
         nodes = ordered(roots, is_data)
         data = [node for node in nodes if is_data(node)]
         inputs = [node for node in nodes if node.op in ("local", "form") and not is_data(node)]
         kernel = Kernel(roots, inputs, data)
-        values = scenario_arrays(data, self.quadrature, rows, lambda v: self.known[v][rows])
+        values = scenario_arrays(data, self.quadrature, rows)
         table = np.column_stack([np.empty((len(rows), 0)), *values])
         matrix, offset, columns = _interleave(
             [self._input(node, rows) for node in inputs], len(rows)

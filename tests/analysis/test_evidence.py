@@ -182,3 +182,11 @@ def test_plots_draw_the_data_and_keep_names_as_text():
 def test_an_unsolved_model_is_refused(call):
     with pytest.raises(SparseGridError, match="SolverFactory"):
         call(tracking())
+
+
+def test_states_that_span_many_orders_of_magnitude_are_all_found():
+    m = tracking(stats.norm(0, 4))
+    m.b.y = pyo.Var(initialize=0)
+    m.b.c = pyo.Constraint(expr=pyo.exp(m.b.y) == pyo.exp(m.b.d))
+    direct(m, level=2)
+    assert sample_outcome(m.e, m.b.y - m.b.d, size=2048) == pytest.approx(0, abs=1e-7)
