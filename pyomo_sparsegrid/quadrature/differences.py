@@ -4,7 +4,6 @@ An index lists (dimension, level) for the levels above 1. It stands for the prod
 dimensions' differences between a rule and the one before. A grid is a sum of such products.
 """
 
-from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -13,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import Array, ranges
 from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
 from pyomo_sparsegrid.quadrature.marginals import Marginal
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
@@ -48,10 +47,14 @@ class Differences:
     def __init__(self, spec: GridSpec) -> None:
         self.spec = spec
         self.centre = [float(rule_at(d.marginal, d.rule, 1).nodes[0]) for d in spec.dimensions]
+        self._stencils: dict[tuple[int, int, bool], _Stencil | None] = {}
 
     def stencil(self, dimension: int, level: int, deep: bool = False) -> _Stencil | None:
-        own = self.spec.dimensions[dimension]
-        return _stencil(own.marginal, own.rule, level, deep)
+        key = dimension, level, deep
+        if key not in self._stencils:
+            own = self.spec.dimensions[dimension]
+            self._stencils[key] = _stencil(own.marginal, own.rule, level, deep)
+        return self._stencils[key]
 
     def size(self, indices: Sequence[Index], deep: bool = False) -> int:
         """Count the nodes of the indices' products, before shared ones are merged."""
@@ -76,31 +79,35 @@ class Differences:
         """
         # No node equals NaN, so the same moves serve every anchor.
         tables = [{value if anchors is None else np.nan: 0} for value in self.centre]
-        keys = [[(*pair, index in deep) for pair in index] for index in indices]
-        stencils = {key: self.stencil(*key) or ([], np.zeros(0)) for own in keys for key in own}
-        numbers = {
-            key: np.array([tables[key[0]].setdefault(v, len(tables[key[0]])) for v in values])
-            for key, (values, _) in stencils.items()
-        }
+        known: dict[tuple[int, int, bool], int] = {}
+        factors = np.zeros((len(indices), max(1, *map(len, indices))), int)  # Padded with 0.
+        for row, index in zip(factors, indices, strict=True):
+            large = index in deep
+            row[: len(index)] = [known.setdefault((*pair, large), len(known) + 1) for pair in index]
+        stencils = [self.stencil(*key) or ([], np.zeros(0)) for key in known]
+        numbers = [
+            np.array([tables[d].setdefault(value, len(tables[d])) for value in values], int)
+            for (d, _, _), (values, _) in zip(known, stencils, strict=True)
+        ]
         first = np.cumsum([0, *(len(table) - 1 for table in tables)])
-        moves_of = {key: np.where(own > 0, own + first[key[0]], 0) for key, own in numbers.items()}
-        by_shape = defaultdict(list)
-        for i, own in enumerate(keys):
-            by_shape[tuple(len(numbers[key]) for key in own)].append(i)
-        width = max(1, *map(len, by_shape))
-        moves, weights, owners = [], [], []
-        for shape, members in by_shape.items():
-            cells = np.indices(shape).reshape(len(shape), -1) if shape else np.zeros((0, 1), int)
-            part = np.zeros((len(members), cells.shape[1], width), np.int32)
-            product = np.ones(part.shape[:2])
-            for j, cell in enumerate(cells):
-                part[:, :, j] = np.array([moves_of[keys[i][j]] for i in members])[:, cell]
-                product *= np.array([stencils[keys[i][j]][1] for i in members])[:, cell]
-            moves.append(part.reshape(-1, width))
-            weights.append(product.ravel())
-            owners.append(np.repeat(members, cells.shape[1]))
-        distinct, inverse = _distinct_rows(np.sort(np.concatenate(moves), axis=1))
-        matrix = sparse.csr_array((np.concatenate(weights), (np.concatenate(owners), inverse)))
+        pairs = zip(known, numbers, strict=True)
+        all_moves = np.concatenate(
+            [[0], *((own + first[d]) * (own > 0) for (d, _, _), own in pairs)]
+        )
+        all_weights = np.concatenate([[1.0], *(weights for _, weights in stencils)])
+        sizes = np.array([1, *map(len, numbers)])
+        starts = np.cumsum(sizes) - sizes
+        owners, weights, columns = np.arange(len(indices)), np.ones(len(indices)), list[Array]()
+        for factor in factors.T:  # Multiply each product so far by its next stencil.
+            counts = sizes[factor[owners]]
+            chosen = ranges(starts[factor[owners]], counts)
+            columns = [
+                *(each.repeat(counts) for each in columns),
+                all_moves[chosen].astype(np.int32),
+            ]
+            owners, weights = owners.repeat(counts), weights.repeat(counts) * all_weights[chosen]
+        distinct, inverse = _distinct_rows(np.sort(np.column_stack(columns), axis=1))
+        matrix = sparse.csr_array((weights, (owners, inverse)))
         values = [np.array(list(table)) for table in tables]
         steps, shares = self.spec.steps(values, distinct, np.ones(len(distinct)))
         if self.spec.outcomes > 1:
@@ -120,6 +127,13 @@ class Differences:
 
 def _distinct_rows(rows: Array) -> tuple[Array, Array]:
     """Do what ``np.unique(axis=0)`` does, several times faster."""
+    base = int(rows.max()) + 1
+    if base ** rows.shape[1] < 2**63:
+        keys = rows @ base ** np.arange(rows.shape[1], dtype=np.int64)
+        keys, inverse = np.unique(keys, return_inverse=True)
+        distinct = np.empty((len(keys), rows.shape[1]), rows.dtype)
+        distinct[inverse] = rows
+        return distinct, inverse
     order = np.lexsort(rows.T)
     new = np.append(True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1))
     inverse = np.empty(len(rows), int)

@@ -139,8 +139,11 @@ def _trade(moments: Array, weights: Array) -> Array:
     directions = np.einsum("pdk,pdc->pck", free.reshape(parents, children - 1, -1), siblings)
     directions = np.asfortranarray(directions.reshape(weights.size, -1))
     scaled = root.ravel().copy()
+    # The null space's basis varies with the BLAS, and every MPI rank must get the same rule. So
+    # each step follows the projection of one fixed vector, which no basis changes.
+    along = np.random.default_rng(0).standard_normal(len(scaled)) @ directions
     while directions.shape[1]:
-        direction = directions[:, 0]
+        direction = linalg.blas.dgemv(1 / np.linalg.norm(along), directions, along)
         with np.errstate(divide="ignore", invalid="ignore"):
             room = np.where(abs(direction) > 1e-13, scaled / abs(direction), np.inf)
         emptied = int(np.argmin(room))
@@ -151,6 +154,7 @@ def _trade(moments: Array, weights: Array) -> Array:
         mirror[0] += math.copysign(np.linalg.norm(mirror), mirror[0])
         image = linalg.blas.dgemv(-2 / (mirror @ mirror), directions, mirror)
         directions = linalg.blas.dger(1.0, image, mirror, a=directions, overwrite_a=True)[:, 1:]
+        along = (along - 2 * (along @ mirror) / (mirror @ mirror) * mirror)[1:]
         directions[emptied] = 0
     scaled[scaled < 1e-13 * root.ravel()] = 0
     return scaled.reshape(weights.shape) * root

@@ -105,16 +105,17 @@ class IndexSearch:
         new: dict[Index, None] = {}
         for index in chosen:
             # A child needs all its parents, so its direction is open from each of this one's.
-            around = (self._neighbours[parent] for _, parent in _parents(index))
-            for d in sorted(set.intersection(*around) | {d for d, _ in index}):
-                levels = dict(index)
-                levels[d] = levels.get(d, 1) + 1
-                child = tuple(sorted(levels.items()))
-                if self.differences.stencil(d, levels[d]) is None:
-                    if len(index) == 1:
-                        self.dead_ends[index] = self.effects[index]
-                elif child not in new and all(p in self.accepted for _, p in _parents(child)):
-                    new[child] = None
+            levels = dict(index)
+            around = set.intersection(*(self._neighbours[parent] for _, parent in _parents(index)))
+            for d in sorted(around.union(levels)):
+                if d not in levels:  # Its other parents are then one step along d from this one's.
+                    new[tuple(sorted((*index, (d, 2))))] = None
+                elif self.differences.stencil(d, levels[d] + 1) is not None:
+                    child = tuple((e, level + (e == d)) for e, level in index)
+                    if all(parent in self.accepted for _, parent in _parents(child)):
+                        new[child] = None
+                elif len(index) == 1:
+                    self.dead_ends[index] = self.effects[index]
             if len(new) > self.limit:
                 raise OutOfRoomError(f"the candidates would pass max_scenarios={self.limit:,}")
         return list(new)

@@ -184,7 +184,8 @@ def _refine(
                 if time.monotonic() > refinement.router.deadline:
                     break
         except SolveFailedError as failure:
-            if best is None or failure.answer.condition != TerminationCondition.maxTimeLimit:
+            late = time.monotonic() > refinement.router.deadline
+            if best is None or not (late or failure.answer.condition == condition):
                 return failure.answer, None
         except LIMITS as limit:
             if best is None:

@@ -13,6 +13,7 @@ from pyomo_sparsegrid.modeling.graph import Node, evaluate
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _BATCH = 4096
+_UNROLLED = 32
 
 
 def _refuse_external(*args: Any) -> None:
@@ -31,12 +32,18 @@ class Batched:
         self._function = casadi.Function("kernel", inputs, [entries], {"cse": True})
         self._buffers: dict[int, Any] = {}
 
+    def _mapped(self, size: int) -> Any:
+        if size % _UNROLLED or size < 1024 or self._function.n_instructions() > 100:
+            return self._function.map(size)
+        # A call costs CasADi several times what a short kernel's own arithmetic does.
+        return self._function.map(_UNROLLED).expand().map(size // _UNROLLED)
+
     def __call__(self, inputs: Sequence[Array], out: Array) -> None:
         for start in range(0, len(out) if out.size else 0, _BATCH):
             part = slice(start, start + _BATCH)
             size = len(out[part])
             if size not in self._buffers:
-                mapped = self._function.map(size)
+                mapped = self._mapped(size)
                 self._buffers[size] = mapped, *mapped.buffer()
             _, buffer, run = self._buffers[size]
             for i, array in enumerate(inputs):

@@ -1,5 +1,6 @@
 """Measure what other scenarios would do to a solution's objective and to its gradient."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,7 +51,7 @@ class Probe:
         with np.errstate(all="ignore"):
             self._lagrangian = Linearised(Compactor().compact(total([self.cost, *terms])))
         variables = self._lagrangian.variables
-        self._reach = np.array([_reach(variable) for variable in variables])
+        self._reach = _reaches(variables)
         self._resistance = np.array([solution.resistance.get(id(v), 0.0) for v in variables])
 
     def respond(self, nodes: Quadrature, smooth: bool = True) -> Response:
@@ -95,8 +96,19 @@ class Probe:
         return abs(change.values) + _MOVE * (push @ self._reach)
 
 
-def _reach(variable: Any) -> float:
-    """Return the size of a variable, or of a statistic, within the width of its bounds."""
-    lower, upper = variable.bounds if variable.is_variable_type() else (None, None)
-    width = np.inf if lower is None or upper is None else upper - lower
-    return float(min(max(1.0, abs(variable())), width))
+def _reaches(variables: list[Any]) -> Array:
+    """Return the sizes of variables and statistics, within the widths of their bounds.
+
+    A value near zero says nothing of a variable's scale, which is then taken as one. Members of an
+    indexed Var share that one, as the hundred holdings of a portfolio do.
+    """
+    sizes, members = np.array([abs(variable()) for variable in variables]), defaultdict(list)
+    widths = np.full(len(variables), np.inf)
+    for i, variable in enumerate(variables):
+        members[id(variable.parent_component())].append(i)
+        if variable.is_variable_type() and None not in variable.bounds:
+            widths[i] = variable.ub - variable.lb
+    for own in members.values():
+        share = (sizes[own].max() + 1e-3) / (min(sizes[own].sum(), 1) + 1e-3)
+        sizes[own] = np.maximum(sizes[own], min(share, 1))
+    return np.minimum(sizes, widths)

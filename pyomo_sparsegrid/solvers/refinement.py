@@ -193,6 +193,8 @@ class Refinement:
                 try:
                     values.append(self._solve(small, load=False).answer.objective)
                 except SolveFailedError:
+                    if self._late() and math.isfinite(self._sampling_error):
+                        raise  # The round before stays, since it has an estimate.
                     values.append(math.inf)  # Too few scenarios can leave a model unbounded.
                     break
             estimate = math.inf

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, stats
 
 from pyomo_sparsegrid import ScenarioLimitError
 from pyomo_sparsegrid.quadrature.distributions import as_joint
 from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
-from pyomo_sparsegrid.quadrature.positive import positive_rule
+from pyomo_sparsegrid.quadrature.positive import _recombined, positive_rule
 
 MARGINALS = [stats.norm(1, 2), stats.beta(0.5, 5), stats.expon(), stats.uniform(), stats.gamma(0.4)]
 
@@ -56,3 +56,20 @@ def test_symmetric_marginals_take_about_2n_nodes_at_degree_3(marginal, n):
 def test_an_unaffordable_rule_is_refused():
     with pytest.raises(ScenarioLimitError, match="sobol"):
         positive([stats.expon()] * 100, 3)
+
+
+def test_the_rule_does_not_depend_on_the_basis_that_lapack_returns(monkeypatch):
+    """Ranks of one MPI job may differ in their BLAS or its threads, and must agree on the rule."""
+    marginals, null_space = [stats.norm()] * 6, linalg.null_space
+    first = positive(marginals, 3)
+
+    def rotated(*args, **kwargs):
+        basis = null_space(*args, **kwargs)
+        square = np.random.default_rng(1).normal(size=(basis.shape[1],) * 2)
+        return basis @ np.linalg.qr(square)[0]
+
+    monkeypatch.setattr(linalg, "null_space", rotated)
+    _recombined.cache_clear()
+    second = positive(marginals, 3)
+    assert np.array_equal(first.nodes, second.nodes)
+    assert first.weights == pytest.approx(second.weights, abs=1e-10)
