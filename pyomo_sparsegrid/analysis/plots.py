@@ -60,7 +60,8 @@ def plot_grid(subject: Any, x: Any = 0, y: Any = 1, *, ax: Any = None) -> Any:
                 label=label,
                 alpha=0.8,
             )
-    for handle in ax.legend().legend_handles:
+    ax.margins(y=0.15)  # Room for the legend.
+    for handle in ax.legend(loc="upper center", ncols=2).legend_handles:
         handle.set_sizes([30])
     return ax
 

@@ -13,6 +13,7 @@ from pyomo.dae import ContinuousSet
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.components import CVaR, Variance
 from pyomo_sparsegrid.modeling.graph import KINKS, Node, columns_of, const, ordered
+from pyomo_sparsegrid.modeling.linear_forms import Compactor
 from pyomo_sparsegrid.modeling.parameters import random_parameters
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.scope import Scope, Variable, enclosing, find, inside
@@ -72,6 +73,7 @@ class Template:
     ordered_sets: list[Any] = field(default_factory=list)
     primal: "Template | None" = None
     multipliers: dict[Variable, tuple[Row | Variable, int]] = field(default_factory=dict)
+    compactor: Compactor = field(default_factory=Compactor)  # One for all rounds of a solve.
 
     @property
     def roots(self) -> list[Node]:

@@ -54,7 +54,7 @@ def base_sample(
 
 def anchor_points(spec: GridSpec, size: int, seed: Seed) -> Array:
     """Return random values of a grid's continuous base variables, one point per row."""
-    points = _unit_points(len(spec.dimensions), size, "sobol", seed, scramble=True)
+    points = qmc.LatinHypercube(len(spec.dimensions), rng=np.random.default_rng(seed)).random(size)
     columns = defaultdict(list)
     for d, each in enumerate(spec.dimensions):
         marginal = each.marginal

@@ -49,14 +49,36 @@ def solve_accurately(
     scales: tuple[Array, Array] | None = None,
     duals: tuple[Array, Array] | None = None,
 ) -> Outcome:
-    bounds = np.isfinite([program.lower, program.upper]).sum()
-    # Minimum degree with dense rows set aside, since the first stage meets every scenario.
-    options = {"mumps_pivot_order": 6, **options}
-    first, second = accurate_options(
-        options, int(bounds + (program.row_lower < program.row_upper).sum())
-    )
+    first, second = _options_for(program, options)
     outcome = solve_program(program, first, tee, scales, duals)
     if outcome.condition in NUMERICAL_TROUBLE:
         again = solve_program(program, second, tee, scales, duals)
         return again if again.solved else outcome
     return outcome
+
+
+def solve_warm(
+    program: Program,
+    options: Mapping[str, Any],
+    tee: bool,
+    scales: tuple[Array, Array] | None,
+    duals: tuple[Array, Array],
+) -> Outcome:
+    """Try a few iterations from a point and multipliers that are nearly optimal."""
+    warm: dict[str, Any] = {"warm_start_init_point": "yes", "max_iter": 10}
+    for name in (
+        "bound_push",
+        "bound_frac",
+        "slack_bound_push",
+        "slack_bound_frac",
+        "mult_bound_push",
+    ):
+        warm[f"warm_start_{name}"] = 1e-10
+    return solve_program(program, {**warm, **_options_for(program, options)[0]}, tee, scales, duals)
+
+
+def _options_for(program: Program, options: Mapping[str, Any]) -> list[dict[str, Any]]:
+    bounds = np.isfinite([program.lower, program.upper]).sum()
+    inequalities = int(bounds + (program.row_lower < program.row_upper).sum())
+    # Minimum degree with dense rows set aside, since the first stage meets every scenario.
+    return accurate_options({"mumps_pivot_order": 6, **options}, inequalities)

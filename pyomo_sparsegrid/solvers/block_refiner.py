@@ -29,16 +29,16 @@ def grid_of_level(planner: Planner, level: int) -> Quadrature:
 
 
 class BlockRefiner:
-    """`grid` is what the model is solved on.
+    """`grid` is what the model is solved on, at first that of level 2.
 
     Where it cannot be the adaptive grid, that one is the yardstick: its scenarios are solved one
     by one, so its negative weights do no harm.
     """
 
-    def __init__(self, planner: Planner, late: Callable[[], bool]) -> None:
+    def __init__(self, planner: Planner, grid: Quadrature, late: Callable[[], bool]) -> None:
         config = planner.config
         self.planner, self._late, self._level = planner, late, 2
-        self.grid = grid_of_level(planner, self._level)
+        self.grid = grid
         self._adaptive = config.method == "sparse" or (
             config.method == "auto" and not planner.freedom
         )
@@ -99,8 +99,8 @@ class BlockRefiner:
         """A last, coarse test that assumes no smoothness at all."""
         sample = self._fresh()
         if sample.method == "sobol":
-            (values,) = probe.respond(sample).evaluate([probe.cost], sample)
-            (own,) = probe.respond(self.grid, smooth=False).evaluate([probe.cost], self.grid)
+            values = probe.costs(probe.respond(sample), sample)
+            own = probe.costs(probe.respond(self.grid, smooth=False), self.grid)
             gap = abs(values.mean() - self.grid.weights @ own)
             if not gap <= 6 * values.std() / math.sqrt(len(sample)) + target:
                 raise NotSmoothError(f"fresh samples of {self.planner.name} disagree with its grid")

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_sparsegrid.expansion.plan import Plan
@@ -11,7 +12,7 @@ from pyomo_sparsegrid.modeling.outline import Outline
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.template import Row
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.accuracy import solve_accurately
+from pyomo_sparsegrid.solvers.accuracy import solve_accurately, solve_warm
 from pyomo_sparsegrid.solvers.plain import ModelCompiler
 from pyomo_sparsegrid.solvers.solution import Solution
 from pyomo_sparsegrid.solvers.vectorised import ScenarioCompiler
@@ -38,7 +39,8 @@ class ExtensiveForm:
             self.program = self.compiler.assembler.program(removable=self._statistics)
 
     def _add(self, plan: Plan, starts: Mapping[Variable, float]) -> None:
-        template, block = plan.template, ScenarioCompiler(self.compiler, plan.quadrature)
+        template = plan.template
+        block = ScenarioCompiler(self.compiler, plan.quadrature, template.compactor)
         block.add_variables(template.free, starts, bounded=template.primal is None)
         self.columns |= block.columns
         self.rows |= block.add_rows(template.rows)
@@ -50,7 +52,10 @@ class ExtensiveForm:
             if integral.target is integral.statistic:
                 self._statistics.append(column)
 
-    def solve(self, options: Mapping[str, Any], tee: bool) -> Solution:
+    def solve(
+        self, options: Mapping[str, Any], tee: bool, near: Solution | None = None
+    ) -> Solution:
+        """`near` is a solution on other scenarios, which the model holds now."""
         compiler, program, scales = self.compiler, self.program, None
         if options.get("nlp_scaling_method") == "user-scaling":
             options = {**options, "nlp_scaling_method": "none"}
@@ -59,7 +64,11 @@ class ExtensiveForm:
                 [(row.origin, each) for row, each in self.rows.items()],
             )
             scales = columns[program.columns], rows[program.rows]
-        outcome = solve_accurately(program, options, tee, scales)
+        outcome = None
+        if near is not None:
+            outcome = solve_warm(program, options, tee, scales, self._duals(near))
+        if outcome is None or not outcome.solved:
+            outcome = solve_accurately(program, options, tee, scales)
         self._z, self._multipliers, self._bounds = compiler.unpack(program, outcome)
         return Solution(
             compiler.answer(program, outcome),
@@ -68,6 +77,15 @@ class ExtensiveForm:
             [self._multipliers[each].tolist() for each in self._integrals],
             {id(variable): abs(self._bounds[column]) for variable, column in compiler.variables},
         )
+
+    def _duals(self, near: Solution) -> tuple[Array, Array]:
+        """Return the first stage's multipliers, from those that `near` reports."""
+        reported = near.answer.suffixes
+        names = "dual", "ipopt_zL_out", "ipopt_zU_out"
+        rows, bounds = self.compiler.duals(*(ComponentMap(reported[name]) for name in names))
+        for own, prices in zip(self._integrals, near.prices or (), strict=True):
+            rows[own] = prices
+        return rows[self.program.rows], bounds[self.program.columns]
 
     def start_from(self, guide: "ExtensiveForm") -> None:
         """Start at the solution of a form with the same nodes and no optimality conditions."""

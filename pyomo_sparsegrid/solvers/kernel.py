@@ -31,26 +31,36 @@ class Batched:
         entries = casadi.vertcat(casadi.SX(0, 1), *output.T.nonzeros())
         self._function = casadi.Function("kernel", inputs, [entries], {"cse": True})
         self._buffers: dict[int, Any] = {}
-
-    def _mapped(self, size: int) -> Any:
-        if size % _UNROLLED or size < 1024 or self._function.n_instructions() > 100:
-            return self._function.map(size)
         # A call costs CasADi several times what a short kernel's own arithmetic does.
-        return self._function.map(_UNROLLED).expand().map(size // _UNROLLED)
+        self._unrolled = self._function.n_instructions() <= 40
 
     def __call__(self, inputs: Sequence[Array], out: Array) -> None:
         for start in range(0, len(out) if out.size else 0, _BATCH):
             part = slice(start, start + _BATCH)
-            size = len(out[part])
-            if size not in self._buffers:
-                mapped = self._mapped(size)
-                self._buffers[size] = mapped, *mapped.buffer()
-            _, buffer, run = self._buffers[size]
-            for i, array in enumerate(inputs):
-                if array.size:
-                    buffer.set_arg(i, array[part].data)
-            buffer.set_res(0, out[part].data)
-            run()
+            arrays, result = [array[part] for array in inputs], out[part]
+            size = len(result)
+            if self._unrolled and _UNROLLED < size < _BATCH:
+                padded = _BATCH if size > _BATCH // 4 else _BATCH // 4
+                arrays = [np.resize(array, (padded, array.shape[1])) for array in arrays]
+                result[:] = self._run(arrays, np.empty((padded, out.shape[1])))[:size]
+            else:
+                self._run(arrays, result)
+
+    def _run(self, inputs: Sequence[Array], out: Array) -> Array:
+        size = len(out)
+        if size not in self._buffers:
+            if self._unrolled and size > _UNROLLED:
+                mapped = self._function.map(_UNROLLED).expand().map(size // _UNROLLED)
+            else:
+                mapped = self._function.map(size)
+            self._buffers[size] = mapped, *mapped.buffer()
+        _, buffer, run = self._buffers[size]
+        for i, array in enumerate(inputs):
+            if array.size:
+                buffer.set_arg(i, array.data)
+        buffer.set_res(0, out.data)
+        run()
+        return out
 
 
 class Kernel:

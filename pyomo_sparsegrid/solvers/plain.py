@@ -113,7 +113,10 @@ class ModelCompiler(AlgebraicCompiler):
                 else ComponentMap()
             )
 
-        dual, lower, upper = map(exported, ("dual", "ipopt_zL_in", "ipopt_zU_in"))
+        return self.duals(*map(exported, ("dual", "ipopt_zL_in", "ipopt_zU_in")))
+
+    def duals(self, dual: Any, lower: Any, upper: Any) -> tuple[Array, Array]:
+        """Turn the values of Pyomo's three dual suffixes into Ipopt's multipliers."""
         rows, bounds = np.zeros(self.assembler.rows.size), np.zeros(self.assembler.variables.size)
         for constraint, row in self.rows:
             rows[row] = dual.get(constraint, 0)

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sparsegrid.modeling.graph import total
-from pyomo_sparsegrid.modeling.linear_forms import Compactor
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -49,7 +48,7 @@ class Probe:
         self._multipliers = {row: Variable("multiplier") for row in template.rows if row.body.local}
         terms = (each.node * row.body for row, each in self._multipliers.items())
         with np.errstate(all="ignore"):
-            self._lagrangian = Linearised(Compactor().compact(total([self.cost, *terms])))
+            self._lagrangian = Linearised(template.compactor.compact(total([self.cost, *terms])))
         variables = self._lagrangian.variables
         self._reach = _reaches(variables)
         self._resistance = np.array([solution.resistance.get(id(v), 0.0) for v in variables])
@@ -62,6 +61,9 @@ class Probe:
         if smooth and (name := switching_row(template, response, nodes)):
             raise NotSmoothError(f"'{name}' binds in some scenarios only")
         return response
+
+    def costs(self, response: Response, nodes: Quadrature) -> Array:
+        return response.evaluate([self.cost], nodes, self.template.compactor)[0]
 
     def measure(self, nodes: Quadrature, weights: Any) -> Change:
         """Apply each row of `weights` to the scenarios' values and gradients.
@@ -77,7 +79,7 @@ class Probe:
                 nodes, weights, lambda variable: known.get(variable, variable.start)
             )
             if self._multipliers:  # Its rows' bodies, unlike their residuals, are not zero.
-                values = weights @ response.evaluate([self.cost], nodes)[0]
+                values = weights @ self.costs(response, nodes)
         if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
             raise NotSmoothError(f"block '{self.template.block.name}' is undefined at some nodes")
         return Change(values, gradients)

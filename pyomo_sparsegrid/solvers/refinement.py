@@ -123,6 +123,7 @@ class Refinement:
             raise SolveFailedError(solution)
         if load:
             solution.load(self.router.outline.model)
+            self.router.loaded = solution
             self.router.starts = {
                 v: float(np.median(each)) for v, each in solution.variables.items()
             }
@@ -160,7 +161,8 @@ class Refinement:
             solution = self._solve([grid_of_level(planner, level) for planner in self.open])
 
     def _adaptively(self, solution: Solution) -> Iterator[Attempt]:
-        refiners = [BlockRefiner(planner, self._late) for planner in self.open]
+        plans = dict(zip(self.planners, solution.plans, strict=True))
+        refiners = [BlockRefiner(p, plans[p].quadrature, self._late) for p in self.open]
         while True:
             self._require_no_switching(solution)
             allowed = self.tolerance * max(1, abs(solution.answer.objective))

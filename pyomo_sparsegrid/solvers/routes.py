@@ -44,6 +44,7 @@ class Router:
         self.tee = config.tee
         self.deadline = time.monotonic() + (config.time_limit or np.inf)
         self.starts: dict[Variable, float] = {}
+        self.loaded: Solution | None = None
         self._announced = False
 
     @property
@@ -109,7 +110,9 @@ class Router:
         conditions = any(plan.template.primal for plan in plans)
         if conditions:
             self._guide(form)
-        solution = self._run(form)
+        # Scenarios' own variables start far from their values, which a warm start would not suit.
+        plain = not any(plan.template.free or plan.template.rows for plan in plans)
+        solution = self._run(form, self.loaded if plain else None)
         if solution.answer.condition in _LOST and (starts := self._states_at_start(plans)):
             solution = self._run(ExtensiveForm(self.outline, plans, starts))
         signed = any(plan.template.free and plan.quadrature.weights.min() < 0 for plan in plans)
@@ -140,9 +143,9 @@ class Router:
             form.start_from(guide)
         return solved
 
-    def _run(self, form: ExtensiveForm) -> Solution:
+    def _run(self, form: ExtensiveForm, near: Solution | None = None) -> Solution:
         limit = {"max_wall_time": self._remaining()} if self.config.time_limit else {}
-        return form.solve({**self.options, **limit}, self.tee)
+        return form.solve({**self.options, **limit}, self.tee, near)
 
     def _expanded(self, plans: Sequence[Plan]) -> Solution:
         model, memo = self.outline.model, dict[Any, Any]()

@@ -36,8 +36,10 @@ class Response:
     values: dict[Variable, Array] = field(default_factory=dict)
     multipliers: dict[Row, Array] = field(default_factory=dict)
 
-    def evaluate(self, nodes: Sequence[Node], quadrature: Quadrature) -> list[Array]:
-        compactor = Compactor()
+    def evaluate(
+        self, nodes: Sequence[Node], quadrature: Quadrature, compactor: Compactor | None = None
+    ) -> list[Array]:
+        compactor = compactor or Compactor()
         roots = [compactor.compact(node) for node in nodes]
         return scenario_arrays(roots, quadrature, local=lambda v: self.values.get(v, v.start))
 
@@ -135,7 +137,7 @@ def _embedded(
     starts: Mapping[Variable, float],
 ) -> Response | None:
     algebra = AlgebraicCompiler(Assembler())
-    block = ScenarioCompiler(algebra, quadrature)
+    block = ScenarioCompiler(algebra, quadrature, Compactor())
     block.add_variables(variables, starts)
     numbers = block.add_rows(rows)
     if cost.local:

@@ -44,9 +44,11 @@ def require_entries(name: str, scenarios: int, each: int) -> None:
 class ScenarioCompiler:
     """`columns` has each free variable's copies."""
 
-    def __init__(self, algebra: AlgebraicCompiler, quadrature: Quadrature) -> None:
+    def __init__(
+        self, algebra: AlgebraicCompiler, quadrature: Quadrature, compactor: Compactor
+    ) -> None:
         self.algebra, self.assembler = algebra, algebra.assembler
-        self.quadrature, self.compactor = quadrature, Compactor()
+        self.quadrature, self.compactor = quadrature, compactor
         self.columns: dict[Variable, Array] = {}
         self._shared: dict[Node, Node] = {}
         self._forms: dict[Node, tuple[Array, Array, Any, Array]] = {}
