@@ -144,6 +144,20 @@ def expectation_constraint(n):
     return Problem(f"constraint, {n}-d", build, math.sqrt(2 * math.log(2) / (a @ a)), (1e-5, 1e-7))
 
 
+def slack_at_first():
+    """Minimise (x - 1)^2 subject to E exp(1.5 x r) <= 3, which x = 1 meets on the level-2 grid."""
+
+    def build():
+        m = model(NORMAL, 1, lambda x, r: pyo.exp(1.5 * x * r[0]))
+        m.limit = pyo.Constraint(expr=m.e <= 3)
+        m.obj.expr = (m.x - 1) ** 2
+        return m
+
+    return Problem(
+        "constraint slack at first, 1-d", build, (math.sqrt(2 * math.log(3)) / 1.5 - 1) ** 2
+    )
+
+
 def mean_variance():
     cov = np.array([[0.04, 0.01], [0.01, 0.09]])
 
@@ -265,6 +279,7 @@ PROBLEMS = [
         ROUGH,
     ),
     mean_variance(),
+    slack_at_first(),
     expectation_constraint(2),
     expectation_constraint(15),
     log_normal_state(3),

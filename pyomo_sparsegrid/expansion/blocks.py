@@ -6,6 +6,8 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
+from pyomo.network import Port
 
 from pyomo_sparsegrid.expansion.stamping import Stamper
 from pyomo_sparsegrid.modeling.graph import Node
@@ -56,7 +58,7 @@ class ScenarioBlocks:
                 self._add(component, blocks, pyo.Expression)
                 self._expressions += members
                 self.stamper.names.update({id(m): self.copies[id(m)] for m in members})
-            elif component.ctype in (pyo.Constraint, pyo.SOSConstraint):
+            elif component.ctype in (pyo.Constraint, pyo.SOSConstraint, Port):
                 self._later.append((component, blocks))
             else:
                 _share(component.local_name, component, blocks)
@@ -154,6 +156,8 @@ class ScenarioBlocks:
                 self._add_suffix(component, blocks)
             elif component.is_reference() or component.ctype in (pyo.Var, pyo.Param):
                 self._add_reference(component, blocks)
+            elif component.ctype is Port:
+                self._add_port(component, blocks)
 
     def _add_constraint(
         self, component: Any, blocks: list[Any], active: dict[int, list[Any]]
@@ -204,14 +208,29 @@ class ScenarioBlocks:
         return copies[min(k, len(copies) - 1)] if copies else item
 
     def _add_reference(self, component: Any, blocks: list[Any]) -> None:
-        members = dict(component.items())
-        if not any(id(item) in self.copies for item in members.values()):
+        if not any(id(item) in self.copies for item in component.values()):
             _share(component.local_name, component, blocks)
             return
         for k, block in enumerate(blocks):
-            targets = {key: self._in(k, item) for key, item in members.items()}
-            reference = pyo.Reference(targets[None] if list(targets) == [None] else targets)
-            block.add_component(component.local_name, reference)
+            block.add_component(component.local_name, self._reference_in(k, component))
+
+    def _reference_in(self, k: int, component: Any) -> Any:
+        targets = {key: self._in(k, item) for key, item in component.items()}
+        return pyo.Reference(targets[None] if list(targets) == [None] else targets)
+
+    def _add_port(self, component: Any, blocks: list[Any]) -> None:
+        """Flowsheets' results are read through ports, so these must not lead to the template."""
+        self._add(component, blocks, Port)
+        for port in component.values():
+            for name, member in port.vars.items():
+                if isinstance(member, ComponentBase) and member.is_indexed():
+                    own = [self._reference_in(k, member) for k in range(self.count)]
+                elif member is None or isinstance(member, ComponentBase):
+                    own = [self._in(k, member) for k in range(self.count)]
+                else:
+                    (own,) = self.stamper.stamp([self.scope.read(member)])
+                for copy, each in zip(self.copies[id(port)], own, strict=True):
+                    copy.add(each, name)
 
     def _add_suffix(self, component: Any, blocks: list[Any]) -> None:
         for k, block in enumerate(blocks):

@@ -14,7 +14,7 @@ from pyomo_sparsegrid.modeling.linear_forms import Coefficients, Compactor, as_p
 from pyomo_sparsegrid.modeling.placeholder import Placeholder, Statistic
 from pyomo_sparsegrid.modeling.reader import Reader, leaves
 from pyomo_sparsegrid.modeling.scope import enclosing, inside
-from pyomo_sparsegrid.modeling.template import Template, is_active, read_template
+from pyomo_sparsegrid.modeling.template import Integral, Template, is_active, read_template
 
 _RISING = frozenset({"sum", "named", "exp", "log", "log10", "sqrt", "max", "min"})
 
@@ -36,6 +36,24 @@ class Outline:
         used += [item for template in self.templates for item in template.scope.shared]
         items = [item for expression in used for item in leaves(expression, seen)]
         return [item for item in items if item.is_variable_type() and not item.fixed]
+
+    def indirect(self, template: Template) -> list[Integral]:
+        """Return the integrals whose errors the objective may not show.
+
+        Those are the statistics that are not just linear terms of it. A constraint that is slack
+        on a coarse grid, for one, gives its statistic no price, and may yet bind.
+        """
+        integrals = [each for each in template.integrals if each.target is each.statistic]
+        statistics, terms = [each.statistic for each in integrals], None
+        if len(self.objectives) == 1:
+            terms = Compactor().coefficients(read_over(statistics, self.objectives[0].expr))
+        elsewhere = {id(item) for each in self.constraints for item in leaves(each.expr)}
+        elsewhere |= {id(item) for other in self.templates for item in other.nested}
+        return [
+            each
+            for i, each in enumerate(integrals)
+            if i not in (terms or {}) or id(each.statistic) in elsewhere
+        ]
 
     def objective_coefficients(self, template: Template, statistics: Sequence[Any]) -> Coefficients:
         """Return the objective's coefficient of each of `statistics`, by position.

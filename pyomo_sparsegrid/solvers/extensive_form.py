@@ -14,6 +14,7 @@ from pyomo_sparsegrid.modeling.template import Row
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.accuracy import solve_accurately, solve_warm
 from pyomo_sparsegrid.solvers.plain import ModelCompiler
+from pyomo_sparsegrid.solvers.roots import gather_roots
 from pyomo_sparsegrid.solvers.solution import Solution
 from pyomo_sparsegrid.solvers.vectorised import ScenarioCompiler
 
@@ -77,6 +78,14 @@ class ExtensiveForm:
             [self._multipliers[each].tolist() for each in self._integrals],
             {id(variable): abs(self._bounds[column]) for variable, column in compiler.variables},
         )
+
+    def other_roots(self) -> list[tuple[str, bool]]:
+        """Apply `gather_roots` to the solution, which leaves the start for another solve."""
+        self.program.start[:] = self._z[self.program.columns]
+        found = (
+            gather_roots(self.program, p.template, self.columns, self.rows) for p in self.plans
+        )
+        return list(filter(None, found))
 
     def _duals(self, near: Solution) -> tuple[Array, Array]:
         """Return the first stage's multipliers, from those that `near` reports."""

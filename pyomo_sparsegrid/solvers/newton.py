@@ -11,11 +11,12 @@ _ITERATIONS = 60
 _HALVINGS = 30
 
 
-def improve_start(program: Program, columns: Array, rows: Array) -> None:
+def improve_start(program: Program, columns: Array, rows: Array) -> Array:
     """Move `program.start` towards the root of the equalities `rows`, within the bounds.
 
     `columns` and `rows` are square in each scenario, and have one column per scenario. Ipopt takes
-    one step length for them all, so a single hard scenario would stall the others.
+    one step length for them all, so a single hard scenario would stall the others. Return
+    which scenarios reached a root.
     """
     lower, upper = program.lower[columns], program.upper[columns]
     z, active = program.start, np.ones(columns.shape[1], bool)
@@ -24,7 +25,7 @@ def improve_start(program: Program, columns: Array, rows: Array) -> None:
         z[columns] = x
         return program.values(z)[rows] - program.row_lower[rows]
 
-    x = z[columns]
+    x, found = z[columns], ~active
     with np.errstate(all="ignore"):
         for _ in range(_ITERATIONS):
             residual = residuals(x)
@@ -38,6 +39,7 @@ def improve_start(program: Program, columns: Array, rows: Array) -> None:
                 break
             step = np.zeros_like(x)
             step[:, active] = -solution.reshape(len(x), -1)
+            found |= active & (abs(step) <= 1e-8 * (1 + abs(x))).all(axis=0)
             room = np.where(step > 0, upper - x, x - lower)
             length = np.minimum(1, 0.99 * np.where(step, room / abs(step), np.inf).min(axis=0))
             active &= (abs(step * length) > 1e-12 * (1 + abs(x))).any(axis=0)
@@ -50,3 +52,4 @@ def improve_start(program: Program, columns: Array, rows: Array) -> None:
                 x, waiting, length = np.where(better, trial, x), waiting & ~better, length / 2
             active &= ~waiting
     z[columns] = x
+    return found

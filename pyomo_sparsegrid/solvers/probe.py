@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.modeling.graph import total
 from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.modeling.template import Integral, Template
 from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.nodes import require_room
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.gradients import Linearised
 from pyomo_sparsegrid.solvers.second_stage import Response, priced_cost, respond, switching_row
@@ -27,10 +29,41 @@ class NotSmoothError(Exception):
 
 @dataclass(frozen=True)
 class Change:
-    """Weighted sums of the Lagrangian, one per row, and their first-stage gradients."""
+    """Weighted sums of the Lagrangian, one per row, and their first-stage gradients.
+
+    `watched` has the sums of the indirect integrals, scaled to the size of the objective.
+    """
 
     values: Array
     gradients: Array
+    watched: Array
+
+    def __sub__(self, other: "Change") -> "Change":
+        return Change(
+            self.values - other.values,
+            self.gradients - other.gradients,
+            self.watched - other.watched,
+        )
+
+
+class Watch:
+    """Holds a block's indirect integrals to the tolerance, each relative to its own size."""
+
+    def __init__(self, integrals: list[Integral], plan: Plan, solution: Solution) -> None:
+        self._integrands = [each.integrand for each in integrals]
+        self._compactor, weights = plan.template.compactor, plan.quadrature.weights
+        table = self._table(Response(solution.variables), plan.quadrature)
+        sizes = np.maximum(1, abs(weights) @ abs(table) / abs(weights).sum())
+        self.values = weights @ table
+        self.factors = max(1, abs(solution.answer.objective)) / sizes
+
+    def _table(self, response: Response, nodes: Quadrature) -> Array:
+        require_room(len(nodes), len(self._integrands), "Use a fixed level.")
+        columns = response.evaluate(self._integrands, nodes, self._compactor)
+        return np.column_stack([np.empty((len(nodes), 0)), *columns])
+
+    def sums(self, response: Response, nodes: Quadrature, weights: Any) -> Array:
+        return weights @ self._table(response, nodes) * self.factors
 
 
 class Probe:
@@ -42,8 +75,9 @@ class Probe:
         solution: Solution,
         prices: list[float],
         starts: dict[Variable, float],
+        watch: Watch,
     ) -> None:
-        self.template, self.solution, self.starts = template, solution, starts
+        self.template, self.starts, self._watch = template, starts, watch
         self.cost = priced_cost(template, prices)
         self._multipliers = {row: Variable("multiplier") for row in template.rows if row.body.local}
         terms = (each.node * row.body for row, each in self._multipliers.items())
@@ -80,14 +114,15 @@ class Probe:
             )
             if self._multipliers:  # Its rows' bodies, unlike their residuals, are not zero.
                 values = weights @ self.costs(response, nodes)
-        if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+            watched = self._watch.sums(response, nodes, weights)
+        if not all(np.isfinite(each).all() for each in (values, gradients, watched)):
             raise NotSmoothError(f"block '{self.template.block.name}' is undefined at some nodes")
-        return Change(values, gradients)
+        return Change(values, gradients, watched)
 
     def compare(self, first: Quadrature, second: Quadrature) -> float:
         """Return the effect of replacing one quadrature by the other."""
         a, b = (self.measure(q, sparse.csr_array(q.weights[None])) for q in (first, second))
-        return float(self.effects(Change(a.values - b.values, a.gradients - b.gradients), 1)[0])
+        return float(self.effects(a - b, 1)[0])
 
     def effects(self, change: Change, sharing: int) -> Array:
         """Return how much each row may change the optimal objective.
@@ -95,7 +130,8 @@ class Probe:
         A variable at a bound stays there until its multiplier, shared among rows, is used up.
         """
         push = np.maximum(abs(change.gradients) - self._resistance / sharing, 0)
-        return abs(change.values) + _MOVE * (push @ self._reach)
+        direct = abs(change.values) + _MOVE * (push @ self._reach)
+        return np.maximum(direct, abs(change.watched).max(axis=1, initial=0))
 
 
 def _reaches(variables: list[Any]) -> Array:

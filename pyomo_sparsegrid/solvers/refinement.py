@@ -14,6 +14,7 @@ import numpy as np
 
 from pyomo_sparsegrid.errors import MomentError, ScenarioLimitError, SparseGridError
 from pyomo_sparsegrid.expansion.plan import Plan, Planner
+from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
 from pyomo_sparsegrid.quadrature.marginals import Countable, Finite
 from pyomo_sparsegrid.quadrature.result import Quadrature
@@ -21,7 +22,7 @@ from pyomo_sparsegrid.quadrature.samplers import SAMPLERS
 from pyomo_sparsegrid.quadrature.smolyak import smolyak_grid
 from pyomo_sparsegrid.solvers.adaptive import OutOfRoomError
 from pyomo_sparsegrid.solvers.block_refiner import BlockRefiner, grid_of_level
-from pyomo_sparsegrid.solvers.probe import NotSmoothError, Probe
+from pyomo_sparsegrid.solvers.probe import NotSmoothError, Probe, Watch
 from pyomo_sparsegrid.solvers.routes import Router
 from pyomo_sparsegrid.solvers.second_stage import Response, inequalities, switching_row
 from pyomo_sparsegrid.solvers.solution import Solution
@@ -76,6 +77,7 @@ class Refinement:
         }
         self._sampling_error = math.inf
         self.open = [planner for planner in planners if planner not in self.exact]
+        self._indirect = {p: router.outline.indirect(p.original) for p in self.open}
 
     def attempts(self) -> Iterator[Attempt]:
         if not self.open:
@@ -147,17 +149,24 @@ class Refinement:
             ):
                 raise NotSmoothError(f"'{name}' binds in some scenarios only")
 
+    def _watches(self, solution: Solution) -> dict[Planner, Watch]:
+        plans = dict(zip(self.planners, solution.plans, strict=True))
+        return {p: Watch(self._indirect[p], plans[p], solution) for p in self.open}
+
     def _on_grids(self) -> Iterator[Attempt]:
         solution = self._solve([grid_of_level(planner, 2) for planner in self.open])
         yield from (self._by_levels if solution.prices is None else self._adaptively)(solution)
 
     def _by_levels(self, solution: Solution) -> Iterator[Attempt]:
         """With another solver there are no probes. Three levels in a row must then agree."""
-        values = [math.inf, math.inf]
+        values: list[Array] = []
         for level in count(3):
             self._require_no_switching(solution)
-            values.append(solution.answer.objective)
-            yield self._attempt(solution, 2 * max(abs(values[-1] - each) for each in values[-3:]))
+            watches = self._watches(solution).values()
+            values.append(np.hstack([solution.answer.objective, *(w.values for w in watches)]))
+            factors = np.hstack([1.0, *(watch.factors for watch in watches)])
+            change = (factors * abs(np.array(values[-3:]) - values[-1])).max()
+            yield self._attempt(solution, 2 * change if len(values) > 2 else math.inf)
             solution = self._solve([grid_of_level(planner, level) for planner in self.open])
 
     def _adaptively(self, solution: Solution) -> Iterator[Attempt]:
@@ -169,7 +178,10 @@ class Refinement:
             floor = self._attempt(solution, 0.0).estimate
             target = max(allowed - floor, allowed / 2, floor) / len(refiners)
             prices = dict(zip(self.planners, solution.prices or (), strict=True))
-            probes = [Probe(p.original, solution, prices[p], self.router.starts) for p in self.open]
+            probes = [
+                Probe(p.original, solution, prices[p], self.router.starts, watch)
+                for p, watch in self._watches(solution).items()
+            ]
             estimates = [
                 r.estimate(probe, target) for r, probe in zip(refiners, probes, strict=True)
             ]

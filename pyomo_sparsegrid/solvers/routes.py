@@ -45,7 +45,7 @@ class Router:
         self.deadline = time.monotonic() + (config.time_limit or np.inf)
         self.starts: dict[Variable, float] = {}
         self.loaded: Solution | None = None
-        self._announced = False
+        self._announced, self._ambiguous = False, set[str]()
 
     @property
     def route(self) -> str:
@@ -114,10 +114,25 @@ class Router:
         plain = not any(plan.template.free or plan.template.rows for plan in plans)
         solution = self._run(form, self.loaded if plain else None)
         if solution.answer.condition in _LOST and (starts := self._states_at_start(plans)):
-            solution = self._run(ExtensiveForm(self.outline, plans, starts))
+            again = ExtensiveForm(self.outline, plans, starts)
+            if (solution := self._run(again)).answer.solved:
+                form = again
         signed = any(plan.template.free and plan.quadrature.weights.min() < 0 for plan in plans)
         if solution.answer.condition in _LOST and signed and not conditions and self._guide(form):
             solution = self._run(form)
+        return self._on_one_branch(form, solution) if solution.answer.solved else solution
+
+    def _on_one_branch(self, form: ExtensiveForm, solution: Solution) -> Solution:
+        found = form.other_roots()
+        for name in {name for name, _ in found} - self._ambiguous:
+            self._ambiguous.add(name)
+            logger.warning(
+                "The equations for '%s' have several roots in some scenarios. The solver aims for "
+                "those nearest the other scenarios'. Bound it so that only the right one remains.",
+                name,
+            )
+        if any(moved for _, moved in found) and (again := self._run(form)).answer.solved:
+            return again
         return solution
 
     def _states_at_start(self, plans: Sequence[Plan]) -> dict[Variable, Any]:

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.network import Arc, Port
 from scipy import stats
 
 from benchmarks.problems import batch_reactor, reactor
@@ -223,3 +224,24 @@ def test_an_sos_constraint_is_stated_in_each_scenario(tmp_path):
     for each in m.e.scenarios:
         assert [id(v) for v in each.one.get_variables()] == [id(each.y[1]), id(each.y[2])]
     assert len(list(m.component_data_objects(pyo.SOSConstraint, active=True))) == 2
+
+
+@every_route
+def test_ports_lead_to_the_scenarios_own_values(solve):
+    m = tracking()
+    m.b.unit = pyo.Block([1, 2])
+    for unit in m.b.unit.values():
+        unit.flow, unit.state = pyo.Var(), pyo.Block([0])
+        unit.state[0].heat = pyo.Var()
+        members = {"flow": unit.flow, "heat": pyo.Reference(unit.state[:].heat)}
+        unit.port = Port(initialize={**members, "twice": 2 * unit.flow})
+    m.b.feed = pyo.Constraint(expr=m.b.unit[1].flow == m.b.d)
+    m.b.warm = pyo.Constraint(expr=m.b.unit[1].state[0].heat == 3 * m.b.d)
+    m.b.pipe = Arc(source=m.b.unit[1].port, destination=m.b.unit[2].port)
+    pyo.TransformationFactory("network.expand_arcs").apply_to(m)
+    m.b.pipe_expanded.twice_equality.deactivate()
+    solve(m, level=2)
+    for scenario, (d,) in zip(m.e.scenarios, m.e.quadrature.nodes, strict=True):
+        port = scenario.unit[2].port
+        found = [pyo.value(each) for each in (port.flow, port.twice, port.heat[0])]
+        assert found == pytest.approx([d, 2 * d, 3 * d])

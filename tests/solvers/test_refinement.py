@@ -90,3 +90,30 @@ def test_the_default_takes_level_2_where_that_is_enough_for_100_equal_assets():
     results = direct(m)
     assert len(m.e.quadrature) == 201
     assert abs(pyo.value(m.obj) - problems.UTILITY_100) <= results.error_estimate <= 1e-6
+
+
+@pytest.mark.parametrize("solver", [None, "sparsegrid.ipopt"])
+@pytest.mark.parametrize("use", ["nowhere", "equality", "square", "block"])
+def test_a_statistic_with_no_price_is_refined_too(use, solver):
+    m, exact = tracking(), math.exp(4.5)
+    m.f = Expectation(block=m.b, expr=pyo.exp(2 * m.b.d))
+    m.y = pyo.Var(initialize=0)
+    if use == "equality":
+        m.c = pyo.Constraint(expr=m.y == m.f)
+    elif use == "square":
+        m.obj.expr = m.e + (m.y - m.f) ** 2
+    elif use == "block":
+        m.b.c = pyo.Constraint(expr=m.y == m.f)
+    direct(m, tol=1e-7, solver=solver)
+    assert pyo.value(m.f if use == "nowhere" else m.y) == pytest.approx(exact, rel=1e-7)
+
+
+def test_a_state_that_jumps_to_another_root_is_brought_back(caplog):
+    m = tracking(stats.lognorm(0.5))
+    m.b.y = pyo.Var(initialize=1)
+    m.b.c = pyo.Constraint(expr=m.b.y**2 == m.b.d)
+    m.e.set_value((m.b.y - m.x) ** 2)
+    direct(m)  # In the second round, Ipopt steps to the negative root in the last scenario.
+    assert pyo.value(m.obj) == pytest.approx(math.exp(1 / 8) - math.exp(1 / 16), abs=1e-6)
+    assert m.e.scenario_values(m.b.y).min() > 0
+    assert "'b.y' have several roots" in caplog.text
