@@ -147,7 +147,7 @@ def adaptive():
             return problems.utility(problems.mixed_returns(), kind)
 
         ours = fixed = np.inf
-        for _ in range(8):  # In turns, since a machine's speed drifts.
+        for _ in range(20):  # In turns, since a machine's speed drifts.
             m, seconds = best_of(1, lambda m: direct(m, tol=1e-9), fresh)
             ours = min(ours, seconds)
             fixed = min(fixed, best_of(1, lambda m: direct(m, level=3), fresh)[1])
@@ -156,8 +156,8 @@ def adaptive():
             kind,
             len(m.e.quadrature),
             error,
-            f"{ours:.2f} s",
-            f"{fixed:.2f} s",
+            f"{ours:.3f} s",
+            f"{fixed:.3f} s",
             verdict(ours < fixed),
         )
 
@@ -171,23 +171,29 @@ def sobol():
     """Six digits are an error below 5e-7. Each baseline run is granted its size for free."""
     (size, error), cold_seconds, _, _ = in_new_process("benchmarks.solving", "to_six_digits")
     warm = best_of(3, lambda _: to_six_digits())[1]
-    table("To six digits, 160 assets", "Scenarios", "Error", "Time")
-    row("tol=5e-7", size, f"{error:.0e}", f"{warm:.2f} s ({cold_seconds:.2f} s with its rules)")
-    for size in 2 ** np.arange(8, 17, 2):
-        errors = []
-        for seed in range(3 if size < 2**16 else 1):
+    table("To six digits, 160 assets", "Scenarios", "Error, by seed", "Build", "Solve", "All")
+    row("tol=5e-7", size, f"{error:.0e}", "", "", f"{warm:.2f} s ({cold_seconds:.2f} s cold)")
+    for size in (2**12, 2**14, 2**15, 2**16):
+        runs = [
+            in_new_process("benchmarks.solving", "by_hand_with_sobol", size, seed)[0]
+            for seed in range(3)
+        ]
+        errors, build, solve = np.array(runs).T
+        seconds = build.min(), solve.min(), (build + solve).min()
+        shown = ", ".join(f"{each:.0e}" for each in errors)
+        row("Sobol, by hand", f"{size:,}", shown, *(f"{each:.1f} s" for each in seconds))
+        if np.median(errors) < 5e-7:
+            comparisons()
+            compare("To six digits, with the rules computed", warm, seconds[-1], 100)
+            compare("To six digits, cold", cold_seconds, seconds[-1], 100)
+            return
 
-            def solve(size=size, seed=seed):
-                points = sample(problems.mixed_returns(), size, seed=seed)
-                return pyo.value(ipopt(by_hand.utility(points.nodes, points.weights), **TIGHT).obj)
 
-            value, seconds = timed(solve)
-            errors.append(abs(value - problems.UTILITY_160["exp"]))
-        row(
-            "Sobol, by hand", f"{size:,}", ", ".join(f"{e:.0e}" for e in errors), f"{seconds:.1f} s"
-        )
-        if max(errors) < 5e-7:
-            break
+def by_hand_with_sobol(size, seed):
+    points = sample(problems.mixed_returns(), size, seed=seed)
+    m, build = timed(lambda: by_hand.utility(points.nodes, points.weights))
+    solve = timed(lambda: ipopt(m, **TIGHT))[1]
+    return abs(pyo.value(m.obj) - problems.UTILITY_160["exp"]), build, solve
 
 
 if __name__ == "__main__":

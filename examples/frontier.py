@@ -12,6 +12,7 @@ For the Hang Seng's 31 assets, download port1 and portef1, and run
 """
 
 import argparse
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -24,10 +25,21 @@ parser.add_argument("port", help="the assets' means, deviations and correlations
 parser.add_argument("portef", help="the published pairs of mean return and least variance")
 files = parser.parse_args()
 
-n = int(np.loadtxt(files.port, max_rows=1))
-mean, deviation = np.loadtxt(files.port, skiprows=1, max_rows=n).T
+
+def numbers(path):
+    return np.array(Path(path).read_text("utf-8-sig").split(), dtype=float)
+
+
+try:
+    values, frontier = numbers(files.port), numbers(files.portef).reshape(-1, 2)
+    n = int(values[0])
+    mean, deviation = values[1 : 2 * n + 1].reshape(n, 2).T
+    pairs = values[2 * n + 1 :].reshape(n * (n + 1) // 2, 3)
+except (OSError, ValueError, IndexError) as error:
+    parser.error(f"{error}. Give whole port and portef files, saved as plain UTF-8 text.")
+
 cov = np.zeros((n, n))
-for first, second, correlation in np.loadtxt(files.port, skiprows=1 + n):
+for first, second, correlation in pairs:
     i, j = int(first) - 1, int(second) - 1
     cov[i, j] = cov[j, i] = correlation * deviation[i] * deviation[j]
 
@@ -47,7 +59,7 @@ m.risk = Variance(
 m.obj = pyo.Objective(expr=m.risk)
 
 pyo.TransformationFactory("sparsegrid.expand").apply_to(m, level=2)
-for target, variance in np.loadtxt(files.portef)[100::400]:
+for target, variance in frontier[100::400]:
     m.target = target
     pyo.assert_optimal_termination(pyo.SolverFactory("sparsegrid.ipopt").solve(m))
     print(f"variance at return {target:.5f}: {pyo.value(m.obj):.10f} (known: {variance:.10f})")
