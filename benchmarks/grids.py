@@ -40,7 +40,8 @@ def integrate(n):
 
 
 def build(n):
-    return len(sparse_grid([stats.uniform()] * n, 3))
+    """Return the size, and the best of three times: at first the system must supply the pages."""
+    return best_of(3, lambda _: len(sparse_grid([stats.uniform()] * n, 3)))
 
 
 def sixteen_betas():
@@ -71,7 +72,8 @@ def main():
     table("Work, level 3", "Nodes", "Time", "Memory added", "Peak", "Error")
     for function, n in [("build", 316), ("build", 1000), ("build", 3162), ("integrate", 1000)]:
         result, seconds, before, peak = in_new_process("benchmarks.grids", function, n)
-        size, error = (result, "") if function == "build" else (result[0], f"{result[1]:.0e}")
+        size, figure = result
+        seconds, error = (figure, "") if function == "build" else (seconds, f"{figure:.0e}")
         memory = f"{peak - before:.0f} MB", f"{peak:.0f} MB"
         row(f"{function} {n} dimensions", f"{size:,}", f"{seconds:.2f} s", *memory, error)
     print(f"\nSixteen Betas, cold: {in_new_process('benchmarks.grids', 'sixteen_betas')[1]:.2f} s")

@@ -7,6 +7,7 @@ parameters is its value at the centre plus a few terms, whatever the scenario.
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -32,20 +33,21 @@ class LinearForm:
         """Return the value at the centre, the directions that change it, and its slope in each."""
         columns = [column for column in self.coefficients if column != CONSTANT]
         terms = [self.coefficients[column] for column in columns]
-        centre = _dot(offsets.centre[columns], terms) + self.coefficients.get(CONSTANT, 0)
+        centre = _dot(offsets.centre[columns].tolist(), terms) + self.coefficients.get(CONSTANT, 0)
         basis = sparse.csc_array(offsets.basis[columns])
         directions = np.flatnonzero(np.diff(basis.indptr))
-        spans = [slice(*basis.indptr[d : d + 2]) for d in directions]
-        slopes = [_dot(basis.data[s], [terms[i] for i in basis.indices[s]]) for s in spans]
+        edges, entries = basis.indptr.tolist(), basis.data.tolist()
+        own = [terms[i] for i in basis.indices.tolist()]
+        slopes = [_dot(entries[a:b], own[a:b]) for a, b in pairwise(edges) if a < b]
         return centre, directions, slopes
 
     def at(self, point: Array) -> Any:
         weights = [1.0 if column == CONSTANT else point[column] for column in self.coefficients]
-        return _dot(np.array(weights), list(self.coefficients.values()))
+        return _dot(np.array(weights).tolist(), list(self.coefficients.values()))
 
 
-def _dot(weights: Array, terms: Sequence[Any]) -> Any:
-    pairs = zip(weights.tolist(), terms, strict=True)
+def _dot(weights: Sequence[float], terms: Sequence[Any]) -> Any:
+    pairs = zip(weights, terms, strict=True)
     return sum(term if weight == 1 else weight * term for weight, term in pairs if weight)
 
 

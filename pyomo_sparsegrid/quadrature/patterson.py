@@ -31,18 +31,20 @@ class _Stage:
     polynomial: Array
 
 
-def nested_rules(marginal: Marginal) -> list[Rule]:
+def nested_rules(marginal: Marginal, first_step_only: bool = False) -> list[Rule]:
     """Return the nested sequence with the smallest steps that reaches degree 40.
 
     Where the search finds none, return the sequence of smallest steps, as far as it goes.
-    Nodes are in the marginal's frame, in the order in which they were added.
+    Nodes are in the marginal's frame, in the order in which they were added. The search never
+    revises its first step, so that can be had alone, for a fraction of the work.
     """
+    degree = 2 if first_step_only else _TARGET_DEGREE
     with localcontext(Context(prec=_DIGITS)):
-        extender = _Extender(marginal, size=_TARGET_DEGREE + _MAX_STEP + 2)
+        extender = _Extender(marginal, size=10 if first_step_only else degree + _MAX_STEP + 2)
         smallest: list[_Stage] = []
-        for path in extender.paths([extender.first()]):
+        for path in extender.paths([extender.first()], degree):
             smallest = smallest or path
-            if path[-1].rule.degree >= _TARGET_DEGREE:
+            if path[-1].rule.degree >= degree:
                 return [stage.rule for stage in path]
         return [stage.rule for stage in smallest]
 
@@ -72,16 +74,16 @@ class _Extender:
         rule = Rule(np.array([float(self.a[0])]), np.ones(1), degree=1)
         return _Stage(rule, self.a[:1], np.array([_ZERO, _ONE]))
 
-    def paths(self, path: list[_Stage]) -> Iterator[list[_Stage]]:
-        """Yield the sequences that go on from `path`, smallest steps first."""
+    def paths(self, path: list[_Stage], degree: int) -> Iterator[list[_Stage]]:
+        """Yield the sequences that go on from `path` towards `degree`, smallest steps first."""
         stage, extended = path[-1], False
-        if stage.rule.degree < _TARGET_DEGREE:
+        if stage.rule.degree < degree:
             for step in self._steps(stage):
                 self.attempts += 1
                 following = self.extend(stage, step)
                 if following is not None:
                     extended = True
-                    yield from self.paths([*path, following])
+                    yield from self.paths([*path, following], degree)
                     if len(path) == 1:
                         break  # The first step sets the size of every large grid: keep it small.
         if not extended:

@@ -46,13 +46,13 @@ def check_rule_name(name: object) -> str:
 
 
 @lru_cache(maxsize=4096)
-def _nested(marginal: Marginal) -> list[Rule]:
+def _nested(marginal: Marginal, first_step_only: bool) -> list[Rule]:
     if marginal in SEQUENCES:
         return tabulated_rules(marginal)
     if isinstance(marginal, Beta) and marginal.alpha > marginal.beta:
-        mirror = _nested(Beta(marginal.beta, marginal.alpha))
+        mirror = _nested(Beta(marginal.beta, marginal.alpha), first_step_only)
         return [Rule(-rule.nodes, rule.weights, rule.degree) for rule in mirror]
-    return nested_rules(marginal)
+    return nested_rules(marginal, first_step_only)
 
 
 def _gauss(marginal: Marginal, level: int) -> Rule:
@@ -60,7 +60,7 @@ def _gauss(marginal: Marginal, level: int) -> Rule:
 
 
 def _patterson(marginal: Marginal, level: int) -> Rule:
-    rules = [_gauss(marginal, 1)] if level == 1 else _nested(marginal)
+    rules = [_gauss(marginal, 1)] if level == 1 else _nested(marginal, level == 2)
     if level > len(rules):
         raise SparseGridError(
             f"The nested rules for {marginal.name} end at level {len(rules)} "
@@ -75,7 +75,7 @@ def _patterson(marginal: Marginal, level: int) -> Rule:
 def _auto(marginal: Marginal, level: int) -> Rule:
     if level == 1:
         return _gauss(marginal, 1)
-    rules = _nested(marginal)
+    rules = _nested(marginal, level == 2)
     if level <= len(rules) and rules[level - 1].degree >= 2 * level - 1:
         return rules[level - 1]
     before = _auto(marginal, level - 1)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,8 @@ from scipy.stats import qmc
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.quadrature import digital
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number
-from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
 from pyomo_sparsegrid.quadrature.joint import Joint
-from pyomo_sparsegrid.quadrature.marginals import Finite, FromMoments
+from pyomo_sparsegrid.quadrature.marginals import Finite, FromMoments, Marginal
 from pyomo_sparsegrid.quadrature.nodes import MAX_NODES, Table, require_count, require_room
 from pyomo_sparsegrid.quadrature.result import Quadrature, stored
 from pyomo_sparsegrid.quadrature.rules import rule_at
@@ -52,17 +52,16 @@ def base_sample(
     return points
 
 
-def anchor_points(spec: GridSpec, size: int, seed: Seed) -> Array:
-    """Return random values of a grid's continuous base variables, one point per row."""
-    points = qmc.LatinHypercube(len(spec.dimensions), rng=np.random.default_rng(seed)).random(size)
+def stratified_points(marginals: Sequence[Marginal], size: int, seed: Seed) -> Array:
+    """Return a Latin hypercube of base variables. For a few points it is far cheaper than Sobol."""
+    points = qmc.LatinHypercube(len(marginals), rng=np.random.default_rng(seed)).random(size)
     columns = defaultdict(list)
-    for d, each in enumerate(spec.dimensions):
-        marginal = each.marginal
+    for d, marginal in enumerate(marginals):
+        columns[marginal].append(d)
+    for marginal, own in columns.items():
         if isinstance(marginal, FromMoments):  # It has no quantiles, but its Gauss rule has.
             rule = rule_at(marginal, "gauss", (marginal.max_degree + 1) // 2)
             marginal = Finite(tuple(rule.nodes), tuple(rule.weights))
-        columns[marginal].append(d)
-    for marginal, own in columns.items():
         points[:, own] = marginal.quantile(points[:, own].ravel()).reshape(size, -1)
     return points
 

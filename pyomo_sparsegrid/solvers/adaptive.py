@@ -9,7 +9,7 @@ from pyomo_sparsegrid.quadrature.differences import Differences, Index
 from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.quadrature.rules import rule_at
-from pyomo_sparsegrid.quadrature.samplers import anchor_points
+from pyomo_sparsegrid.quadrature.samplers import stratified_points
 from pyomo_sparsegrid.solvers.probe import NotSmoothError, Probe
 
 SAFETY = 2.0  # The candidates' effects leave out those of the indices behind them.
@@ -134,7 +134,8 @@ class IndexSearch:
             if anchored:
                 cost = size * (1 + len(probe.template.free))
                 count = 1 if len(self.axes) == 1 else 4 if cost > 2000 else 8 if cost > 400 else 16
-                anchors = anchor_points(self.differences.spec, count, (self.seed, self._checks))
+                marginals = [each.marginal for each in self.differences.spec.dimensions]
+                anchors = stratified_points(marginals, count, (self.seed, self._checks))
                 deep = self._deep(part, _DEEP_NODES / (1 + len(probe.template.free)))
                 effects = np.maximum(effects, self._at(probe, part, anchors, deep))
             found.update(zip(part, effects.tolist(), strict=True))

@@ -7,9 +7,9 @@ import numpy as np
 
 from pyomo_sparsegrid.expansion.plan import Planner
 from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
-from pyomo_sparsegrid.quadrature.marginals import FromMoments
 from pyomo_sparsegrid.quadrature.positive import positive_rule
 from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.samplers import stratified_points
 from pyomo_sparsegrid.quadrature.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.tensor import tensor_grid
 from pyomo_sparsegrid.solvers.adaptive import IndexSearch, OutOfRoomError
@@ -86,21 +86,21 @@ class BlockRefiner:
             self._ended = why
 
     def _fresh(self) -> Quadrature:
-        marginals = self.planner.joint.marginals
-        if self._sample is None and any(isinstance(each, FromMoments) for each in marginals):
-            self._sample = self.grid  # They cannot be sampled.
-        elif self._sample is None:
-            width = max(len(marginals), len(self.planner.original.free))
+        if self._sample is None:
+            joint = self.planner.joint
+            width = max(len(joint.marginals), len(self.planner.original.free))
             size = 2 ** int(np.clip(13 - math.log2(width), 5, 10))
-            self._sample = self.planner.sample(size, stream=(0,), limit=size)
+            points = stratified_points(joint.marginals, size, (self.planner.config.seed, 0))
+            self._sample = Quadrature(joint(points), np.full(size, 1 / size))
         return self._sample
 
     def _compare_with_samples(self, probe: Probe, target: float) -> None:
         """A last, coarse test that assumes no smoothness at all."""
         sample = self._fresh()
-        if sample.method == "sobol":
-            values = probe.costs(probe.respond(sample), sample)
-            own = probe.costs(probe.respond(self.grid, smooth=False), self.grid)
-            gap = abs(values.mean() - self.grid.weights @ own)
-            if not gap <= 6 * values.std() / math.sqrt(len(sample)) + target:
-                raise NotSmoothError(f"fresh samples of {self.planner.name} disagree with its grid")
+        values = probe.costs(probe.respond(sample), sample)
+        own = probe.costs(probe.respond(self.grid, smooth=False), self.grid)
+        mean = self.grid.weights @ own
+        # A small sample misses a long tail, and then understates its own error.
+        variance = max(values.var(), self.grid.weights @ (own - mean) ** 2)
+        if not abs(values.mean() - mean) <= 6 * math.sqrt(variance / len(sample)) + target:
+            raise NotSmoothError(f"fresh samples of {self.planner.name} disagree with its grid")

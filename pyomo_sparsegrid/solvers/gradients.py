@@ -19,14 +19,22 @@ from pyomo_sparsegrid.solvers.assembler import Assembler
 from pyomo_sparsegrid.solvers.kernel import Kernel
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Form:
     """The kernel's input `number` adds the parameters in `columns`, times their coefficients."""
 
     number: int
-    columns: list[int]
+    columns: Array
     coefficients: Array
     gradients: sparse.csr_array
+    _basis: Any = None
+
+    def along(self, basis: sparse.csr_array) -> tuple[Array, sparse.csr_array]:
+        """Return the slope in each direction, and its gradient. Grids share one basis."""
+        if basis is not self._basis:
+            own = sparse.csr_array(basis[self.columns].T)
+            self._basis, self._slopes = basis, (own @ self.coefficients, own @ self.gradients)
+        return self._slopes
 
 
 class Linearised:
@@ -58,32 +66,34 @@ class Linearised:
                 terms += [table[column] for column in columns]
         values, gradients = _differentiate(algebra, terms)
         self.variables = [variable for variable, _ in algebra.columns.values()]
-        self._constants, self._gradients = values[: len(inputs)], gradients[: len(inputs)]
-        self._forms = [_Form(j, columns, values[s], gradients[s]) for j, columns, s in spans]
+        self._used = self._kernel.jacobian.pattern.row()
+        self._constants, self._gradients = values[: len(inputs)], gradients[self._used]
+        self._forms = [
+            _Form(j, np.array(columns), values[s], gradients[s]) for j, columns, s in spans
+        ]
 
     def sums(
         self, nodes: Quadrature, weights: Any, local: Callable[[Variable], Any]
     ) -> tuple[Array, Array]:
-        """Return the sum for each row of the sparse matrix `weights`, and its gradient."""
+        """Return the sum for each row of the CSR matrix `weights`, and its gradient."""
         kernel, count, offsets = self._kernel, len(nodes), store_of(nodes).offsets
         columns = scenario_arrays(self._data, nodes, local=local)
         data = np.column_stack([np.empty((count, 0)), *columns])
         inputs = np.tile(self._constants, (count, 1))
         for form in self._forms:
             inputs[:, form.number] += offsets.centre[form.columns] @ form.coefficients
-            slopes = form.coefficients @ offsets.basis[form.columns]
-            inputs[:, form.number] += offsets.steps @ slopes
-        used = kernel.jacobian.pattern.row()
+            inputs[:, form.number] += offsets.steps @ form.along(offsets.basis)[0]
+        used = self._used
         values, partials = np.empty((count, 1)), np.empty((count, len(used)))
         kernel.values([inputs, data], values)
         kernel.jacobian([inputs, data], partials)
         totals = weights @ partials
-        gradients = totals @ self._gradients[used]
-        position = {number: i for i, number in enumerate(used)}
+        gradients = totals @ self._gradients
+        position, scaled = {number: i for i, number in enumerate(used)}, weights.copy()
         for form in self._forms:
             if (i := position.get(form.number)) is not None:
-                moments = weights.multiply(partials[:, i]) @ offsets.steps
-                gradients += moments @ (offsets.basis[form.columns].T @ form.gradients)
+                scaled.data = weights.data * partials[weights.indices, i]
+                gradients += scaled @ offsets.steps @ form.along(offsets.basis)[1]
                 gradients += np.outer(totals[:, i], offsets.centre[form.columns] @ form.gradients)
         return weights @ values[:, 0], gradients
 

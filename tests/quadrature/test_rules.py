@@ -98,3 +98,11 @@ def test_end_points_on_an_unbounded_support_are_refused(rule):
 def test_a_rule_that_does_not_apply_is_refused(rule):
     with pytest.raises(SparseGridError, match=rule):
         sparse_grid(stats.uniform(), 2, rule)
+
+
+@pytest.mark.parametrize(
+    "distribution", [stats.beta(5, 0.5), stats.beta(1.5, 1.5), stats.gamma(2), stats.weibull_min(2)]
+)
+def test_level_2_computed_alone_is_the_start_of_the_whole_sequence(distribution):
+    small, large = (sparse_grid(distribution, level).nodes[:, 0] for level in (2, 3))
+    assert set(small) < set(large)

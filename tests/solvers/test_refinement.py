@@ -117,3 +117,10 @@ def test_a_state_that_jumps_to_another_root_is_brought_back(caplog):
     assert pyo.value(m.obj) == pytest.approx(math.exp(1 / 8) - math.exp(1 / 16), abs=1e-6)
     assert m.e.scenario_values(m.b.y).min() > 0
     assert "'b.y' have several roots" in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_tail_that_samples_miss_does_not_discredit_the_grid(seed):
+    m = tracking(stats.lognorm(2))
+    direct(m, seed=seed, tol=1e-5, max_scenarios=2000)
+    assert pyo.value(m.obj) == pytest.approx(math.exp(4) * math.expm1(4), rel=1e-5)
