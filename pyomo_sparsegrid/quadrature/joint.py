@@ -123,7 +123,7 @@ class Joint:
     def basis(self) -> sparse.csr_array:
         """The linear factors' matrices along a diagonal, with ones for the other factors."""
         blocks = [f.matrix if isinstance(f, Linear) else np.eye(f.width) for f in self.factors]
-        basis = sparse.csr_array(sparse.block_diag(blocks))
+        basis = sparse.csr_array(sparse.block_diag([sparse.coo_array(blocks[0]), *blocks[1:]]))
         basis.eliminate_zeros()
         return basis
 
