@@ -97,7 +97,7 @@ class ExtensiveForm:
         return rows[self.program.rows], bounds[self.program.columns]
 
     def start_from(self, guide: "ExtensiveForm") -> None:
-        """Start at the solution of a form with the same nodes and no optimality conditions."""
+        """Start at the solution of a form with the same nodes, or one, and no KKT conditions."""
         z = np.zeros(self.compiler.assembler.variables.size)
         z[self.program.columns] = self.program.start
         for key, (_, column) in guide.compiler.columns.items():

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,8 @@ from pyomo_sparsegrid.expansion.plan import Plan, Planner
 from pyomo_sparsegrid.modeling.graph import const
 from pyomo_sparsegrid.modeling.outline import Outline, read_outline
 from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.quadrature.result import store_of, stored
+from pyomo_sparsegrid.modeling.sums import means
+from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
 from pyomo_sparsegrid.solvers.accuracy import NUMERICAL_TROUBLE
 from pyomo_sparsegrid.solvers.executable import find_ipopt
 from pyomo_sparsegrid.solvers.extensive_form import ExtensiveForm
@@ -109,16 +110,19 @@ class Router:
         form = ExtensiveForm(self.outline, plans, self.starts)
         conditions = any(plan.template.primal for plan in plans)
         if conditions:
-            self._guide(form)
+            self._guide(form, _with_positive_weights)
         # Scenarios' own variables start far from their values, which a warm start would not suit.
         plain = not any(plan.template.free or plan.template.rows for plan in plans)
         solution = self._run(form, self.loaded if plain else None)
+        if solution.answer.condition in _LOST and not plain and self._guide(form, _at_the_mean):
+            solution = self._run(form)
         if solution.answer.condition in _LOST and (starts := self._states_at_start(plans)):
             again = ExtensiveForm(self.outline, plans, starts)
             if (solution := self._run(again)).answer.solved:
                 form = again
         signed = any(plan.template.free and plan.quadrature.weights.min() < 0 for plan in plans)
-        if solution.answer.condition in _LOST and signed and not conditions and self._guide(form):
+        lost = solution.answer.condition in _LOST
+        if lost and signed and not conditions and self._guide(form, _with_positive_weights):
             solution = self._run(form)
         return self._on_one_branch(form, solution) if solution.answer.solved else solution
 
@@ -146,13 +150,9 @@ class Router:
                 starts |= response.values if response else {}
         return starts
 
-    def _guide(self, form: ExtensiveForm) -> bool:
-        """Start `form` where a solve with the weights' absolute values ends, which is close by.
-
-        Negative weights reward Ipopt for leaving the scenarios' equations. Those do not.
-        """
-        plans = [_with_positive_weights(plan) for plan in form.plans]
-        guide = ExtensiveForm(self.outline, plans, self.starts)
+    def _guide(self, form: ExtensiveForm, simplify: Callable[[Plan], Plan]) -> bool:
+        """Start `form` where an easier solve ends, if that succeeds."""
+        guide = ExtensiveForm(self.outline, [simplify(plan) for plan in form.plans], self.starts)
         solved = self._run(guide).answer.solved
         if solved:
             form.start_from(guide)
@@ -203,7 +203,14 @@ class Router:
         return solution
 
 
+def _at_the_mean(plan: Plan) -> Plan:
+    return Plan(
+        plan.template.primal or plan.template, Quadrature(means(plan.quadrature)[None], [1])
+    )
+
+
 def _with_positive_weights(plan: Plan) -> Plan:
+    """Negative weights reward Ipopt for leaving the scenarios' equations. These do not."""
     weights = abs(plan.quadrature.weights)
     weights = np.maximum(weights / weights.sum(), 1e-4 / len(weights))
     quadrature = stored(store_of(plan.quadrature), weights / weights.sum(), "guide")
