@@ -64,3 +64,10 @@ if __name__ == "__main__":
     pyo.assert_optimal_termination(solver.solve(m, method="sobol", size=1024))
     print(f"cost with independent uniform yields: {m.obj():.2f} (known: -111237.44)")
     print("acres:", {c: round(m.acres[c].value, 1) for c in m.crops})
+
+    # A tensor grid has positive weights too, but resolves the kinks less well than Sobol points.
+    pyo.TransformationFactory("sparsegrid.expand").apply_to(m, method="tensor", level=8)
+    for name in ("sparsegrid.ipopt", "highs"):
+        if pyo.SolverFactory(name).available(exception_flag=False):
+            pyo.assert_optimal_termination(pyo.SolverFactory(name).solve(m))
+            print(f"cost on 512 tensor nodes, by {name}: {m.obj():.2f} (known: -111237.44)")

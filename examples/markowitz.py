@@ -7,6 +7,8 @@ The returns r are jointly normal with mean m. The integrand is quadratic, so the
 level 2 are exact. The data are from Rockafellar and Uryasev (2000).
 """
 
+import shutil
+
 import pyomo.environ as pyo
 from scipy import stats
 
@@ -40,3 +42,9 @@ pyo.assert_optimal_termination(pyo.SolverFactory("sparsegrid.ipopt").solve(m))
 print(f"scenarios: {len(m.risk.quadrature)}")
 print("portfolio:", *(f"{x.value:.7f}" for x in m.x.values()))
 print(f"variance: {pyo.value(m.obj):.13f} (known: 0.0037852888464)")
+
+# The expanded model is plain Pyomo. `pip install pounce-solver` gives a second NLP solver.
+if shutil.which("pounce"):
+    other = pyo.SolverFactory("asl:pounce")
+    pyo.assert_optimal_termination(other.solve(m, options={"tol": 1e-12, "bound_relax_factor": 0}))
+    print(f"variance by pounce: {pyo.value(m.obj):.13f} (known: 0.0037852888464)")

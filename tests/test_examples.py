@@ -14,10 +14,10 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 EXPECTED = {
     "batch_reactor": (2, 2e-5),
     "dispatch": (2, 2e-3),
-    "farmer": (4, 1e-4),
+    "farmer": (6, 5e-4),
     "flowsheet": (1, 1e-6),
     "frontier": (5, 1e-6),
-    "markowitz": (1, 2e-8),
+    "markowitz": (2, 2e-8),
     "progressive_hedging": (4, 1e-4),
     "reactor": (1, 1e-7),
     "smooth_recourse": (2, 2e-5),
