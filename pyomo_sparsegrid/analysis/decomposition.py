@@ -12,7 +12,6 @@ from pyomo_sparsegrid.expansion.expander import expand, unexpanded_copy
 from pyomo_sparsegrid.expansion.plan import Plan, Planner
 from pyomo_sparsegrid.expansion.transformation import ExpandTransformation
 from pyomo_sparsegrid.modeling.outline import read_outline
-from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.solvers.second_stage import part_of
 
 
@@ -33,7 +32,7 @@ def to_mpisppy(model: Any, **options: Any) -> tuple[list[str], Callable[..., Any
         )
     (template,) = outline.templates
     try:
-        outline.objective_coefficients(template, _statistics(template))
+        outline.objective_coefficients(template, template.statistics)
     except SparseGridError as error:
         raise SparseGridError(
             f"mpi-sppy solves scenarios one by one, and {error}. Use SolverFactory('sparsegrid')."
@@ -60,7 +59,7 @@ def to_mpisppy(model: Any, **options: Any) -> tuple[list[str], Callable[..., Any
         own = read_outline(scenario)
         (block,), (objective,) = own.templates, own.objectives
         shared = own.first_stage() + [helper for helper, _ in block.helpers]
-        statistics = _statistics(block)
+        statistics = block.statistics
         first_cost = replace_expressions(objective.expr, {id(each): 0 for each in statistics})
         expand(own, [Plan(block, part_of(quadrature, np.array([numbers[name]])))], config.compact)
         # The bodies, since a CVaR over one scenario would report that scenario's loss.
@@ -70,7 +69,3 @@ def to_mpisppy(model: Any, **options: Any) -> tuple[list[str], Callable[..., Any
         return scenario
 
     return list(numbers), scenario_creator
-
-
-def _statistics(template: Template) -> list[Any]:
-    return [each for component in template.components for each in component.values()]

@@ -12,7 +12,7 @@ from pyomo_sparsegrid.analysis.solved import Solved
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
-from pyomo_sparsegrid.modeling.sums import means
+from pyomo_sparsegrid.modeling.sums import mean_scenario
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.plain import Answer
 from pyomo_sparsegrid.solvers.second_stage import part_of
@@ -27,7 +27,7 @@ def value_of_stochastic_solution(model: Any, *, solver: Any = None) -> float:
     """
     solved = Solved(model, solver)
     quadratures = [each.quadrature for each in solved.scenarios]
-    nominal = solved.solve([Quadrature(means(each)[None], [1.0]) for each in quadratures])
+    nominal = solved.solve([mean_scenario(each) for each in quadratures])
     _required(nominal.answer, "the model with every parameter at its mean").load(solved.model)
     return max(
         solved.sense * (_with_first_stage_fixed(solved, quadratures) - solved.objective), 0.0

@@ -54,7 +54,7 @@ class Solved:
         self.scenarios: list[ScenarioSet] = [
             scenario_set(t.components[0]) for t in outline.templates
         ]
-        self.statistics = [s for t in outline.templates for c in t.components for s in c.values()]
+        self.statistics = [s for t in outline.templates for s in t.statistics]
         self.sense = int(outline.objectives[0].sense)
         self._objective = read_over(self.statistics, outline.objectives[0].expr)
         try:

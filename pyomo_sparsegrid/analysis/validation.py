@@ -80,7 +80,7 @@ def validate(
             violations[row.name] = float(violated(row, response, nodes).mean())
         replicate = np.arange(len(table)) // each
         groups = [feasible, *(feasible & (replicate == i) for i in range(_REPLICATES))]
-        for statistic in (s for component in template.components for s in component.values()):
+        for statistic in template.statistics:
             (values,) = response.evaluate([template.scope.read(statistic.integrand)], nodes)
             estimates.append([_summary(statistic, values[group]) for group in groups])
     columns = np.array(estimates).T

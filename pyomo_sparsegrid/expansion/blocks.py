@@ -167,9 +167,7 @@ class ScenarioBlocks:
             if id(item) in active:
                 columns[key] = active[id(item)]
             else:
-                row = read_row(self.scope, item)
-                stamped = dict(zip(row.nodes, self.stamper.stamp(row.nodes), strict=True))
-                columns[key] = relations_of(row, stamped)
+                columns[key] = stamp_row(read_row(self.scope, item), self.stamper)
         name, index = component.local_name, _index(component)
         needed = max(map(len, columns.values()), default=0)
         copies = []
@@ -250,6 +248,11 @@ def _index(component: Any) -> tuple[Any, ...]:
 def _share(name: str, component: Any, blocks: list[Any]) -> None:
     for block in blocks:
         vars(block)[name] = component  # Plain assignment would take it from its owner.
+
+
+def stamp_row(row: Row, stamper: Stamper) -> list[Any]:
+    """Return `relations_of` a row that is stamped alone, with no compaction."""
+    return relations_of(row, dict(zip(row.nodes, stamper.stamp(row.nodes), strict=True)))
 
 
 def relations_of(row: Row, columns: Columns) -> list[Any]:

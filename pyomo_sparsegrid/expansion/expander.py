@@ -15,7 +15,6 @@ from pyomo_sparsegrid.expansion.lifting import Lifter
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.expansion.stamping import Stamper
 from pyomo_sparsegrid.modeling.graph import Node
-from pyomo_sparsegrid.modeling.linear_forms import Compactor
 from pyomo_sparsegrid.modeling.outline import Outline, is_expanded, statistic_components
 from pyomo_sparsegrid.modeling.placeholder import Placeholder
 from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
@@ -41,7 +40,7 @@ class Expansion:
         self.template = template = plan.template
         self.quadrature, self.compact = plan.quadrature, compact
         self.block = pyo.Block(concrete=True)
-        self.compactor = Compactor()
+        self.compactor = template.compactor
         lifter = Lifter(self.block, template.scope.has_units)
         self.stamper = Stamper(plan.quadrature, lifter)
         self.blocks: ScenarioBlocks | None = None

@@ -20,7 +20,6 @@ class Lifter:
     def __init__(self, block: Any, has_units: bool) -> None:
         self._block, self._has_units = block, has_units
         self._start = start_reader()
-        self._count = 0
         block.definitions = pyo.ConstraintList()
         block.common = pyo.Expression(pyo.Any)
         block.lifted = pyo.VarList()

@@ -8,7 +8,6 @@ from pyomo.core.base.misc import apply_parameterized_indexed_rule
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.graph import Node, const, ordered
-from pyomo_sparsegrid.modeling.linear_forms import Compactor
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.modeling.values import describe_scenario, scenario_arrays, undefined_error
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -43,7 +42,7 @@ def _is_data(node: Node) -> bool:
 class _Checks:
     def __init__(self, template: Template, quadrature: Quadrature) -> None:
         self.template, self.quadrature, self.store = template, quadrature, store_of(quadrature)
-        self.compactor = Compactor()
+        self.compactor = template.compactor
         self.seen: set[Node] = set()
 
     def _scenario(self, k: int, reads: int) -> str:

@@ -139,9 +139,7 @@ class Planner:
             )
         return smolyak_grid(spec, self.limit)
 
-    def sample(
-        self, size: int | None = None, stream: tuple[int, ...] = (), limit: int | None = None
-    ) -> Quadrature:
+    def sample(self, size: int | None = None, stream: tuple[int, ...] = ()) -> Quadrature:
         """Return a sample by the options' sampler. Different streams are independent."""
         config = self.config
         method = config.method if config.method in SAMPLERS else "sobol"
@@ -150,9 +148,7 @@ class Planner:
         number = blocks.index(id(self.template.block))
         seed = (config.seed, number, *stream) if number or stream else config.seed
         size = size or config.size or min(self.default_size, self.limit)
-        return sampled(
-            self.joint, size, method, seed, config.scramble or bool(stream), limit or self.limit
-        )
+        return sampled(self.joint, size, method, seed, config.scramble or bool(stream), self.limit)
 
     @property
     def default_size(self) -> int:

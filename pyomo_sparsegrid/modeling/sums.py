@@ -55,3 +55,7 @@ def split_expectation(
 def means(quadrature: Quadrature) -> Array:
     offsets = store_of(quadrature).offsets
     return offsets.centre + offsets.basis @ (quadrature.weights @ offsets.steps)
+
+
+def mean_scenario(quadrature: Quadrature) -> Quadrature:
+    return Quadrature(means(quadrature)[None], [1.0])

@@ -73,12 +73,16 @@ class Template:
     ordered_sets: list[Any] = field(default_factory=list)
     primal: "Template | None" = None
     multipliers: dict[Variable, tuple[Row | Variable, int]] = field(default_factory=dict)
-    compactor: Compactor = field(default_factory=Compactor)  # One for all rounds of a solve.
+    compactor: Compactor = field(default_factory=Compactor)  # So that each part is compacted once.
 
     @property
     def roots(self) -> list[Node]:
         bodies = [node for row in self.rows for node in row.nodes]
         return bodies + [integral.integrand for integral in self.integrals]
+
+    @property
+    def statistics(self) -> list[Any]:
+        return [each for component in self.components for each in component.values()]
 
     @property
     def free(self) -> list[Variable]:
@@ -114,9 +118,8 @@ def read_template(block: Any, components: Sequence[Any]) -> Template:
     for ordered_set in template.ordered_sets:
         for variable in ordered_set.get_variables():
             scope.read(variable)
-    for component in components:
-        for statistic in component.values():
-            _add_statistic(template, statistic)
+    for statistic in template.statistics:
+        _add_statistic(template, statistic)
     template.variables += scope.variables.values()
     for item in [*scope.shared, *(v.origin for v in scope.variables.values() if v.fixed)]:
         fixed = not isinstance(item, Statistic) and item.is_fixed()

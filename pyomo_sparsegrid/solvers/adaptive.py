@@ -58,11 +58,10 @@ class IndexSearch:
         vanishes near the centre. Far larger Gauss rules take the next levels' place, which
         shows levels that agree by chance.
         """
-        if not self.anchored:
-            self._checks += 1
-            found = self._effects(probe, list(self.effects), anchored=True, central=False)
-            for index, effect in zip(self.effects, found, strict=True):
-                self.effects[index] = max(self.effects[index], effect)
+        self._checks += 1
+        found = self._effects(probe, list(self.effects), anchored=True, central=False)
+        for index, effect in zip(self.effects, found, strict=True):
+            self.effects[index] = max(self.effects[index], effect)
 
     def refine(self, probe: Probe, target: float, growth: float, stop: Callable[[], bool]) -> None:
         """Accept candidates until the estimate is below `target`, or the grid has grown enough."""

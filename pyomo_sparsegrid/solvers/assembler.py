@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.program import Group, Layer, Program, resized
+from pyomo_sparsegrid.solvers.program import Group, Layer, Program
 
 
 class _Table:
@@ -109,10 +109,6 @@ class Assembler:
             return []
         uses = np.zeros(linear.shape[1], bool)
         for group in self.groups:
-            uses[
-                resized(group.matrix, group.matrix.shape).indices
-                if group.columns is None
-                else group.columns
-            ] = True
+            uses[group.matrix.indices if group.columns is None else group.columns] = True
         in_definitions = (linear[[self.definitions[c] for c in columns]] != 0).sum(axis=0)
         return [c for c in columns if not uses[c] and in_definitions[c] == 1]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from pyomo_sparsegrid.quadrature.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.tensor import tensor_grid
 from pyomo_sparsegrid.solvers.adaptive import IndexSearch, OutOfRoomError
 from pyomo_sparsegrid.solvers.probe import NotSmoothError, Probe
-from pyomo_sparsegrid.solvers.second_stage import inequalities
+from pyomo_sparsegrid.solvers.second_stage import Response, inequalities
 
 _YARDSTICK_NODES = 50_000
 _GROWTH = 16  # How much a grid may grow before the model is solved again.
@@ -45,13 +46,12 @@ class BlockRefiner:
         limit = planner.limit if self._adaptive else max(planner.limit, _YARDSTICK_NODES)
         self._search = IndexSearch(GridSpec(planner.joint, 2, config.rule), limit, config.seed)
         self._ended: OutOfRoomError | None = None
-        self._sample: Quadrature | None = None
 
     def estimate(self, probe: Probe, target: float) -> float:
         """Return the error of `grid` at the probe's solution. Below `target`, it is checked."""
         search, gap = self._search, 0.0
-        if inequalities(self.planner.original):
-            probe.respond(self._fresh())
+        # With inequalities the sample comes first, since one that switches rules out the grid.
+        fresh = probe.respond(self._sample) if inequalities(self.planner.original) else None
         search.measure(probe)
         while True:
             if not self._adaptive:
@@ -64,7 +64,7 @@ class BlockRefiner:
             if self._adaptive or not search.anchored:
                 break
         if search.estimate + gap <= target:
-            self._compare_with_samples(probe, target)
+            self._compare_with_samples(probe, fresh or probe.respond(self._sample), target)
         return search.estimate + gap
 
     def advance(self, probe: Probe, target: float) -> None:
@@ -85,22 +85,20 @@ class BlockRefiner:
         except OutOfRoomError as why:
             self._ended = why
 
-    def _fresh(self) -> Quadrature:
-        if self._sample is None:
-            joint = self.planner.joint
-            width = max(len(joint.marginals), len(self.planner.original.free))
-            size = 2 ** int(np.clip(13 - math.log2(width), 5, 10))
-            points = stratified_points(joint.marginals, size, (self.planner.config.seed, 0))
-            self._sample = Quadrature(joint(points), np.full(size, 1 / size))
-        return self._sample
+    @cached_property
+    def _sample(self) -> Quadrature:
+        joint = self.planner.joint
+        width = max(len(joint.marginals), len(self.planner.original.free))
+        size = 2 ** int(np.clip(13 - math.log2(width), 5, 10))
+        points = stratified_points(joint.marginals, size, (self.planner.config.seed, 0))
+        return Quadrature(joint(points), np.full(size, 1 / size))
 
-    def _compare_with_samples(self, probe: Probe, target: float) -> None:
-        """A last, coarse test that assumes no smoothness at all."""
-        sample = self._fresh()
-        values = probe.costs(probe.respond(sample), sample)
+    def _compare_with_samples(self, probe: Probe, fresh: Response, target: float) -> None:
+        """A last, coarse test that assumes no smoothness at all. `fresh` answers `_sample`."""
+        values = probe.costs(fresh, self._sample)
         own = probe.costs(probe.respond(self.grid, smooth=False), self.grid)
         mean = self.grid.weights @ own
         # A small sample misses a long tail, and then understates its own error.
         variance = max(values.var(), self.grid.weights @ (own - mean) ** 2)
-        if not abs(values.mean() - mean) <= 6 * math.sqrt(variance / len(sample)) + target:
+        if not abs(values.mean() - mean) <= 6 * math.sqrt(variance / len(values)) + target:
             raise NotSmoothError(f"fresh samples of {self.planner.name} disagree with its grid")

@@ -181,10 +181,10 @@ def _refine(
                 best = attempt
                 if attempt.converged:
                     return solution.answer, attempt
-                if time.monotonic() > refinement.router.deadline:
+                if refinement.router.late():
                     break
         except SolveFailedError as failure:
-            late = time.monotonic() > refinement.router.deadline
+            late = refinement.router.late()
             if best is None or not (late or failure.answer.condition == condition):
                 return failure.answer, None
         except LIMITS as limit:

@@ -24,7 +24,7 @@ def _refuse_external(*args: Any) -> None:
 
 
 class Batched:
-    """Calls a CasADi function on arrays with one row per instance, without copying them."""
+    """Calls a CasADi function on arrays with one row per instance."""
 
     def __init__(self, inputs: list[Any], output: Any) -> None:
         self.pattern = output.T.sparsity()  # Columns of the transpose: entries come row by row.

@@ -27,6 +27,11 @@ class NotSmoothError(Exception):
     """The block's value is not smooth in its parameters. The message says how that showed."""
 
 
+def require_no_switching(template: Template, response: Response, nodes: Quadrature) -> None:
+    if name := switching_row(template, response, nodes):
+        raise NotSmoothError(f"'{name}' binds in some scenarios only")
+
+
 @dataclass(frozen=True)
 class Change:
     """Weighted sums of the Lagrangian, one per row, and their first-stage gradients.
@@ -92,8 +97,8 @@ class Probe:
         response = respond(template.free, template.rows, self.cost, nodes, self.starts)
         if response is None:
             raise NotSmoothError(f"block '{template.block.name}' has no solution in some scenarios")
-        if smooth and (name := switching_row(template, response, nodes)):
-            raise NotSmoothError(f"'{name}' binds in some scenarios only")
+        if smooth:
+            require_no_switching(template, response, nodes)
         return response
 
     def costs(self, response: Response, nodes: Quadrature) -> Array:

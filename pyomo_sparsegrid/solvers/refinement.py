@@ -5,7 +5,6 @@ Each way is a generator of rounds. A round that is within its tolerance has also
 
 import logging
 import math
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
@@ -22,9 +21,9 @@ from pyomo_sparsegrid.quadrature.samplers import SAMPLERS
 from pyomo_sparsegrid.quadrature.smolyak import smolyak_grid
 from pyomo_sparsegrid.solvers.adaptive import OutOfRoomError
 from pyomo_sparsegrid.solvers.block_refiner import BlockRefiner, grid_of_level
-from pyomo_sparsegrid.solvers.probe import NotSmoothError, Probe, Watch
+from pyomo_sparsegrid.solvers.probe import NotSmoothError, Probe, Watch, require_no_switching
 from pyomo_sparsegrid.solvers.routes import Router
-from pyomo_sparsegrid.solvers.second_stage import Response, inequalities, switching_row
+from pyomo_sparsegrid.solvers.second_stage import Response, inequalities
 from pyomo_sparsegrid.solvers.solution import Solution
 
 logger = logging.getLogger("pyomo_sparsegrid")
@@ -138,16 +137,12 @@ class Refinement:
                 estimate += 2 * self.config.barrier * len(inequalities(planner.original))
         return Attempt(solution, float(estimate), self.tolerance)
 
-    def _late(self) -> bool:
-        return time.monotonic() > self.router.deadline
-
     def _require_no_switching(self, solution: Solution) -> None:
         for planner, plan in zip(self.planners, solution.plans, strict=True):
-            response = Response(solution.variables)
-            if planner in self.open and (
-                name := switching_row(planner.original, response, plan.quadrature)
-            ):
-                raise NotSmoothError(f"'{name}' binds in some scenarios only")
+            if planner in self.open:
+                require_no_switching(
+                    planner.original, Response(solution.variables), plan.quadrature
+                )
 
     def _watches(self, solution: Solution) -> dict[Planner, Watch]:
         plans = dict(zip(self.planners, solution.plans, strict=True))
@@ -171,7 +166,7 @@ class Refinement:
 
     def _adaptively(self, solution: Solution) -> Iterator[Attempt]:
         plans = dict(zip(self.planners, solution.plans, strict=True))
-        refiners = [BlockRefiner(p, plans[p].quadrature, self._late) for p in self.open]
+        refiners = [BlockRefiner(p, plans[p].quadrature, self.router.late) for p in self.open]
         while True:
             self._require_no_switching(solution)
             allowed = self.tolerance * max(1, abs(solution.answer.objective))
@@ -207,7 +202,7 @@ class Refinement:
                 try:
                     values.append(self._solve(small, load=False).answer.objective)
                 except SolveFailedError:
-                    if self._late() and math.isfinite(self._sampling_error):
+                    if self.router.late() and math.isfinite(self._sampling_error):
                         raise  # The round before stays, since it has an estimate.
                     values.append(math.inf)  # Too few scenarios can leave a model unbounded.
                     break

@@ -19,8 +19,8 @@ from pyomo_sparsegrid.expansion.plan import Plan, Planner
 from pyomo_sparsegrid.modeling.graph import const
 from pyomo_sparsegrid.modeling.outline import Outline, read_outline
 from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.sums import means
-from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
+from pyomo_sparsegrid.modeling.sums import mean_scenario
+from pyomo_sparsegrid.quadrature.result import store_of, stored
 from pyomo_sparsegrid.solvers.accuracy import NUMERICAL_TROUBLE
 from pyomo_sparsegrid.solvers.executable import find_ipopt
 from pyomo_sparsegrid.solvers.extensive_form import ExtensiveForm
@@ -43,7 +43,7 @@ class Router:
         self.outline, self.config, self.options = outline, config, options
         self.solver = as_solver(config.solver)
         self.tee = config.tee
-        self.deadline = time.monotonic() + (config.time_limit or np.inf)
+        self._deadline = time.monotonic() + (config.time_limit or np.inf)
         self.starts: dict[Variable, float] = {}
         self.loaded: Solution | None = None
         self._announced, self._ambiguous = False, set[str]()
@@ -102,8 +102,11 @@ class Router:
         )
         return all(degree in (0, 1) for degree in degrees)
 
+    def late(self) -> bool:
+        return time.monotonic() > self._deadline
+
     def _remaining(self) -> float | None:
-        return max(self.deadline - time.monotonic(), 1e-3) if self.config.time_limit else None
+        return max(self._deadline - time.monotonic(), 1e-3) if self.config.time_limit else None
 
     def _vectorised(self, plans: Sequence[Plan]) -> Solution:
         """Solve, and if Ipopt gets lost, try again from better starting points."""
@@ -204,9 +207,7 @@ class Router:
 
 
 def _at_the_mean(plan: Plan) -> Plan:
-    return Plan(
-        plan.template.primal or plan.template, Quadrature(means(plan.quadrature)[None], [1])
-    )
+    return Plan(plan.template.primal or plan.template, mean_scenario(plan.quadrature))
 
 
 def _with_positive_weights(plan: Plan) -> Plan:

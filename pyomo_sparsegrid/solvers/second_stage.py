@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from pyomo_sparsegrid.expansion.blocks import relations_of
+from pyomo_sparsegrid.expansion.blocks import stamp_row
 from pyomo_sparsegrid.expansion.lifting import Lifter
 from pyomo_sparsegrid.expansion.stamping import Stamper
 from pyomo_sparsegrid.modeling.graph import Node, const, substitute, total
@@ -178,8 +178,7 @@ def _with_solver(
             copy.set_value(numbers[2], skip_validation=True)
     model.rows = pyo.ConstraintList()
     for row in rows:
-        columns = dict(zip(row.nodes, stamper.stamp(row.nodes), strict=True))
-        for relation in filter(None, relations_of(row, columns)):
+        for relation in filter(None, stamp_row(row, stamper)):
             model.rows.add(relation)
     model.cost = pyo.Objective(expr=sum(stamper.stamp([cost])[0]))
     if run_solver(solver, model, {}, tee=False)[0] != pyo.TerminationCondition.optimal:
