@@ -12,7 +12,7 @@ from pyomo_sparsegrid.errors import (
     UnsupportedModelError,
 )
 from pyomo_sparsegrid.quadrature.build import sample, sparse_grid
-from pyomo_sparsegrid.quadrature.distributions import (
+from pyomo_sparsegrid.quadrature.distributions.catalogue import (
     Affine,
     Empirical,
     GaussianCopula,

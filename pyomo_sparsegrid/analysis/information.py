@@ -14,7 +14,7 @@ from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
 from pyomo_sparsegrid.modeling.sums import mean_scenario
 from pyomo_sparsegrid.quadrature.result import Quadrature
-from pyomo_sparsegrid.solvers.plain import Answer
+from pyomo_sparsegrid.solvers.compile.model import Answer
 from pyomo_sparsegrid.solvers.second_stage import part_of
 
 _MOST_ENUMERATED = 4096

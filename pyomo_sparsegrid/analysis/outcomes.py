@@ -12,7 +12,7 @@ from pyomo_sparsegrid.modeling.graph import Node, const, substitute, total
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.template import Row
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.distributions import typical_point
+from pyomo_sparsegrid.quadrature.distributions.catalogue import typical_point
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.second_stage import Response, part_of, priced_cost, respond, slacks
 

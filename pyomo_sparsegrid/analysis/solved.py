@@ -19,7 +19,7 @@ from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.direct import DirectSolver
 from pyomo_sparsegrid.solvers.routes import Router
-from pyomo_sparsegrid.solvers.solution import Solution
+from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 
 def statistics_of(subject: Any) -> list[Any]:

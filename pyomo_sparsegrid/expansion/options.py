@@ -7,8 +7,8 @@ from pyomo.common.config import Bool, ConfigDict, ConfigValue, In, IsInstance, P
 
 from pyomo_sparsegrid.quadrature.arrays import counting_number
 from pyomo_sparsegrid.quadrature.result import Quadrature
-from pyomo_sparsegrid.quadrature.rules import check_rule_name
-from pyomo_sparsegrid.quadrature.samplers import SAMPLERS
+from pyomo_sparsegrid.quadrature.rules.sequences import check_rule_name
+from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 
 DEFAULT_LEVEL = 3
 

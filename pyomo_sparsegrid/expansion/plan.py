@@ -16,15 +16,15 @@ from pyomo_sparsegrid.modeling.optimality import with_optimality_conditions
 from pyomo_sparsegrid.modeling.outline import Outline, statistic_components
 from pyomo_sparsegrid.modeling.scope import find, inside
 from pyomo_sparsegrid.modeling.template import Template
-from pyomo_sparsegrid.quadrature.distributions import typical_point
-from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
-from pyomo_sparsegrid.quadrature.joint import Joint
+from pyomo_sparsegrid.quadrature.distributions.catalogue import typical_point
+from pyomo_sparsegrid.quadrature.distributions.joint import Joint
+from pyomo_sparsegrid.quadrature.grids.positive import positive_rule
+from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
+from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
+from pyomo_sparsegrid.quadrature.grids.tensor import tensor_grid
 from pyomo_sparsegrid.quadrature.nodes import MAX_NODES, require_count
-from pyomo_sparsegrid.quadrature.positive import positive_rule
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
-from pyomo_sparsegrid.quadrature.samplers import SAMPLERS, sampled
-from pyomo_sparsegrid.quadrature.smolyak import smolyak_grid
-from pyomo_sparsegrid.quadrature.tensor import tensor_grid
+from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS, sampled
 
 logger = logging.getLogger("pyomo_sparsegrid")
 

@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.scope import find, inside
-from pyomo_sparsegrid.quadrature.distributions import as_joint
-from pyomo_sparsegrid.quadrature.joint import Factor, Joint
+from pyomo_sparsegrid.quadrature.distributions.catalogue import as_joint
+from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint
 
 _Group = tuple[list[Any], Factor | None]
 

@@ -17,7 +17,7 @@ from pyomo_sparsegrid.modeling.linear_forms import Compactor
 from pyomo_sparsegrid.modeling.parameters import random_parameters
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.scope import Scope, Variable, enclosing, find, inside
-from pyomo_sparsegrid.quadrature.joint import Joint
+from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 
 logger = logging.getLogger("pyomo_sparsegrid")
 

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from pyomo_sparsegrid.quadrature.arrays import counting_number
-from pyomo_sparsegrid.quadrature.distributions import as_joint
-from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
+from pyomo_sparsegrid.quadrature.distributions.catalogue import as_joint
+from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
+from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.nodes import MAX_NODES
 from pyomo_sparsegrid.quadrature.result import Quadrature
-from pyomo_sparsegrid.quadrature.samplers import sampled
-from pyomo_sparsegrid.quadrature.smolyak import smolyak_grid
+from pyomo_sparsegrid.quadrature.samplers.sampling import sampled
 
 
 def sparse_grid(

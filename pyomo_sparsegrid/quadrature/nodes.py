@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pyomo_sparsegrid.errors import ScenarioLimitError
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
-from pyomo_sparsegrid.quadrature.joint import Joint, Linear, Nonlinear, Scalar
+from pyomo_sparsegrid.quadrature.distributions.joint import Joint, Linear, Nonlinear, Scalar
 
 MAX_NODES = 50_000_000
 MAX_DENSE_VALUES = 500_000_000

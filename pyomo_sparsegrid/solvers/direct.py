@@ -22,12 +22,18 @@ from pyomo_sparsegrid.modeling.outline import (
     statistic_components,
 )
 from pyomo_sparsegrid.modeling.parameters import undo_on_error
+from pyomo_sparsegrid.solvers.compile.model import Answer
 from pyomo_sparsegrid.solvers.interface import SolverInterface, parse_options, results_of
-from pyomo_sparsegrid.solvers.plain import Answer
-from pyomo_sparsegrid.solvers.refinement import LIMITS, Attempt, Refinement, Round, SolveFailedError
+from pyomo_sparsegrid.solvers.refinement.rounds import (
+    LIMITS,
+    Attempt,
+    Refinement,
+    Round,
+    SolveFailedError,
+)
 from pyomo_sparsegrid.solvers.routes import Router
 from pyomo_sparsegrid.solvers.second_stage import Response, switching_row
-from pyomo_sparsegrid.solvers.solution import Solution
+from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 logger = logging.getLogger("pyomo_sparsegrid")
 

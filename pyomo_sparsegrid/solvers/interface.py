@@ -8,7 +8,7 @@ from pyomo.common.collections import Bunch
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from pyomo_sparsegrid.solvers.plain import Answer
+from pyomo_sparsegrid.solvers.compile.model import Answer
 
 
 class SolverInterface:

@@ -11,16 +11,20 @@ from pyomo.opt import SolverFactory, SolverStatus
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.outline import is_expanded, statistic_components
 from pyomo_sparsegrid.modeling.reader import leaves
-from pyomo_sparsegrid.solvers.accuracy import NUMERICAL_TROUBLE, accurate_options
-from pyomo_sparsegrid.solvers.algebraic import integer_error
-from pyomo_sparsegrid.solvers.executable import ExecutableIpopt, find_ipopt, idaes_folder
+from pyomo_sparsegrid.solvers.backends.executable_ipopt import (
+    ExecutableIpopt,
+    find_ipopt,
+    idaes_folder,
+)
+from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import NUMERICAL_TROUBLE, accurate_options
+from pyomo_sparsegrid.solvers.compile.expressions import integer_error
+from pyomo_sparsegrid.solvers.compile.model import solve_model
 from pyomo_sparsegrid.solvers.interface import (
     SolverInterface,
     attach_solution,
     parse_options,
     results_of,
 )
-from pyomo_sparsegrid.solvers.plain import solve_model
 
 logger = logging.getLogger("pyomo_sparsegrid")
 

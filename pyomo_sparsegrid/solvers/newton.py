@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.program import Program
+from pyomo_sparsegrid.solvers.compile.program import Program
 
 _ITERATIONS = 60
 _HALVINGS = 30

@@ -9,8 +9,8 @@ from pyomo_sparsegrid.modeling.graph import Node, ordered
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.template import Row, Template
 from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.compile.program import Program
 from pyomo_sparsegrid.solvers.newton import improve_start
-from pyomo_sparsegrid.solvers.program import Program
 
 
 def gather_roots(

@@ -21,15 +21,15 @@ from pyomo_sparsegrid.modeling.outline import Outline, read_outline
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.sums import mean_scenario
 from pyomo_sparsegrid.quadrature.result import store_of, stored
-from pyomo_sparsegrid.solvers.accuracy import NUMERICAL_TROUBLE
-from pyomo_sparsegrid.solvers.executable import find_ipopt
-from pyomo_sparsegrid.solvers.extensive_form import ExtensiveForm
+from pyomo_sparsegrid.solvers.backends.executable_ipopt import find_ipopt
+from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import NUMERICAL_TROUBLE
+from pyomo_sparsegrid.solvers.backends.pyomo_solver import as_solver, run_solver
+from pyomo_sparsegrid.solvers.compile.all_scenarios import require_entries
+from pyomo_sparsegrid.solvers.compile.model import Answer
 from pyomo_sparsegrid.solvers.ipopt import IpoptSolver
-from pyomo_sparsegrid.solvers.other_solvers import as_solver, run_solver
-from pyomo_sparsegrid.solvers.plain import Answer
 from pyomo_sparsegrid.solvers.second_stage import respond
-from pyomo_sparsegrid.solvers.solution import Solution
-from pyomo_sparsegrid.solvers.vectorised import require_entries
+from pyomo_sparsegrid.solvers.strategies.extensive_form import ExtensiveForm
+from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 logger = logging.getLogger("pyomo_sparsegrid")
 

@@ -18,12 +18,12 @@ from pyomo_sparsegrid.modeling.template import Row, Template
 from pyomo_sparsegrid.modeling.values import scenario_arrays, start_reader
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
-from pyomo_sparsegrid.solvers.accuracy import solve_accurately
-from pyomo_sparsegrid.solvers.algebraic import AlgebraicCompiler
-from pyomo_sparsegrid.solvers.assembler import Assembler
+from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import solve_accurately
+from pyomo_sparsegrid.solvers.backends.pyomo_solver import run_solver
+from pyomo_sparsegrid.solvers.compile.all_scenarios import ScenarioCompiler
+from pyomo_sparsegrid.solvers.compile.assembler import Assembler
+from pyomo_sparsegrid.solvers.compile.expressions import AlgebraicCompiler
 from pyomo_sparsegrid.solvers.newton import improve_start
-from pyomo_sparsegrid.solvers.other_solvers import run_solver
-from pyomo_sparsegrid.solvers.vectorised import ScenarioCompiler
 
 _VARIABLES_AT_ONCE = 40_000
 _ACTIVE = 1e-6

@@ -16,7 +16,7 @@ from pyomo_sparsegrid import (
     sample,
     sparse_grid,
 )
-from pyomo_sparsegrid.quadrature.distributions import as_joint
+from pyomo_sparsegrid.quadrature.distributions.catalogue import as_joint
 
 COV = np.array([[0.04, 0.01], [0.01, 0.09]])
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from pyomo_sparsegrid import ScenarioLimitError
-from pyomo_sparsegrid.quadrature.distributions import as_joint
-from pyomo_sparsegrid.quadrature.grid_spec import GridSpec
-from pyomo_sparsegrid.quadrature.positive import _recombined, positive_rule
+from pyomo_sparsegrid.quadrature.distributions.catalogue import as_joint
+from pyomo_sparsegrid.quadrature.grids.positive import _recombined, positive_rule
+from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 
 MARGINALS = [stats.norm(1, 2), stats.beta(0.5, 5), stats.expon(), stats.uniform(), stats.gamma(0.4)]
 

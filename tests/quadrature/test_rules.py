@@ -4,10 +4,10 @@ from scipy import special, stats
 
 from benchmarks.problems import SHAPES
 from pyomo_sparsegrid import SparseGridError, sparse_grid
-from pyomo_sparsegrid.quadrature.marginals import Beta
-from pyomo_sparsegrid.quadrature.patterson import nested_rules, prescribed_rules
-from pyomo_sparsegrid.quadrature.rules import rule_at
-from pyomo_sparsegrid.quadrature.tables import SEQUENCES, tabulated_rules
+from pyomo_sparsegrid.quadrature.distributions.marginals import Beta
+from pyomo_sparsegrid.quadrature.rules.patterson import nested_rules, prescribed_rules
+from pyomo_sparsegrid.quadrature.rules.sequences import rule_at
+from pyomo_sparsegrid.quadrature.rules.tables import SEQUENCES, tabulated_rules
 
 
 @pytest.mark.parametrize("marginal", SEQUENCES)

@@ -4,7 +4,7 @@ from scipy import stats
 from scipy.stats import qmc
 
 from pyomo_sparsegrid import ScenarioLimitError, SparseGridError, sample
-from pyomo_sparsegrid.quadrature.samplers import SAMPLERS
+from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 
 UNIFORM = stats.uniform()
 

@@ -6,7 +6,7 @@ from scipy import sparse, stats
 from pyomo_sparsegrid import Expectation, sample, sparse_grid
 from pyomo_sparsegrid.modeling.linear_forms import Compactor
 from pyomo_sparsegrid.modeling.outline import read_outline
-from pyomo_sparsegrid.solvers.gradients import Linearised
+from pyomo_sparsegrid.solvers.compile.gradients import Linearised
 
 RETURNS = [stats.multivariate_normal([1, 2, 3], 0.1 * np.eye(3) + 0.05), stats.lognorm(0.2)]
 

@@ -11,7 +11,7 @@ from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.modeling.graph import SMOOTH_FUNCTIONS
-from pyomo_sparsegrid.solvers.plain import ModelCompiler
+from pyomo_sparsegrid.solvers.compile.model import ModelCompiler
 from tests.models import ipopt
 
 BACKENDS = [{"backend": "embedded"}, {"executable": "pounce"}]

@@ -1,0 +1,1 @@
+"""Distributions, as independent base variables and a map to the parameters."""

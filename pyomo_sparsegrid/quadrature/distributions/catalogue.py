@@ -1,0 +1,192 @@
+"""The distributions that SciPy lacks."""
+
+import math
+from collections.abc import Callable, Iterable
+from fractions import Fraction
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from pyomo_sparsegrid.errors import MomentError, SparseGridError
+from pyomo_sparsegrid.quadrature.arrays import Array, finite_array
+from pyomo_sparsegrid.quadrature.distributions.from_scipy import (
+    correlated_normal,
+    finite_scalar,
+    scipy_factors,
+)
+from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint, Linear, Nonlinear, Scalar
+from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite, FromMoments
+from pyomo_sparsegrid.quadrature.rules.recurrence import gauss_rule
+
+
+class Distribution:
+    """The base of this package's distributions, which are immutable."""
+
+    _factor: Factor
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of dimension {self._factor.width}>"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
+def as_joint(distribution: Any) -> Joint:
+    """Read one distribution, or a list of independent ones."""
+    if isinstance(distribution, Distribution):
+        return Joint([distribution._factor])
+    if not isinstance(distribution, list | tuple):
+        return Joint(scipy_factors(distribution))
+    if not distribution:
+        raise SparseGridError("The list of distributions is empty. Give at least one.")
+    distinct = {id(each): each for each in distribution}
+    read = {key: as_joint(each) for key, each in distinct.items()}
+    return Joint([factor for each in distribution for factor in read[id(each)].factors])
+
+
+class Moments(Distribution):
+    """A variable known by its raw moments ``[E X, E X**2, ...]``. Level q needs 2q - 1 of them.
+
+    Nodes stay within `support`. Fractions and integers are used exactly.
+    """
+
+    def __init__(
+        self, moments: Iterable[Any], support: tuple[float, float] = (-math.inf, math.inf)
+    ) -> None:
+        given = list(moments)
+        if finite_array(given, "Moments' moments").ndim != 1:
+            raise SparseGridError("Moments takes a flat list: E[X], E[X**2], and so on.")
+        if np.shape(support) != (2,) or not support[0] < support[1]:
+            raise SparseGridError(f"Moments has support={support}. Give (lower, upper).")
+        exact = tuple(Fraction(m if isinstance(m, int | Fraction) else float(m)) for m in given)
+        marginal = FromMoments(exact, (float(support[0]), float(support[1])))
+        size = (len(exact) + 1) // 2
+        nodes = float(exact[0]) + gauss_rule(marginal.recurrence(size), size).nodes
+        if nodes[0] <= support[0] or nodes[-1] >= support[1]:
+            raise MomentError(
+                f"No continuous distribution on {support} has the moments of {marginal.name}. "
+                "Check them, or widen the support."
+            )
+        self._factor = Scalar(marginal)
+
+
+class MultivariateLogNormal(Distribution):
+    """``exp(X)``, where X is normal with mean `mean` and covariance `cov`."""
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        logs = correlated_normal(mean, cov, "MultivariateLogNormal")
+        self._factor = Nonlinear(Joint([logs]), np.exp, logs.width)
+
+
+class GaussianCopula(Distribution):
+    """Any univariate `marginals`, tied by normal scores that have the matrix `correlation`."""
+
+    def __init__(self, marginals: Any, correlation: Any) -> None:
+        factors = as_joint(marginals).factors
+        scalars = [factor for factor in factors if isinstance(factor, Scalar)]
+        if len(scalars) < len(factors):
+            raise SparseGridError("GaussianCopula takes a list of univariate distributions.")
+        scores = correlated_normal(np.zeros(len(scalars)), correlation, "GaussianCopula")
+        if abs(np.diag(np.atleast_2d(correlation)) - 1).max() > 1e-9:
+            raise SparseGridError(
+                "GaussianCopula's correlation must have ones on its diagonal. Divide a covariance "
+                "by the outer product of its standard deviations."
+            )
+        _through_quantiles(scalars, np.zeros((1, len(scalars))))  # Fails now if one has none.
+        jumps = any(isinstance(scalar.marginal, Finite | Countable) for scalar in scalars)
+        function = partial(_through_quantiles, scalars)
+        self._factor = Nonlinear(Joint([scores]), function, len(scalars), jumps)
+
+
+class Affine(Distribution):
+    """``offset + matrix @ X``, where X is one distribution or a list of independent ones."""
+
+    def __init__(self, distribution: Any, matrix: Any, offset: Any = 0.0) -> None:
+        inner = as_joint(distribution)
+        matrix = np.atleast_2d(finite_array(matrix, "Affine's matrix"))
+        offset = finite_array(offset, "Affine's offset")
+        if matrix.shape[1:] != (inner.width,) or offset.shape not in ((), matrix.shape[:1]):
+            raise SparseGridError(
+                f"Affine has {inner.width} variables, a matrix of shape {matrix.shape} and an "
+                f"offset of shape {offset.shape}. Give a column per variable and an offset per row."
+            )
+        offset = offset + np.zeros(len(matrix))
+        scalars = tuple(factor for factor in inner.factors if isinstance(factor, Scalar))
+        if len(scalars) == len(inner.factors):
+            self._factor = Linear(scalars, matrix, offset)
+        else:
+            self._factor = Nonlinear(inner, partial(_affine, matrix, offset), len(matrix))
+
+
+class Mapped(Distribution):
+    """``function(X)``, where X is one distribution or a list of independent ones.
+
+    `function` takes one point per row and returns one row of parameters for each. The grid is
+    built for X, so it converges quickly only if the function is smooth.
+    """
+
+    def __init__(self, distribution: Any, function: Callable[[Array], Any]) -> None:
+        if not callable(function):
+            raise SparseGridError("Mapped takes a distribution, then a function of its values.")
+        inner = as_joint(distribution)
+        typical = np.array([[_typical_value(marginal) for marginal in inner.marginals]] * 3)
+        with np.errstate(all="ignore"):
+            shape = np.shape(function(inner(typical)))
+        self._factor = Nonlinear(inner, function, shape[1] if len(shape) > 1 else 1)
+        self._factor(typical)
+
+
+class Empirical(Distribution):
+    """Observed `data`, one observation per row, with optional non-negative `weights`.
+
+    Grids enumerate the observations exactly, and samplers draw from them.
+    """
+
+    def __init__(self, data: Any, weights: Any = None) -> None:
+        data = finite_array(data, "Empirical's data")
+        if data.ndim not in (1, 2):
+            raise SparseGridError("Empirical takes a list of values, or one observation per row.")
+        shares = finite_array(
+            np.ones(len(data)) if weights is None else weights, "Empirical's weights"
+        )
+        if shares.shape != (len(data),) or shares.min() < 0 or not shares.any():
+            raise SparseGridError(
+                f"Empirical has {len(data)} observations, and needs as many weights: none "
+                "negative, and not all zero."
+            )
+        data = data.reshape(len(data), -1)
+        rows, first, inverse = np.unique(data, axis=0, return_index=True, return_inverse=True)
+        order = np.argsort(first)  # Repeated rows merge, and the rest keep their order.
+        rows, shares = rows[order], np.bincount(inverse.ravel(), shares)[order]
+        if data.shape[1] == 1:
+            self._factor = finite_scalar(rows[:, 0], shares)
+        else:
+            numbers = Joint([finite_scalar(np.arange(len(rows), dtype=float), shares)])
+            self._factor = Nonlinear(numbers, partial(_look_up, rows), data.shape[1])
+
+
+def typical_point(joint: Joint) -> Array:
+    """Return the parameters with every base variable at its median, or else its mean."""
+    values = {marginal: _typical_value(marginal) for marginal in set(joint.marginals)}
+    return joint(np.array([[values[marginal] for marginal in joint.marginals]]))[0]
+
+
+def _typical_value(marginal: Any) -> float:
+    if isinstance(marginal, FromMoments):
+        return marginal.frame[0]
+    return float(marginal.quantile(np.array([0.5]))[0])
+
+
+def _through_quantiles(scalars: list[Scalar], scores: Array) -> Array:
+    u = np.clip(special.ndtr(scores), 2.0**-1000, 1 - 2.0**-53)
+    return np.column_stack([s(s.marginal.quantile(u[:, i])) for i, s in enumerate(scalars)])
+
+
+def _affine(matrix: Array, offset: Array, x: Array) -> Array:
+    return offset + x @ matrix.T
+
+
+def _look_up(rows: Array, numbers: Array) -> Array:
+    return rows[numbers[:, 0].astype(int)]

@@ -1,0 +1,265 @@
+"""The independent base variables that grids are built on.
+
+Equal marginals compare equal, so caches compute their rules once.
+"""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pyomo_sparsegrid.errors import MomentError, SparseGridError
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.distributions.density import Density, discretise
+from pyomo_sparsegrid.quadrature.rules.recurrence import Recurrence, from_moments, from_points
+
+_CLOSED_FORM_DEGREE = 1023
+
+
+class Marginal:
+    """A variable ``shift + scale * z``, where z has the measure that `recurrence` describes."""
+
+    @property
+    def name(self) -> str:
+        return repr(self)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    @property
+    def frame(self) -> tuple[float, float]:
+        """The shift and the scale."""
+        return 0.0, 1.0
+
+    @property
+    def max_degree(self) -> int:
+        """The highest moment that exists and is known."""
+        return _CLOSED_FORM_DEGREE
+
+    @property
+    def symmetric(self) -> bool:
+        return not any(self.recurrence(min(8, (self.max_degree + 1) // 2)).a)
+
+    def recurrence(self, size: int) -> Recurrence:
+        """Return at least `size` terms, or all that the known moments fix."""
+        raise NotImplementedError
+
+    def quantile(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def require_degree(self, degree: int) -> None:
+        if degree <= self.max_degree:
+            return
+        known = self.max_degree
+        has = f"usable moments only up to order {known}" if known else "no mean"
+        lower = f"Use level {(known + 1) // 2} or lower; or truncate" if known else "Truncate"
+        raise MomentError(
+            f"{self.name} has {has}, and the rule needs order {degree}. {lower} the distribution, "
+            "as in scipy.stats.truncate(X, lb, ub), so that all its moments exist."
+        )
+
+
+@dataclass(frozen=True)
+class StandardNormal(Marginal):
+    @property
+    def name(self) -> str:
+        return "the normal distribution"
+
+    def recurrence(self, size: int) -> Recurrence:
+        return Recurrence([0] * size, [1, *range(1, size)])
+
+    def quantile(self, u: Array) -> Array:
+        return special.ndtri(u)
+
+
+@dataclass(frozen=True)
+class Beta(Marginal):
+    alpha: float
+    beta: float
+
+    @property
+    def name(self) -> str:
+        return "the uniform distribution" if self == UNIFORM else f"beta{self.alpha, self.beta}"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    @property
+    def frame(self) -> tuple[float, float]:
+        return self.alpha / (self.alpha + self.beta), 1.0
+
+    def recurrence(self, size: int) -> Recurrence:
+        """Return the Jacobi recurrence, moved from [-1, 1] to [0, 1] and centred."""
+        p, q = Fraction(self.alpha), Fraction(self.beta)
+        mean = p / (p + q)
+        a, b = [Fraction(0)], [Fraction(1), mean * (1 - mean) / (p + q + 1)]
+        for k in range(1, size):
+            s = 2 * k + p + q - 2
+            a.append((1 + (p - q) * (p + q - 2) / (s * (s + 2))) / 2 - mean)
+            if k > 1:
+                b.append(k * (k + p - 1) * (k + q - 1) * (s - k) / (s * s * (s * s - 1)))
+        return Recurrence(a, b)
+
+    def quantile(self, u: Array) -> Array:
+        if self == UNIFORM:
+            return u
+        if self.alpha == 1:
+            return -np.expm1(special.log1p(-u) / self.beta)
+        if self.beta == 1:
+            return u ** (1 / self.alpha)
+        return special.betaincinv(self.alpha, self.beta, u)
+
+
+UNIFORM = Beta(1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Gamma(Marginal):
+    shape: float
+
+    @property
+    def name(self) -> str:
+        return f"gamma({self.shape})"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    @property
+    def frame(self) -> tuple[float, float]:
+        return self.shape, 1.0
+
+    def recurrence(self, size: int) -> Recurrence:
+        shape = Fraction(self.shape)
+        b = [k * (k - 1 + shape) for k in range(1, size)]
+        return Recurrence(range(0, 2 * size, 2), [Fraction(1), *b])
+
+    def quantile(self, u: Array) -> Array:
+        return special.gammaincinv(self.shape, u)
+
+
+@dataclass(frozen=True)
+class FromDensity(Marginal):
+    """Any continuous distribution. Those with the same `key` are equal."""
+
+    key: Hashable
+    density: Density = field(compare=False)
+
+    @property
+    def name(self) -> str:
+        return self.density.name
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.density.support
+
+    @property
+    def frame(self) -> tuple[float, float]:
+        return _analyse_density(self)[0]
+
+    @property
+    def max_degree(self) -> int:
+        return _analyse_density(self)[1]
+
+    def recurrence(self, size: int) -> Recurrence:
+        return _analyse_density(self)[2]
+
+    def quantile(self, u: Array) -> Array:
+        return self.density.quantile(u)
+
+
+@lru_cache(maxsize=4096)
+def _analyse_density(marginal: FromDensity) -> tuple[tuple[float, float], int, Recurrence]:
+    fine = discretise(marginal.density)
+    recurrence = from_points(fine.points, fine.masses, fine.degree)
+    mean = float(recurrence.a[0]) if recurrence.a else 0.0
+    a = [float(term) - mean for term in recurrence.a]
+    if all(abs(term) < 1e-10 * math.sqrt(b) for term, b in zip(a, recurrence.b, strict=False)):
+        a = [0.0] * len(a)
+    return (fine.shift + fine.scale * mean, fine.scale), fine.degree, Recurrence(a, recurrence.b)
+
+
+@dataclass(frozen=True)
+class FromMoments(Marginal):
+    """A variable known by its raw moments of order 1, 2, ..."""
+
+    moments: tuple[Fraction, ...]
+    bounds: tuple[float, float]
+
+    @property
+    def name(self) -> str:
+        return f"Moments([{float(self.moments[0]):g}, ...])"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.bounds
+
+    @property
+    def frame(self) -> tuple[float, float]:
+        return float(self.moments[0]), 1.0
+
+    @property
+    def max_degree(self) -> int:
+        return len(self.moments)
+
+    def recurrence(self, size: int) -> Recurrence:
+        raw = from_moments([Fraction(1), *self.moments])
+        return Recurrence([a - self.moments[0] for a in raw.a], raw.b)
+
+    def quantile(self, u: Array) -> Array:
+        raise SparseGridError(
+            f"{self.name} has no inverse CDF, which samplers, copulas and rules on the unit "
+            'interval need. Use rule="auto" on a grid, or fit a SciPy distribution.'
+        )
+
+    def require_degree(self, degree: int) -> None:
+        if degree > self.max_degree:
+            raise MomentError(
+                f"{self.name} gives {self.max_degree} moments, and the rule needs {degree}. "
+                f"Give more, or use level {(self.max_degree + 1) // 2} or lower."
+            )
+
+
+@dataclass(frozen=True)
+class Finite(Marginal):
+    """A variable with finitely many values, which grids enumerate."""
+
+    values: tuple[float, ...]
+    probabilities: tuple[float, ...]
+
+    @property
+    def name(self) -> str:
+        return f"a discrete distribution with {len(self.values)} values"
+
+    def quantile(self, u: Array) -> Array:
+        order = np.argsort(self.values)
+        edges = np.cumsum(np.array(self.probabilities)[order])[:-1]
+        return np.array(self.values)[order][np.searchsorted(edges, u)]
+
+
+@dataclass(frozen=True)
+class Countable(Marginal):
+    """A discrete variable with too many values to enumerate. Only samplers take it."""
+
+    label: str
+    inverse_cdf: Any
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    def quantile(self, u: Array) -> Array:
+        return self.inverse_cdf(u)
+
+    def require_degree(self, degree: int) -> None:
+        raise MomentError(
+            f'{self.name} is discrete with too many values to enumerate. Use method="sobol", or '
+            "truncate it: Empirical(values, weights) takes the values that matter."
+        )

@@ -1,0 +1,1 @@
+"""Sparse, tensor, positive and adaptive grids."""

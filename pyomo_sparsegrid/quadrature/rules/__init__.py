@@ -1,0 +1,1 @@
+"""Univariate rules for any marginal."""

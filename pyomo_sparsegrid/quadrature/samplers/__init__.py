@@ -1,0 +1,1 @@
+"""Monte Carlo, quasi-Monte Carlo and importance samples."""

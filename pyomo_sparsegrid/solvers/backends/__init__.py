@@ -1,0 +1,1 @@
+"""Ipopt, embedded or as an executable, HiGHS, and any Pyomo solver."""

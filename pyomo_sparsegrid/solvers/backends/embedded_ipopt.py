@@ -1,0 +1,274 @@
+"""Run the Ipopt inside the CasADi wheel on a `Program`."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+from pyomo.opt import TerminationCondition
+from scipy import sparse
+
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.compile.program import Program
+
+_CONDITIONS = {
+    "Solve_Succeeded": TerminationCondition.optimal,
+    "Solved_To_Acceptable_Level": TerminationCondition.optimal,
+    "Feasible_Point_Found": TerminationCondition.optimal,
+    "Infeasible_Problem_Detected": TerminationCondition.infeasible,
+    "Diverging_Iterates": TerminationCondition.unbounded,
+    "Maximum_Iterations_Exceeded": TerminationCondition.maxIterations,
+    "Maximum_CpuTime_Exceeded": TerminationCondition.maxTimeLimit,
+    "Maximum_WallTime_Exceeded": TerminationCondition.maxTimeLimit,
+    "Search_Direction_Becomes_Too_Small": TerminationCondition.minStepLength,
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Ipopt's last point. The Lagrangian is ``multipliers @ rows(z) + bound_multipliers @ z``."""
+
+    condition: Any
+    message: str
+    z: Array
+    multipliers: Array
+    bound_multipliers: Array
+    objective: float
+    iterations: int = 0
+
+    @property
+    def solved(self) -> bool:
+        return bool(self.condition == TerminationCondition.optimal)
+
+
+class _Pattern:
+    """A fixed sparsity pattern. SciPy's products drop zeros, and Ipopt needs them in place."""
+
+    def __init__(self, pattern: Any) -> None:
+        pattern = sparse.csc_array(pattern)
+        pattern.sum_duplicates()
+        self._keys = self._keys_of(pattern)
+        self.sparsity = casadi.Sparsity(
+            *pattern.shape, pattern.indptr.tolist(), pattern.indices.tolist()
+        )
+
+    @staticmethod
+    def _keys_of(matrix: Any) -> Array:
+        firsts = np.arange(matrix.shape[1], dtype=np.int64) * matrix.shape[0]
+        return np.repeat(firsts, np.diff(matrix.indptr)) + matrix.indices
+
+    def entries(self, matrix: Any) -> Array:
+        matrix = sparse.csc_array(matrix)
+        matrix.sum_duplicates()
+        if len(matrix.data) == len(self._keys):
+            return np.asarray(matrix.data)
+        entries = np.zeros(len(self._keys))
+        entries[np.searchsorted(self._keys, self._keys_of(matrix))] = matrix.data
+        return entries
+
+
+class _Callback(casadi.Callback):
+    """A Python function that CasADi calls. Exceptions cannot cross Ipopt, so they are kept."""
+
+    def __init__(
+        self,
+        inputs: Sequence[int],
+        outputs: Sequence[Any],
+        function: Callable[..., Sequence[Any]],
+        failures: list[BaseException],
+    ) -> None:
+        super().__init__()
+        self._inputs, self._outputs = inputs, outputs
+        self._function, self._failures = function, failures
+        self.construct("callback", {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, i: int) -> Any:
+        return (
+            casadi.Sparsity.dense(self._inputs[i], 1) if self._inputs[i] else casadi.Sparsity(0, 0)
+        )
+
+    def get_sparsity_out(self, i: int) -> Any:
+        shape = self._outputs[i]
+        return casadi.Sparsity.dense(shape, 1) if isinstance(shape, int) else shape
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Any, results: Any) -> int:
+        try:
+            arrays = [np.frombuffer(each) if each else np.zeros(0) for each in arguments]
+            with np.errstate(all="ignore"):
+                for buffer, values in zip(results, self._function(*arrays), strict=True):
+                    if buffer:
+                        np.frombuffer(buffer)[:] = values
+        except BaseException as error:
+            self._failures.append(error)
+            return 1
+        return 0
+
+
+class _Evaluator:
+    """The program in scaled variables and rows, without the rows that no variable enters."""
+
+    def __init__(self, program: Program, scales: tuple[Array, Array] | None) -> None:
+        self.program = program
+        jacobian, hessian = program.patterns()
+        self.live = 1 + np.flatnonzero(np.diff(sparse.csr_array(jacobian).indptr)[1:])
+        self.jacobian_pattern = _Pattern(jacobian[self.live])
+        self.hessian_pattern = _Pattern(sparse.triu(hessian))
+        self.z_scale: Array
+        self.row_scale: Array
+        self.scaled = scales is not None
+        self.z_scale, self.row_scale = scales or (
+            np.ones(len(program.start)),
+            np.ones(len(program.rows)),
+        )
+        self._cache: dict[str, tuple[Array, Any]] = {}
+
+    def _cached(self, name: str, x: Array) -> Any:
+        if name not in self._cache or not np.array_equal(x, self._cache[name][0]):
+            self._cache[name] = x.copy(), getattr(self.program, name)(x / self.z_scale)
+        return self._cache[name][1]
+
+    def _rescale(self, left: Array, matrix: Any) -> Any:
+        return (
+            sparse.diags_array(left) @ matrix @ sparse.diags_array(1 / self.z_scale)
+            if self.scaled
+            else matrix
+        )
+
+    def objective(self, x: Array, _: Array) -> list[Any]:
+        return [self._cached("values", x)[0] * self.row_scale[0]]
+
+    def constraints(self, x: Array, _: Array) -> list[Any]:
+        return [(self._cached("values", x) * self.row_scale)[self.live]]
+
+    def gradient(self, x: Array, _: Array) -> list[Any]:
+        gradient = self._cached("jacobian", x)[:1].toarray()[0]
+        return [*self.objective(x, _), gradient * self.row_scale[0] / self.z_scale]
+
+    def jacobian(self, x: Array, _: Array) -> list[Any]:
+        jacobian = self._rescale(self.row_scale, self._cached("jacobian", x))[self.live]
+        return [*self.constraints(x, _), self.jacobian_pattern.entries(jacobian)]
+
+    def hessian(self, x: Array, _: Array, weight: Array, multipliers: Array) -> list[Any]:
+        hessian = self.program.hessian(x / self.z_scale, self.multipliers(weight[0], multipliers))
+        return [self.hessian_pattern.entries(sparse.triu(self._rescale(1 / self.z_scale, hessian)))]
+
+    def multipliers(self, weight: float, live: Array) -> Array:
+        multipliers = np.zeros(len(self.row_scale))
+        multipliers[0], multipliers[self.live] = weight, live
+        return multipliers * self.row_scale
+
+
+def solve_program(
+    program: Program,
+    options: Mapping[str, Any],
+    tee: bool = False,
+    scales: tuple[Array, Array] | None = None,
+    duals: tuple[Array, Array] | None = None,
+) -> Outcome:
+    """Solve from `program.start`. `scales` are the variables' and the rows' scaling factors.
+
+    `duals` are starting multipliers for the rows and the bounds.
+    """
+    evaluator = _Evaluator(program, scales)
+    n, m, live = len(program.start), len(evaluator.live), evaluator.live
+    if (trivial := _decide_without_ipopt(program, live)) is not None:
+        return trivial
+    failures: list[BaseException] = []
+    callbacks: dict[str, tuple[list[int], list[Any], Callable[..., Any]]] = {
+        "f": ([n, 0], [1], evaluator.objective),
+        "g": ([n, 0], [m], evaluator.constraints),
+        "grad_f": ([n, 0], [1, n], evaluator.gradient),
+        "jac_g": ([n, 0], [m, evaluator.jacobian_pattern.sparsity], evaluator.jacobian),
+        "hess_lag": ([n, 0, 1, m], [evaluator.hessian_pattern.sparsity], evaluator.hessian),
+        "iteration_callback": ([n, 1, m, n, m, 0], [1], lambda *_: [len(failures)]),
+    }
+    functions = {name: _Callback(*spec, failures) for name, spec in callbacks.items()}
+    x, nothing = casadi.MX.sym("x", n), casadi.MX(0, 0)
+    problem = {"x": x, "f": functions["f"](x, nothing), "g": functions["g"](x, nothing)}
+    settings = {
+        **{name: each for name, each in functions.items() if name not in problem},
+        **dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings", "error_on_fail"), False),
+        "no_nlp_grad": True,
+        "ipopt": {"sb": "yes", **options, **({} if tee else {"print_level": 0})},
+    }
+    z_scale, row_scale = evaluator.z_scale, evaluator.row_scale
+    arguments = {
+        "x0": program.start * z_scale,
+        "lbx": program.lower * z_scale,
+        "ubx": program.upper * z_scale,
+        "lbg": (program.row_lower * row_scale)[live],
+        "ubg": (program.row_upper * row_scale)[live],
+    }
+    if duals is not None:
+        arguments["lam_g0"] = (duals[0] / row_scale)[live] * row_scale[0]
+        arguments["lam_x0"] = duals[1] / z_scale * row_scale[0]
+    try:
+        solver = casadi.nlpsol("ipopt", "ipopt", problem, settings)
+    except RuntimeError as error:
+        raise SparseGridError(
+            f"Ipopt rejects its options {dict(options)}: {str(error).splitlines()[-1]}. Check each "
+            "name and value against Ipopt's documentation."
+        ) from None
+    with _deferred_interrupt(failures):
+        result = solver(**arguments)
+    if failures:
+        raise failures[0]
+    found, stats = {name: value.full().ravel() for name, value in result.items()}, solver.stats()
+    return Outcome(
+        _CONDITIONS.get(stats["return_status"], TerminationCondition.internalSolverError),
+        f"Ipopt: {stats['return_status'].replace('_', ' ')}",
+        found["x"] / z_scale,
+        evaluator.multipliers(1, found["lam_g"]) / row_scale[0],
+        found["lam_x"] * z_scale / row_scale[0],
+        float(found["f"][0] / row_scale[0]),
+        stats.get("iter_count", 0),
+    )
+
+
+def _decide_without_ipopt(program: Program, live: Array) -> Outcome | None:
+    """Settle crossed bounds, constant rows that fail, and programs with no variable."""
+    with np.errstate(all="ignore"):
+        values = program.values(program.start)
+        excess = np.delete(
+            np.maximum(program.row_lower - values, values - program.row_upper), [0, *live]
+        )
+    crossed = (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any()
+    if crossed or not (excess <= 1e-8).all():
+        condition, message = (
+            TerminationCondition.infeasible,
+            "A bound or a constant constraint fails",
+        )
+    elif not len(program.start):
+        condition, message = TerminationCondition.optimal, "The model has no free variable"
+    else:
+        return None
+    multipliers = np.eye(1, len(values))[0]
+    return Outcome(condition, message, program.start, multipliers, 0 * program.start, values[0])
+
+
+@contextmanager
+def _deferred_interrupt(failures: list[BaseException]) -> Iterator[None]:
+    """Turn Ctrl-C into a request to stop after this iteration. CasADi would swallow it."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: failures.append(KeyboardInterrupt()))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

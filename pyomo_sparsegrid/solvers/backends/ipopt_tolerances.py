@@ -1,0 +1,84 @@
+"""Ipopt's tolerances, set so that they do not hide the grid's accuracy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.backends.embedded_ipopt import Outcome, solve_program
+from pyomo_sparsegrid.solvers.compile.program import Program
+
+NUMERICAL_TROUBLE = (
+    TerminationCondition.internalSolverError,
+    TerminationCondition.minStepLength,
+    TerminationCondition.infeasible,
+)
+
+
+def accurate_options(options: Mapping[str, Any], inequalities: int) -> list[dict[str, Any]]:
+    """Return the options for a first try, and for a second after numerical trouble.
+
+    The barrier leaves an error of its parameter for each inequality, so it must end small. Where
+    rounding stops Ipopt short of that, it settles for what is by default its full accuracy.
+    A feasible set with no interior needs its bounds relaxed: hence the second try.
+    The user's `options` always win, and one who sets ``tol`` gets only that tolerance.
+    """
+    if "tol" in options:
+        return [{"bound_relax_factor": 0.0, "mu_strategy": "adaptive", **options}, dict(options)]
+    tight = {
+        "tol": 1e-10,
+        "mu_strategy": "adaptive",  # The monotone one lets scenarios block each other's steps.
+        "compl_inf_tol": max(1e-11 / max(inequalities, 1), 1e-14),
+        "bound_relax_factor": 0.0,
+        "acceptable_tol": 1e-8,
+        "acceptable_iter": 8,
+        "acceptable_constr_viol_tol": 1e-6,
+        "acceptable_compl_inf_tol": 1e-8,
+        "acceptable_dual_inf_tol": 1.0,
+    }
+    relaxed = {"tol": 1e-9, "bound_relax_factor": 1e-10}
+    return [{**tight, **options}, {**relaxed, **options}]
+
+
+def solve_accurately(
+    program: Program,
+    options: Mapping[str, Any],
+    tee: bool = False,
+    scales: tuple[Array, Array] | None = None,
+    duals: tuple[Array, Array] | None = None,
+) -> Outcome:
+    first, second = _options_for(program, options)
+    outcome = solve_program(program, first, tee, scales, duals)
+    if outcome.condition in NUMERICAL_TROUBLE:
+        again = solve_program(program, second, tee, scales, duals)
+        return again if again.solved else outcome
+    return outcome
+
+
+def solve_warm(
+    program: Program,
+    options: Mapping[str, Any],
+    tee: bool,
+    scales: tuple[Array, Array] | None,
+    duals: tuple[Array, Array],
+) -> Outcome:
+    """Try a few iterations from a point and multipliers that are nearly optimal."""
+    warm: dict[str, Any] = {"warm_start_init_point": "yes", "max_iter": 10}
+    for name in (
+        "bound_push",
+        "bound_frac",
+        "slack_bound_push",
+        "slack_bound_frac",
+        "mult_bound_push",
+    ):
+        warm[f"warm_start_{name}"] = 1e-10
+    return solve_program(program, {**warm, **_options_for(program, options)[0]}, tee, scales, duals)
+
+
+def _options_for(program: Program, options: Mapping[str, Any]) -> list[dict[str, Any]]:
+    bounds = np.isfinite([program.lower, program.upper]).sum()
+    inequalities = int(bounds + (program.row_lower < program.row_upper).sum())
+    # Minimum degree with dense rows set aside, since the first stage meets every scenario.
+    return accurate_options({"mumps_pivot_order": 6, **options}, inequalities)

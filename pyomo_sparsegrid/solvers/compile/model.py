@@ -1,0 +1,159 @@
+"""Solve an algebraic Pyomo model with the embedded Ipopt."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.suffix import SuffixFinder
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.errors import UnsupportedModelError
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.backends.embedded_ipopt import Outcome, solve_program
+from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import solve_accurately
+from pyomo_sparsegrid.solvers.compile.assembler import Assembler
+from pyomo_sparsegrid.solvers.compile.expressions import AlgebraicCompiler
+from pyomo_sparsegrid.solvers.compile.program import Program
+
+
+@dataclass
+class Answer:
+    """A solver's result, apart from the model. `suffixes` maps a name to its values."""
+
+    condition: Any
+    message: str
+    objective: float = np.nan
+    values: Any = field(default_factory=ComponentMap)
+    suffixes: dict[str, Any] = field(default_factory=dict)
+    iterations: int = 0
+
+    @property
+    def solved(self) -> bool:
+        return bool(self.condition == TerminationCondition.optimal)
+
+    def load(self, model: Any) -> None:
+        for variable, value in self.values.items():
+            variable.set_value(value, skip_validation=True)
+        for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=False):
+            if suffix.import_enabled() and suffix.local_name in self.suffixes:
+                suffix.clear_all_values()
+                suffix.update(self.suffixes[suffix.local_name])
+
+
+class ModelCompiler(AlgebraicCompiler):
+    """Compiles a model's objective and constraints, and reads Ipopt's outcome back."""
+
+    def __init__(
+        self, model: Any, objectives: Sequence[Any], constraints: Sequence[Any], statistics: bool
+    ) -> None:
+        super().__init__(Assembler(), statistics)
+        _require_algebraic(model, objectives)
+        self.model, self.objectives = model, objectives
+        self.sense = int(objectives[0].sense) if objectives else 1
+        for objective in objectives:
+            self.add(0, self.read(objective.expr), self.sense)
+        self.rows = [(constraint, self.add_constraint(constraint)) for constraint in constraints]
+
+    @property
+    def variables(self) -> list[tuple[Any, int]]:
+        return [pair for pair in self.columns.values() if pair[0].is_variable_type()]
+
+    def unpack(self, program: Program, outcome: Outcome) -> tuple[Array, Array, Array]:
+        """Return the point, and the rows' and bounds' multipliers, by the assembler's numbers."""
+        z, bounds = np.zeros((2, self.assembler.variables.size))
+        z[program.columns], bounds[program.columns] = outcome.z, outcome.bound_multipliers
+        return z, outcome.multipliers @ program.mix, bounds
+
+    def answer(self, program: Program, outcome: Outcome) -> Answer:
+        """A dual is the objective's change per unit of its bound, as in Pyomo's Ipopt interface."""
+        z, rows, bounds = (each.tolist() for each in self.unpack(program, outcome))
+        sign, variables = -self.sense, self.variables
+        suffixes = {
+            "dual": [(constraint, sign * rows[row]) for constraint, row in self.rows],
+            "ipopt_zL_out": [(v, sign * min(bounds[i], 0)) for v, i in variables if v.has_lb()],
+            "ipopt_zU_out": [(v, sign * max(bounds[i], 0)) for v, i in variables if v.has_ub()],
+        }
+        values = ComponentMap((variable, z[column]) for variable, column in variables)
+        objective = self.sense * outcome.objective
+        return Answer(
+            outcome.condition, outcome.message, objective, values, suffixes, outcome.iterations
+        )
+
+    def scales(
+        self,
+        variables: Sequence[tuple[Any, Any]] = (),
+        constraints: Sequence[tuple[Any, Any]] = (),
+    ) -> tuple[Array, Array]:
+        """Return the ``scaling_factor`` suffixes, by the assembler's numbers.
+
+        The arguments pair templates' components with the numbers of their copies.
+        """
+        finder = SuffixFinder("scaling_factor", 1.0, self.model)
+        columns, rows = np.ones(self.assembler.variables.size), np.ones(self.assembler.rows.size)
+        objectives: list[tuple[Any, Any]] = [(objective, 0) for objective in self.objectives]
+        for factors, pairs in (
+            (columns, [*self.variables, *variables]),
+            (rows, [*self.rows, *objectives, *constraints]),
+        ):
+            for item, numbers in pairs:
+                factors[numbers] = 1.0 if item is None else abs(finder.find(item))
+        return columns, rows
+
+    def starting_duals(self) -> tuple[Array, Array]:
+        def exported(name: str) -> Any:
+            suffix = self.model.component(name)
+            return (
+                suffix
+                if isinstance(suffix, pyo.Suffix) and suffix.export_enabled()
+                else ComponentMap()
+            )
+
+        return self.duals(*map(exported, ("dual", "ipopt_zL_in", "ipopt_zU_in")))
+
+    def duals(self, dual: Any, lower: Any, upper: Any) -> tuple[Array, Array]:
+        """Turn the values of Pyomo's three dual suffixes into Ipopt's multipliers."""
+        rows, bounds = np.zeros(self.assembler.rows.size), np.zeros(self.assembler.variables.size)
+        for constraint, row in self.rows:
+            rows[row] = dual.get(constraint, 0)
+        for variable, column in self.variables:
+            bounds[column] = lower.get(variable, 0) + upper.get(variable, 0)
+        return -self.sense * rows, -self.sense * bounds
+
+
+def solve_model(model: Any, options: Mapping[str, Any], tee: bool, accurate: bool) -> Answer:
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    with PauseGC():
+        compiler = ModelCompiler(model, objectives, constraints, statistics=False)
+        compiler.finish()
+        program = compiler.assembler.program()
+    scales = None
+    if options.get("nlp_scaling_method") == "user-scaling":  # CasADi cannot pass the factors on.
+        scales, options = compiler.scales(), {**options, "nlp_scaling_method": "none"}
+    duals = compiler.starting_duals() if options.get("warm_start_init_point") == "yes" else None
+    solve = solve_accurately if accurate else solve_program
+    return compiler.answer(program, solve(program, options, tee, scales, duals))
+
+
+def _require_algebraic(model: Any, objectives: Sequence[Any]) -> None:
+    if len(objectives) > 1:
+        raise UnsupportedModelError(
+            f"Objectives '{objectives[0].name}' and '{objectives[1].name}' are both active. "
+            "Deactivate all but one."
+        )
+    known = (pyo.Constraint, pyo.Objective, pyo.Block, pyo.Suffix)
+    for ctype in model.collect_ctypes(active=True).difference(known):
+        for component in model.component_objects(ctype, active=True):
+            modelled = isinstance(component, ActiveComponent) and any(
+                c.active for c in component.values()
+            )
+            if modelled or ctype.__name__ in ("DerivativeVar", "Integral"):
+                raise UnsupportedModelError(
+                    f"Ipopt cannot handle '{component.name}', a {ctype.__name__}. Transform it "
+                    "into constraints first, or use a solver that takes it."
+                )

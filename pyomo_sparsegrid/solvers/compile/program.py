@@ -1,0 +1,164 @@
+"""A nonlinear program as arrays: ``rows(z) = constant + L z + W f(A z + b)``.
+
+`f` applies a few small kernels to many instances each. So the Jacobian is ``L + W J A`` and the
+Hessian is ``A' H A``, where J and H are block diagonal. Row 0 is the objective, to be minimised.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.compile.kernel import Kernel, repeated_pattern
+
+
+@dataclass(frozen=True)
+class Group:
+    """The instances of one kernel.
+
+    Their inputs, instance after instance, are ``matrix @ z[columns] + offset``. Without `columns`
+    the matrix spans all of z. `spread` adds their outputs to the program's rows.
+    """
+
+    kernel: Kernel
+    data: Array
+    matrix: Any
+    offset: Array
+    spread: Any
+    columns: Array | None = None
+
+
+def resized(matrix: Any, shape: tuple[int, int]) -> sparse.csr_array:
+    matrix = sparse.csr_array(matrix)
+    matrix.resize(shape)
+    return matrix
+
+
+class Layer:
+    """Groups evaluated together: all the sparse ones, or one with a dense matrix."""
+
+    def __init__(
+        self, groups: Sequence[Group], mix: sparse.csr_array, kept: Array, width: int
+    ) -> None:
+        self.groups = groups
+        pick = sparse.eye_array(width, format="csr")[:, kept]
+        if groups[0].columns is None:
+            parts = [resized(g.matrix, (g.matrix.shape[0], width)) for g in groups]
+            self.matrix, self.pick = sparse.vstack(parts, format="csr") @ pick, None
+        else:
+            self.matrix, self.pick = groups[0].matrix, pick[groups[0].columns]
+        self.offset = np.concatenate([g.offset for g in groups])
+        spreads = [resized(g.spread, (mix.shape[1], g.spread.shape[1])) for g in groups]
+        self.spread = mix @ sparse.hstack(spreads, format="csr")
+        self._inputs = np.cumsum([0, *(len(g.data) * g.kernel.width for g in groups)])
+        self._outputs = np.cumsum([0, *(len(g.data) * g.kernel.height for g in groups)])
+        self._point: Array | None = None
+
+    def _run(self, name: str, z: Array, out: Array, multipliers: Array | None = None) -> Array:
+        if self._point is None or not np.array_equal(z, self._point):
+            self._t = self.matrix @ (z if self.pick is None else self.pick @ z) + self.offset
+            self._point = z.copy()
+        start = 0
+        for i, group in enumerate(self.groups):
+            function, count = getattr(group.kernel, name), len(group.data)
+            inputs = [self._t[self._inputs[i] : self._inputs[i + 1]].reshape(count, -1), group.data]
+            if multipliers is not None:
+                inputs.append(
+                    multipliers[self._outputs[i] : self._outputs[i + 1]].reshape(count, -1)
+                )
+            stop = start + count * function.pattern.nnz()
+            function(inputs, out[start:stop].reshape(count, -1))
+            start = stop
+        return out
+
+    def _blocks(self, name: str) -> sparse.csr_array:
+        parts = [
+            repeated_pattern(getattr(g.kernel, name).pattern, len(g.data)) for g in self.groups
+        ]
+        starts = np.append(0, np.cumsum(np.concatenate([lengths for lengths, _ in parts])))
+        indices = np.concatenate([part[1] + self._inputs[i] for i, part in enumerate(parts)])
+        arrays = np.ones(len(indices)), indices.astype(np.int32), starts.astype(np.int32)
+        return sparse.csr_array(arrays, shape=(len(starts) - 1, self._inputs[-1]))
+
+    @cached_property
+    def _jacobians(self) -> sparse.csr_array:
+        return self._blocks("jacobian")
+
+    @cached_property
+    def _hessians(self) -> sparse.csr_array:
+        return self._blocks("hessian")
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self.matrix.T if self.pick is not None else sparse.csr_array(self.matrix.T)
+
+    def values(self, z: Array) -> Array:
+        return self.spread @ self._run("values", z, np.empty(self._outputs[-1]))
+
+    def jacobian(self, z: Array) -> sparse.csr_array:
+        self._run("jacobian", z, self._jacobians.data)
+        product = self.spread @ self._jacobians @ self.matrix
+        return product if self.pick is None else sparse.csr_array(product) @ self.pick
+
+    def hessian(self, z: Array, multipliers: Array) -> sparse.csr_array:
+        self._run("hessian", z, self._hessians.data, multipliers @ self.spread)
+        product = self._transpose @ (self._hessians @ self.matrix)
+        return product if self.pick is None else self.pick.T @ sparse.csr_array(product) @ self.pick
+
+    def patterns(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Return the Jacobian's and the Hessian's entries that can ever be nonzero."""
+        reached = structure(self.spread) @ structure(self._jacobians)
+        if self.pick is None:
+            matrix = structure(self.matrix)
+            return reached @ matrix, structure(self._transpose) @ (
+                structure(self._hessians) @ matrix
+            )
+        row = sparse.csr_array(np.ones((1, self.pick.shape[0]))) @ self.pick
+        rows = sparse.csr_array(reached.sum(axis=1)[:, None])
+        return rows @ row, row.T @ row * min(self._hessians.nnz, 1)
+
+
+def structure(matrix: Any) -> sparse.csr_array:
+    ones = np.ones(len(matrix.data), np.float32)
+    return sparse.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+@dataclass(frozen=True)
+class Program:
+    """`columns` and `rows` are the assembler's numbers for those that the program keeps.
+
+    `mix` gives the program's rows as combinations of the assembler's.
+    """
+
+    lower: Array
+    upper: Array
+    start: Array
+    row_lower: Array
+    row_upper: Array
+    constant: Array
+    linear: sparse.csr_array
+    layers: list[Layer]
+    columns: Array
+    rows: Array
+    mix: sparse.csr_array
+
+    def values(self, z: Array) -> Array:
+        return sum((layer.values(z) for layer in self.layers), self.constant + self.linear @ z)
+
+    def jacobian(self, z: Array) -> sparse.csr_array:
+        return sum((layer.jacobian(z) for layer in self.layers), self.linear)
+
+    def hessian(self, z: Array, multipliers: Array) -> sparse.csr_array:
+        empty = sparse.csr_array((len(z), len(z)))
+        return sum((layer.hessian(z, multipliers) for layer in self.layers), empty)
+
+    def patterns(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        jacobian, hessian = structure(self.linear), sparse.csr_array((len(self.start),) * 2)
+        for layer in self.layers:
+            first, second = layer.patterns()
+            jacobian, hessian = jacobian + first, hessian + second
+        return jacobian, hessian

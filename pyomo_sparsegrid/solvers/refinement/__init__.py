@@ -1,0 +1,1 @@
+"""Solving to a tolerance: more scenarios, an error estimate, and its checks."""

@@ -1,0 +1,104 @@
+"""Refine one smooth block: by its adaptive grid or, where weights must be positive, by degree."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_sparsegrid.expansion.plan import Planner
+from pyomo_sparsegrid.quadrature.grids.positive import positive_rule
+from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
+from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
+from pyomo_sparsegrid.quadrature.grids.tensor import tensor_grid
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.samplers.sampling import stratified_points
+from pyomo_sparsegrid.solvers.refinement.index_search import IndexSearch, OutOfRoomError
+from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError, Probe
+from pyomo_sparsegrid.solvers.second_stage import Response, inequalities
+
+_YARDSTICK_NODES = 50_000
+_GROWTH = 16  # How much a grid may grow before the model is solved again.
+
+
+def grid_of_level(planner: Planner, level: int) -> Quadrature:
+    method = planner.config.method
+    if method == "positive" or (method == "auto" and planner.freedom):
+        return positive_rule(GridSpec(planner.joint, level), planner.limit)
+    build = tensor_grid if method == "tensor" else smolyak_grid
+    return build(GridSpec(planner.joint, level, planner.config.rule), planner.limit)
+
+
+class BlockRefiner:
+    """`grid` is what the model is solved on, at first that of level 2.
+
+    Where it cannot be the adaptive grid, that one is the yardstick: its scenarios are solved one
+    by one, so its negative weights do no harm.
+    """
+
+    def __init__(self, planner: Planner, grid: Quadrature, late: Callable[[], bool]) -> None:
+        config = planner.config
+        self.planner, self._late, self._level = planner, late, 2
+        self.grid = grid
+        self._adaptive = config.method == "sparse" or (
+            config.method == "auto" and not planner.freedom
+        )
+        limit = planner.limit if self._adaptive else max(planner.limit, _YARDSTICK_NODES)
+        self._search = IndexSearch(GridSpec(planner.joint, 2, config.rule), limit, config.seed)
+        self._ended: OutOfRoomError | None = None
+
+    def estimate(self, probe: Probe, target: float) -> float:
+        """Return the error of `grid` at the probe's solution. Below `target`, it is checked."""
+        search, gap = self._search, 0.0
+        # With inequalities the sample comes first, since one that switches rules out the grid.
+        fresh = probe.respond(self._sample) if inequalities(self.planner.original) else None
+        search.measure(probe)
+        while True:
+            if not self._adaptive:
+                self._grow(probe, target / 4, math.inf)
+                gap = 1.2 * probe.compare(self.grid, search.grid())
+            if search.estimate + gap > target or search.anchored:
+                break
+            search.check(probe)
+            search.anchored = search.estimate + gap > target
+            if self._adaptive or not search.anchored:
+                break
+        if search.estimate + gap <= target:
+            self._compare_with_samples(probe, fresh or probe.respond(self._sample), target)
+        return search.estimate + gap
+
+    def advance(self, probe: Probe, target: float) -> None:
+        """Take the next grid, or raise if there is none."""
+        size = len(self._search.accepted)
+        if self._adaptive:
+            self._grow(probe, 0.8 * target, _GROWTH)
+        if self._ended is not None and len(self._search.accepted) == size:
+            raise self._ended
+        self._level += 1
+        self.grid = (
+            self._search.grid() if self._adaptive else grid_of_level(self.planner, self._level)
+        )
+
+    def _grow(self, probe: Probe, target: float, growth: float) -> None:
+        try:
+            self._search.refine(probe, target, growth, self._late)
+        except OutOfRoomError as why:
+            self._ended = why
+
+    @cached_property
+    def _sample(self) -> Quadrature:
+        joint = self.planner.joint
+        width = max(len(joint.marginals), len(self.planner.original.free))
+        size = 2 ** int(np.clip(13 - math.log2(width), 5, 10))
+        points = stratified_points(joint.marginals, size, (self.planner.config.seed, 0))
+        return Quadrature(joint(points), np.full(size, 1 / size))
+
+    def _compare_with_samples(self, probe: Probe, fresh: Response, target: float) -> None:
+        """A last, coarse test that assumes no smoothness at all. `fresh` answers `_sample`."""
+        values = probe.costs(fresh, self._sample)
+        own = probe.costs(probe.respond(self.grid, smooth=False), self.grid)
+        mean = self.grid.weights @ own
+        # A small sample misses a long tail, and then understates its own error.
+        variance = max(values.var(), self.grid.weights @ (own - mean) ** 2)
+        if not abs(values.mean() - mean) <= 6 * math.sqrt(variance / len(values)) + target:
+            raise NotSmoothError(f"fresh samples of {self.planner.name} disagree with its grid")

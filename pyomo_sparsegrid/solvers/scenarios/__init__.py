@@ -1,0 +1,1 @@
+"""The engines that solve scenarios with the first stage fixed, and their workers."""
