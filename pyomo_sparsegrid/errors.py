@@ -1,5 +1,7 @@
 """The errors that a user can cause."""
 
+from collections.abc import Sequence
+
 
 class SparseGridError(ValueError):
     """A model, distribution or option that cannot be used. The message gives the way out."""
@@ -19,3 +21,10 @@ class ScenarioLimitError(SparseGridError):
 
 class UnsupportedModelError(SparseGridError):
     """The solver cannot handle a part of the model."""
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    """Join the first few names, for a message."""
+    return ", ".join(names[:most]) + (
+        f" and {len(names) - most:,} more" if len(names) > most else ""
+    )

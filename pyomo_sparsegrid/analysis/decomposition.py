@@ -9,10 +9,11 @@ from pyomo.core.expr import replace_expressions
 from pyomo_sparsegrid.analysis.extras import optional
 from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
 from pyomo_sparsegrid.expansion.expander import expand, unexpanded_copy
+from pyomo_sparsegrid.expansion.options import ScenarioOptions
 from pyomo_sparsegrid.expansion.plan import Plan, Planner
 from pyomo_sparsegrid.expansion.transformation import ExpandTransformation
 from pyomo_sparsegrid.modeling.outline import read_outline
-from pyomo_sparsegrid.solvers.second_stage import part_of
+from pyomo_sparsegrid.quadrature.result import part_of
 
 
 def to_mpisppy(model: Any, **options: Any) -> tuple[list[str], Callable[..., Any]]:
@@ -22,7 +23,7 @@ def to_mpisppy(model: Any, **options: Any) -> tuple[list[str], Callable[..., Any
     a copy of the model as it is now.
     """
     sputils = optional("mpisppy.utils.sputils", "mpi")
-    config = ExpandTransformation.CONFIG(options)
+    config = ScenarioOptions.read(ExpandTransformation.CONFIG(options))
     source = unexpanded_copy(model)
     outline = read_outline(source)
     if len(outline.templates) != 1:

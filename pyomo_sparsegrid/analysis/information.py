@@ -13,36 +13,43 @@ from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
 from pyomo_sparsegrid.modeling.sums import mean_scenario
-from pyomo_sparsegrid.quadrature.result import Quadrature
-from pyomo_sparsegrid.solvers.compile.model import Answer
-from pyomo_sparsegrid.solvers.second_stage import part_of
+from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
+from pyomo_sparsegrid.solvers.backends.outcome import Answer
 
 _MOST_ENUMERATED = 4096
 
 
-def value_of_stochastic_solution(model: Any, *, solver: Any = None) -> float:
+def value_of_stochastic_solution(
+    model: Any, *, solver: Any = None, workers: int = 1, executor: Any = None
+) -> float:
     """Return how much worse the plan for the mean parameters does, on the model's scenarios.
 
     It is infinite if that plan is infeasible in any of them (Birge and Louveaux, section 4.2).
     """
-    solved = Solved(model, solver)
-    quadratures = [each.quadrature for each in solved.scenarios]
-    nominal = solved.solve([mean_scenario(each) for each in quadratures])
-    _required(nominal.answer, "the model with every parameter at its mean").load(solved.model)
-    return max(
-        solved.sense * (_with_first_stage_fixed(solved, quadratures) - solved.objective), 0.0
-    )
+    with Solved(model, solver=solver, workers=workers, executor=executor) as solved:
+        quadratures = [each.quadrature for each in solved.scenarios]
+        nominal = solved.solve([mean_scenario(each) for each in quadratures])
+        _required(nominal.answer, "the model with every parameter at its mean").load(solved.model)
+        return max(
+            solved.sense * (_with_first_stage_fixed(solved, quadratures) - solved.objective), 0.0
+        )
 
 
 def value_of_perfect_information(
-    model: Any, size: int = 256, *, seed: int = 0, solver: Any = None
+    model: Any,
+    size: int = 256,
+    *,
+    seed: int = 0,
+    solver: Any = None,
+    workers: int = 1,
+    executor: Any = None,
 ) -> float:
     """Return the expected gain from choosing the first stage after the outcome is known.
 
     Each of the model's scenarios is solved alone. Where those are over 4,096 or have negative
     weights, a sample of `size` takes their place (Birge and Louveaux, section 4.1).
     """
-    solved = Solved(model, solver, seed)
+    solved = Solved(model, seed=seed, solver=solver)
     for template in solved.outline.templates:
         try:
             solved.outline.objective_coefficients(template, solved.statistics)
@@ -56,11 +63,12 @@ def value_of_perfect_information(
     quadratures = [each.quadrature for each in solved.scenarios]
     signed = any(each.weights.min() < 0 for each in quadratures)
     if signed or math.prod(map(len, quadratures)) > _MOST_ENUMERATED:
-        quadratures = [planner.sample(size, stream=(2,)) for planner in solved.planners]
+        quadratures = [planner.sample(size, stream=(2,)) for planner in solved.job.planners]
         rng = np.random.default_rng(seed)  # Rows of two scrambles of one sequence are correlated.
         cases = list(zip(*(rng.permutation(size) for _ in quadratures), strict=True))
         weights = [1 / size] * size
-        here_and_now = _with_first_stage_fixed(Solved(model, solver), quadratures)
+        with Solved(model, solver=solver, workers=workers, executor=executor) as fixed:
+            here_and_now = _with_first_stage_fixed(fixed, quadratures)
     else:
         cases = list(itertools.product(*(range(len(each)) for each in quadratures)))
         weights = [
@@ -90,6 +98,7 @@ def _with_first_stage_fixed(solved: Solved, quadratures: Sequence[Quadrature]) -
                 variable.value if variable.is_continuous() else round(variable.value),
                 skip_validation=True,
             )
+    solved.read_again()
     answer = solved.solve(quadratures).answer
     if answer.condition in (
         TerminationCondition.infeasible,

@@ -2,21 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_sparsegrid.analysis.solved import Solved
-from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
+from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.decisions import free_decisions
-from pyomo_sparsegrid.modeling.graph import Node, const, substitute, total
-from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.template import Row
+from pyomo_sparsegrid.modeling.graph import Node, const, total
+from pyomo_sparsegrid.modeling.scope import Row, Variable
+from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.distributions.catalogue import typical_point
-from pyomo_sparsegrid.quadrature.result import Quadrature
-from pyomo_sparsegrid.solvers.second_stage import Response, part_of, priced_cost, respond, slacks
-
-VIOLATION = 1e-6  # Relative to the larger of one and the bound.
+from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
+from pyomo_sparsegrid.solvers.refinement.probe import priced_cost
+from pyomo_sparsegrid.solvers.scenarios.readout import ACTIVE, Values, read_out, slacks
+from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
+from pyomo_sparsegrid.solvers.strategies.settling import TIE_BREAK, Losses
 
 
 class Outcomes:
@@ -27,103 +28,108 @@ class Outcomes:
     """
 
     def __init__(self, solved: Solved, number: int) -> None:
-        self.solved, self.planner = solved, solved.planners[number]
+        self.solved, self.planner = solved, solved.job.planners[number]
         self.template = template = self.planner.original
-        self.cost = priced_cost(template, solved.prices[number])
-        self.own = replace(
-            template,
-            variables=[each for each in template.variables if each.origin is not None],
-            rows=[row for row in template.rows if row.origin is not None],
-        )
-        self.recourse = free_decisions(self.own, typical_point(self.planner.joint))[0] > 0
-        found = solved.scenarios[number].variables
-        self._starts = {
-            v: float(np.median(found[v.origin])) for v in self.own.free if v.origin in found
-        }
+        self.own, prices = template.stated, solved.prices[number]
+        self.cost = priced_cost(template, prices)
         for ordered_set in template.ordered_sets:
             raise SparseGridError(
                 f"'{ordered_set.name}' is an SOS constraint, which fresh scenarios cannot be "
                 "solved with. State it with binary variables."
             )
+        self.recourse = self.planner.has_decisions
+        if self.recourse and template.excesses:
+            self.recourse = free_decisions(self.own.symbolic, self.planner.typical)[0] > 0
+        found = solved.scenarios[number].variables
+        self._starts = {
+            v: float(np.median(found[v.origin])) for v in self.own.free if v.origin in found
+        }
+        self._rows = [r for r in self.own.rows if r.body.local and (self.recourse or r.equality)]
+        self._stage = self._stage_of(*self._problem(prices), self.recourse)
+
+    def _problem(self, prices: Sequence[float]) -> tuple[list[Variable], list[Row], Node]:
+        """Return what each scenario minimises. A loss with no price still breaks ties."""
+        template, own = self.template, self.own
+        losses = Losses(self.solved.outline, template, prices)
+        if not self.recourse or len(losses.nodes) == losses.count == 1:
+            return own.variables, self._rows, losses.nodes[0] if self.recourse else const(0.0)
+        size = max(map(abs, prices)) or 1.0
+        pairs = zip(losses.nodes, losses.priced, strict=False)
+        ties = [
+            node * (TIE_BREAK * size)
+            for node, priced in pairs
+            if not (priced or losses.settled_by_prices)
+        ]
+        rows = [row for row in template.rows if row.body.local]
+        return template.variables, rows, total([self.cost, *ties])
+
+    def _stage_of(
+        self, variables: Sequence[Variable], rows: Sequence[Row], cost: Node, decisions: bool
+    ) -> SecondStage:
+        job = self.solved.job
+        stage = SecondStage(
+            Symbolic(variables, rows, [cost]),
+            decisions,
+            self.planner.typical,
+            job.workers,
+            [0],
+            job.solver,
+        )
+        stage.start_from(self._starts)
+        return stage
 
     def sample(self, size: int, *stream: int) -> Quadrature:
         return self.planner.sample(size, stream=(1, *stream))
 
-    def solve(self, nodes: Quadrature) -> tuple[Response, Array]:
-        """Return the response, and which scenarios are feasible.
+    def read(self, nodes: Sequence[Node], values: Values, scenarios: Quadrature) -> Array:
+        return read_out(self.template, nodes, values, scenarios)
+
+    def solve(self, nodes: Quadrature) -> tuple[Values, Array]:
+        """Return the variables' values, and which scenarios are feasible.
 
         In the others, the variables are those that come closest.
         """
-        template = self.template if self.recourse else self.own
-        rows = [r for r in template.rows if r.body.local and (self.recourse or r.equality)]
-        cost = self.cost if self.recourse else const(0.0)
-        response = self._respond(template.free, rows, cost, nodes)
-        if response is None:
-            response = self._closest(template.free, rows, nodes)
-            feasible = self._holds(rows, response, nodes)
-            again = np.flatnonzero(feasible if self.recourse else ~feasible)
-            if len(again) and self.recourse:
-                better = self._required(template.free, rows, cost, part_of(nodes, again))
-            elif len(again):
-                better = self._closest(template.free, rows, part_of(nodes, again), bounded=False)
-            for variable in template.free if len(again) else ():
-                response.values[variable][again] = better.values[variable]
+        values, feasible = dict[Variable, Array](), np.ones(len(nodes), bool)
+        if self._stage.symbolic.free:
+            found = self._stage.solve(self._stage.request([1.0], values=True), nodes)
+            values, failed = self._stage.by_variable(found.values), np.flatnonzero(~found.feasible)
+            if len(failed):
+                closest = self._closest(part_of(nodes, failed), found.shortfall[failed])
+                for variable in self.own.free:
+                    values[variable][failed] = closest[variable]
         for excess, node in self.template.excesses.items():
-            response.values[excess] = np.maximum(response.evaluate([node], nodes)[0], 0)
-        return response, self._holds(rows, response, nodes)
+            values[excess] = np.maximum(self.read([node], values, nodes)[:, 0], 0)
+        for broken in self.violations(self._rows, values, nodes).values():
+            feasible &= ~broken
+        return values, feasible
 
-    def _holds(self, rows: Sequence[Row], response: Response, nodes: Quadrature) -> Array:
-        holds = np.ones(len(nodes), bool)
-        for row in rows:
-            holds &= ~violated(row, response, nodes)
-        return holds
+    def violations(
+        self, rows: Sequence[Row], values: Values, nodes: Quadrature
+    ) -> dict[Row, Array]:
+        broken = dict.fromkeys(rows, np.zeros(len(nodes), bool))
+        for row, slack in slacks(self.template, rows, values, nodes):
+            broken[row] = broken[row] | ~(slack >= -ACTIVE)
+        return broken
 
-    def _respond(
-        self, variables: Sequence[Variable], rows: Sequence[Row], cost: Node, nodes: Quadrature
-    ) -> Response | None:
-        router = self.solved.router
-        try:
-            return respond(variables, rows, cost, nodes, self._starts, router.solver)
-        except UnsupportedModelError as error:
-            if router.solver is not None:
-                raise
-            router.solver = router.fallback(error)
-            return self._respond(variables, rows, cost, nodes)
+    @cached_property
+    def _elastic(self) -> SecondStage:
+        """The problem of the least total violation."""
+        gaps = [Variable("gap", lower=const(0.0)) for _ in range(2 * len(self._rows))]
+        pairs = zip(self._rows, gaps[::2], gaps[1::2], strict=True)
+        rows = [replace(row, body=row.body + up.node - down.node) for row, up, down in pairs]
+        return self._stage_of([*self.own.variables, *gaps], rows, total(g.node for g in gaps), True)
 
-    def _required(
-        self, variables: Sequence[Variable], rows: Sequence[Row], cost: Node, nodes: Quadrature
-    ) -> Response:
-        response = self._respond(variables, rows, cost, nodes)
-        if response is None:
+    def _closest(self, nodes: Quadrature, shortfalls: Array) -> Values:
+        """Raise where the engine failed on a scenario that does have a solution."""
+        stage = self._elastic
+        found = stage.solve(stage.request([1.0], values=True), nodes)
+        values = stage.by_variable(found.values)
+        possible = ~np.any(
+            [False * found.feasible, *self.violations(self._rows, values, nodes).values()], axis=0
+        )
+        if not found.feasible.all() or (self.recourse and (possible & ~(shortfalls > 0)).any()):
             raise SparseGridError(
                 f"The solver fails on fresh scenarios of {self.planner.name}. Check that the block "
                 "is defined and bounded on the whole support, or give another solver=."
             )
-        return response
-
-    def _closest(
-        self,
-        variables: Sequence[Variable],
-        rows: Sequence[Row],
-        nodes: Quadrature,
-        bounded: bool = True,
-    ) -> Response:
-        """Minimise the total violation of `rows`."""
-        twins = {v: v if bounded else replace(v, lower=None, upper=None) for v in variables}
-        self._starts |= {twins[v]: self._starts[v] for v in variables if v in self._starts}
-        gaps, elastic = [], []
-        for row in rows:
-            gaps += [Variable("gap", lower=const(0.0)), Variable("gap", lower=const(0.0))]
-            (body,) = substitute(
-                [row.body], lambda n: twins.get(n.value, n.value).node if n.op == "local" else n
-            )
-            elastic.append(replace(row, body=body + gaps[-1].node - gaps[-2].node))
-        response = self._required(
-            [*twins.values(), *gaps], elastic, total(g.node for g in gaps), nodes
-        )
-        return Response({variable: response.values[twin] for variable, twin in twins.items()})
-
-
-def violated(row: Row, response: Response, nodes: Quadrature) -> Array:
-    sides = [np.zeros(len(nodes)), *slacks(row, response, nodes)]
-    return ~(np.min(sides, axis=0) >= -VIOLATION)
+        return values

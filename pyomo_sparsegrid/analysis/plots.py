@@ -96,10 +96,14 @@ def plot_outcome(
     *,
     seed: int = 0,
     solver: Any = None,
+    workers: int = 1,
+    executor: Any = None,
     ax: Any = None,
 ) -> Any:
     """Plot a histogram of `sample_outcome`, with its mean and its 5% and 95% quantiles."""
-    values = sample_outcome(subject, expr, size, seed=seed, solver=solver)
+    values = sample_outcome(
+        subject, expr, size, seed=seed, solver=solver, workers=workers, executor=executor
+    )
     statistic, shown = outcome_of(subject, expr)
     feasible = values[np.isfinite(values)]
     if not len(feasible):

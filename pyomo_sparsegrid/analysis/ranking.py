@@ -11,7 +11,13 @@ from pyomo_sparsegrid.quadrature.result import Quadrature
 
 
 def rank_parameters(
-    model: Any, size: int = 512, *, seed: int = 0, solver: Any = None
+    model: Any,
+    size: int = 512,
+    *,
+    seed: int = 0,
+    solver: Any = None,
+    workers: int = 1,
+    executor: Any = None,
 ) -> dict[str, float]:
     """Return each parameter's share in the variance of the scenario cost, largest first.
 
@@ -19,23 +25,25 @@ def rank_parameters(
     For independent parameters it is the total Sobol index, so interactions count for each party.
     """
     size = counting_number(size, "size", least=2)
-    solved = Solved(model, solver, seed)
-    effects, variance = {}, 0.0
-    for number, template in enumerate(solved.outline.templates):
-        outcomes = Outcomes(solved, number)
-        first, second = (outcomes.sample(size, 3, i).nodes for i in range(2))
-        second = np.random.default_rng(seed).permutation(second)
-        costs = _costs(outcomes, first)
-        variance += float(np.nanvar(costs))
-        for column, parameter in enumerate(template.parameters):
-            mixed = first.copy()
-            mixed[:, column] = second[:, column]
-            effects[parameter.name] = float(np.nanmean((_costs(outcomes, mixed) - costs) ** 2) / 2)
+    with Solved(model, seed=seed, solver=solver, workers=workers, executor=executor) as solved:
+        effects, variance = {}, 0.0
+        for number, template in enumerate(solved.outline.templates):
+            outcomes = Outcomes(solved, number)
+            first, second = (outcomes.sample(size, 3, i).nodes for i in range(2))
+            second = np.random.default_rng(seed).permutation(second)
+            costs = _costs(outcomes, first)
+            variance += float(np.nanvar(costs))
+            for column, parameter in enumerate(template.parameters):
+                mixed = first.copy()
+                mixed[:, column] = second[:, column]
+                effects[parameter.name] = float(
+                    np.nanmean((_costs(outcomes, mixed) - costs) ** 2) / 2
+                )
     ranked = sorted(effects, key=effects.__getitem__, reverse=True)
     return {name: effects[name] / variance if variance else 0.0 for name in ranked}
 
 
 def _costs(outcomes: Outcomes, table: Array) -> Array:
     nodes = Quadrature(table, np.full(len(table), 1 / len(table)))
-    response, feasible = outcomes.solve(nodes)
-    return np.where(feasible, response.evaluate([outcomes.cost], nodes)[0], np.nan)
+    values, feasible = outcomes.solve(nodes)
+    return np.where(feasible, outcomes.read([outcomes.cost], values, nodes)[:, 0], np.nan)

@@ -1,25 +1,30 @@
 """A working copy of a solved model, whichever way it was solved."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expansion.expander import unexpanded_copy
-from pyomo_sparsegrid.expansion.plan import Plan, Planner
-from pyomo_sparsegrid.modeling.components import CVaR, StatisticComponent, scenario_set
+from pyomo_sparsegrid.expansion.plan import Plan
+from pyomo_sparsegrid.modeling.components import StatisticComponent, scenario_set
+from pyomo_sparsegrid.modeling.directions import read_over
 from pyomo_sparsegrid.modeling.graph import NUMPY, evaluate
-from pyomo_sparsegrid.modeling.outline import read_outline, read_over, statistic_components
+from pyomo_sparsegrid.modeling.outline import read_outline, statistic_components
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
 from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
 from pyomo_sparsegrid.quadrature.result import Quadrature
-from pyomo_sparsegrid.solvers.direct import DirectSolver
-from pyomo_sparsegrid.solvers.routes import Router
+from pyomo_sparsegrid.solvers.job import Job
+from pyomo_sparsegrid.solvers.options import MAX_FIXED, solve_options
+from pyomo_sparsegrid.solvers.strategies.choice import Route
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
+from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 
 
 def statistics_of(subject: Any) -> list[Any]:
@@ -43,9 +48,12 @@ def _as_model(model: Any) -> Any:
 
 
 class Solved:
-    """`model` is the copy. `scenarios` and `planners` follow `outline.templates`."""
+    """`model` is the copy, and `scenarios` follow `outline.templates`. `options` are the solver's.
 
-    def __init__(self, model: Any, solver: Any = None, seed: int = 0) -> None:
+    Use it in a ``with`` statement, which stops its workers.
+    """
+
+    def __init__(self, model: Any, **options: Any) -> None:
         self.memo: dict[Any, Any] = {}
         self.model = unexpanded_copy(_as_model(model), self.memo)
         self.outline = outline = read_outline(self.model)
@@ -64,27 +72,24 @@ class Solved:
             self.objective = np.nan
         if np.isnan(self.objective):
             raise SparseGridError(f"'{model.name}' has no solution loaded. Solve it first.")
-        self.config = DirectSolver.CONFIG({"solver": solver, "seed": seed})
-        self.planners = self._planners()
-        if any(
-            p.freedom and s.quadrature.weights.min() < 0
-            for p, s in zip(self.planners, self.scenarios, strict=True)
+        own = solve_options(max_scenarios=MAX_FIXED, **options)
+        self.job = Job(outline, own, [each.quadrature for each in self.scenarios])
+        for helper, statistic in (
+            pair for template in outline.templates for pair in template.helpers
         ):
-            self.config.recourse = "kkt"  # Nothing else lets decisions meet those weights.
-            self.planners = self._planners()
-        self.router = Router(outline, self.config, {})
-        for template, scenarios in zip(outline.templates, self.scenarios, strict=True):
-            for helper, statistic in template.helpers:
-                component, weights = statistic.parent_component(), scenarios.quadrature.weights
-                values = statistic.scenario_values()
-                tail = isinstance(component, CVaR)
-                helper.set_value(
-                    component._threshold(values, weights) if tail else float(weights @ values)
-                )
+            helper.set_value(statistic.helper_value())
 
-    def _planners(self) -> list[Planner]:
-        pairs = zip(self.outline.templates, self.scenarios, strict=True)
-        return [Planner(self.outline, t, self.config, each.quadrature) for t, each in pairs]
+    def read_again(self) -> None:
+        """Call it after fixing variables, which changes the model's structure."""
+        self.job.workers.stop()
+        self.outline = read_outline(self.model)
+        self.job = Job(self.outline, self.job.options, [each.quadrature for each in self.scenarios])
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.job.workers.stop()
 
     def objective_at(self, values: Any) -> float:
         """Return the objective, were the statistics to have these values."""
@@ -96,8 +101,19 @@ class Solved:
             return float(evaluate([self._objective], leaf, NUMPY)[0])
 
     def solve(self, quadratures: Sequence[Quadrature]) -> Solution:
-        pairs = zip(self.planners, quadratures, strict=True)
-        return self.router.solve([Plan(planner.template, each) for planner, each in pairs])
+        job = self.job
+        pairs = list(zip(job.planners, quadratures, strict=True))
+        if not any(planner.freedom and each.weights.min() < 0 for planner, each in pairs):
+            route = Route(job, [len(each) for each in quadratures])
+            return route.solve([Plan(planner.template, each) for planner, each in pairs])
+        # Decisions meet negative weights only in scenarios that are solved apart, or under KKT.
+        if (route := Route(job, None)).strategy.apart:
+            with suppress(UnsuitedError):
+                return route.solve([Plan(planner.template, each) for planner, each in pairs])
+        job = Job(self.outline, replace(job.options, recourse="kkt", workers=1), quadratures)
+        return Route(job, None).solve(
+            [Plan(p.template, q) for p, q in zip(job.planners, quadratures, strict=True)]
+        )
 
     @cached_property
     def prices(self) -> list[list[float]]:
@@ -111,7 +127,7 @@ class Solved:
             prices = self.solve([each.quadrature for each in self.scenarios]).prices
             if prices is not None:
                 return prices
-            if any(planner.has_decisions for planner in self.planners):
+            if any(planner.has_decisions for planner in self.job.planners):
                 raise SparseGridError(
                     "A constraint uses a statistic, so the recourse in a new scenario depends on "
                     "its multiplier, which only the embedded Ipopt reports. Leave out solver=, or "

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from pyomo_sparsegrid.analysis.outcomes import Outcomes, violated
+from pyomo_sparsegrid.analysis.outcomes import Outcomes
 from pyomo_sparsegrid.analysis.solved import Solved, statistics_of
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.scope import find
-from pyomo_sparsegrid.modeling.template import Row
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number, read_only
 from pyomo_sparsegrid.quadrature.nodes import Table, require_count, require_room
 from pyomo_sparsegrid.quadrature.result import stored
+from pyomo_sparsegrid.solvers.scenarios.readout import bound_rows
 
 _REPLICATES = 16
 
@@ -55,7 +55,14 @@ class Validation:
 
 
 def validate(
-    model: Any, size: int = 4096, *, confidence: float = 0.95, seed: int = 0, solver: Any = None
+    model: Any,
+    size: int = 4096,
+    *,
+    confidence: float = 0.95,
+    seed: int = 0,
+    solver: Any = None,
+    workers: int = 1,
+    executor: Any = None,
 ) -> Validation:
     """Fix the first stage, and solve fresh scenarios. The model is not changed.
 
@@ -64,7 +71,12 @@ def validate(
     each = -(-counting_number(size, "size", least=2 * _REPLICATES) // _REPLICATES)
     if not 0 < confidence < 1:
         raise SparseGridError(f"confidence is {confidence}. Give a number in (0, 1), like 0.95.")
-    solved = Solved(model, solver, seed)
+    with Solved(model, seed=seed, solver=solver, workers=workers, executor=executor) as solved:
+        return _validation(solved, each, confidence)
+
+
+def _validation(solved: Solved, each: int, confidence: float) -> Validation:
+    size = each * _REPLICATES
     violations, infeasible, estimates = {}, {}, []
     for number, template in enumerate(solved.outline.templates):
         outcomes = Outcomes(solved, number)
@@ -74,14 +86,13 @@ def validate(
         nodes = stored(Table(table), np.full(len(table), 1 / len(table)), "sobol")
         response, feasible = outcomes.solve(nodes)
         infeasible[template.block.name] = float(1 - feasible.mean())
-        bounded = [v for v in outcomes.own.free if v.lower or v.upper]
-        bounds = [Row(f"bounds of {v.name}", v.lower, v.node, v.upper) for v in bounded]
-        for row in [*outcomes.own.rows, *bounds]:
-            violations[row.name] = float(violated(row, response, nodes).mean())
+        rows = [*outcomes.own.rows, *bound_rows(outcomes.own, "bounds of ")]
+        for row, broken in outcomes.violations(rows, response, nodes).items():
+            violations[row.name] = float(broken.mean())
         replicate = np.arange(len(table)) // each
         groups = [feasible, *(feasible & (replicate == i) for i in range(_REPLICATES))]
         for statistic in template.statistics:
-            (values,) = response.evaluate([template.scope.read(statistic.integrand)], nodes)
+            (values,) = outcomes.read([template.scope.read(statistic.integrand)], response, nodes).T
             estimates.append([_summary(statistic, values[group]) for group in groups])
     columns = np.array(estimates).T
     objective, *replicates = (solved.objective_at(column) for column in columns)
@@ -120,7 +131,14 @@ def outcome_of(subject: Any, expr: Any) -> tuple[Any, Any]:
 
 
 def sample_outcome(
-    subject: Any, expr: Any = None, size: int = 4096, *, seed: int = 0, solver: Any = None
+    subject: Any,
+    expr: Any = None,
+    size: int = 4096,
+    *,
+    seed: int = 0,
+    solver: Any = None,
+    workers: int = 1,
+    executor: Any = None,
 ) -> Array:
     """Return equally likely values of a template expression, for histograms and quantiles.
 
@@ -128,14 +146,16 @@ def sample_outcome(
     An infeasible scenario gives NaN. A grid's own values will not do, as its weights are signed.
     """
     statistic, expr = outcome_of(subject, expr)
-    solved = Solved(statistic.model(), solver, seed)
-    block = solved.memo[id(statistic.parent_component().block)]
-    outcomes = Outcomes(
-        solved, [each.block is block for each in solved.outline.templates].index(True)
-    )
-    nodes = outcomes.sample(counting_number(size, "size"))
-    response, feasible = outcomes.solve(nodes)
-    (values,) = response.evaluate(
-        [outcomes.template.scope.read(deepcopy(expr, solved.memo))], nodes
-    )
+    with Solved(
+        statistic.model(), seed=seed, solver=solver, workers=workers, executor=executor
+    ) as solved:
+        block = solved.memo[id(statistic.parent_component().block)]
+        outcomes = Outcomes(
+            solved, [each.block is block for each in solved.outline.templates].index(True)
+        )
+        nodes = outcomes.sample(counting_number(size, "size"))
+        response, feasible = outcomes.solve(nodes)
+        (values,) = outcomes.read(
+            [outcomes.template.scope.read(deepcopy(expr, solved.memo))], response, nodes
+        ).T
     return read_only(np.where(feasible, values, np.nan))

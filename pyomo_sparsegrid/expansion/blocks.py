@@ -11,7 +11,8 @@ from pyomo.network import Port
 
 from pyomo_sparsegrid.expansion.stamping import Stamper
 from pyomo_sparsegrid.modeling.graph import Node
-from pyomo_sparsegrid.modeling.template import Row, Template, is_active, read_row
+from pyomo_sparsegrid.modeling.scope import Row
+from pyomo_sparsegrid.modeling.template import Template, is_active, read_row
 from pyomo_sparsegrid.modeling.values import interior_start, scenario_arrays
 
 Columns = dict[Node, list[Any]]

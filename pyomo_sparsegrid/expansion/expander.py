@@ -18,9 +18,9 @@ from pyomo_sparsegrid.modeling.graph import Node
 from pyomo_sparsegrid.modeling.outline import Outline, is_expanded, statistic_components
 from pyomo_sparsegrid.modeling.placeholder import Placeholder
 from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
-from pyomo_sparsegrid.modeling.scope import Variable, inside
+from pyomo_sparsegrid.modeling.scope import Row, Variable, inside
 from pyomo_sparsegrid.modeling.sums import WeightedSum, split_expectation
-from pyomo_sparsegrid.modeling.template import Row, owned
+from pyomo_sparsegrid.modeling.template import owned
 
 
 def expand(outline: Outline, plans: Sequence[Plan], compact: bool) -> list["Expansion"]:

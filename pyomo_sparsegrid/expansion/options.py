@@ -1,6 +1,7 @@
 """The options that the transformation and the direct solver share."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from pyomo.common.config import Bool, ConfigDict, ConfigValue, In, IsInstance, PositiveFloat
@@ -11,6 +12,34 @@ from pyomo_sparsegrid.quadrature.rules.sequences import check_rule_name
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 
 DEFAULT_LEVEL = 3
+
+
+@dataclass(frozen=True)
+class ScenarioOptions:
+    """The values of `scenario_options`, once they are checked."""
+
+    level: int | list[int] | None
+    method: str
+    rule: str | list[str]
+    size: int | None
+    seed: int
+    scramble: bool
+    quadrature: Quadrature | None
+    recourse: str
+    barrier: float
+    compact: bool
+    max_scenarios: int
+    targets: Any
+
+    @classmethod
+    def read(cls, config: Any, **others: Any) -> Self:
+        return cls(**{name: config[name] for name in config}, **others)
+
+    @property
+    def fixed_by(self) -> str | None:
+        """The option, if any, that settles the scenarios."""
+        names = "level", "size", "quadrature"
+        return next((name for name in names if getattr(self, name) is not None), None)
 
 
 def _one_or_many(check: Any) -> Any:

@@ -3,6 +3,7 @@
 import logging
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,23 @@ from pyomo.core.base.component import ComponentBase
 
 from pyomo_sparsegrid.errors import NegativeWeightError, ScenarioLimitError, SparseGridError
 from pyomo_sparsegrid.expansion.node_checks import check_nodes
-from pyomo_sparsegrid.expansion.options import DEFAULT_LEVEL
+from pyomo_sparsegrid.expansion.options import DEFAULT_LEVEL, ScenarioOptions
 from pyomo_sparsegrid.modeling.decisions import free_decisions
 from pyomo_sparsegrid.modeling.optimality import with_optimality_conditions
 from pyomo_sparsegrid.modeling.outline import Outline, statistic_components
-from pyomo_sparsegrid.modeling.scope import find, inside
+from pyomo_sparsegrid.modeling.scope import Variable, find, inside
 from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.catalogue import typical_point
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
+from pyomo_sparsegrid.quadrature.distributions.marginals import Countable
 from pyomo_sparsegrid.quadrature.grids.positive import positive_rule
 from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.grids.tensor import tensor_grid
 from pyomo_sparsegrid.quadrature.nodes import MAX_NODES, require_count
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
-from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS, sampled
+from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS, Seed, sampled
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
@@ -46,28 +49,36 @@ class Planner:
     """Makes plans for one block. `freedom` describes its free decisions, if it has any."""
 
     def __init__(
-        self, outline: Outline, template: Template, config: Any, own: Quadrature | None = None
+        self,
+        outline: Outline,
+        template: Template,
+        config: ScenarioOptions,
+        own: Quadrature | None = None,
     ) -> None:
         self.original = self.template = template
         self.config, self.name = config, f"block '{template.block.name}'"
         self.limit = min(config.max_scenarios, MAX_NODES)
-        self.freedom = ""
+        self.freedom, self._own = "", own or config.quadrature
+        self.decisions: list[Variable] = []  # The user's variables that the equalities leave free.
         self.has_decisions = False
         self.needs_positive = False  # For a reason other than its decisions.
         if template.free:
-            own = own or config.quadrature
-            self._check_width(own)
-            if own is None or template.joint is not None:
-                point = typical_point(self.joint)
-            else:
-                point = store_of(own).dense(slice(1))[0]
-            count, variables = free_decisions(template, point)
+            count, variables = free_decisions(template.symbolic, self.typical)
+            self.decisions = [each for each in variables if each.origin is not None]
             self.has_decisions = count > 0
             if count and config.recourse == "kkt":
                 self.template = with_optimality_conditions(outline, template, config.barrier)
             elif count:
                 names = ", ".join(v.name for v in variables[:6]) + ", ..." * (len(variables) > 6)
                 self.freedom = f"{count} free decision{'s' * (count > 1)} per scenario ({names})"
+
+    @cached_property
+    def typical(self) -> Array:
+        """The parameters' values somewhere near the middle."""
+        self._check_width(self._own)
+        if self._own is None or self.template.joint is not None:
+            return typical_point(self.joint)
+        return np.asarray(store_of(self._own).dense(slice(1))[0])
 
     @property
     def joint(self) -> Joint:
@@ -78,8 +89,24 @@ class Planner:
             )
         return self.template.joint
 
-    def plan(self, quadrature: Quadrature | None = None) -> Plan:
-        """Check `quadrature`, by default the one that the options ask for, against the block."""
+    @cached_property
+    def must_sample(self) -> bool:
+        """Whether a count has no rule, or the model could not take that rule's fractional nodes."""
+        joint = self.joint
+        for parameter, sources in zip(self.template.parameters, joint.sources, strict=True):
+            counts = [m for i in sources if isinstance(m := joint.marginals[i], Countable)]
+            owner = parameter if parameter.is_variable_type() else parameter.parent_component()
+            if counts and (
+                owner.domain.isdiscrete() or any(each.max_degree < 3 for each in counts)
+            ):
+                return True
+        return False
+
+    def plan(self, quadrature: Quadrature | None = None, apart: bool = False) -> Plan:
+        """Check `quadrature`, by default the one that the options ask for, against the block.
+
+        Scenarios that will be solved `apart` may have negative weights.
+        """
         if quadrature is None:
             try:
                 quadrature = self._from_options()
@@ -88,7 +115,7 @@ class Planner:
                     raise
                 raise type(error)(f"For {self.name}: {error}") from None
         weights = quadrature.weights
-        if self.freedom and (weights < 0).any():
+        if self.freedom and not apart and (weights < 0).any():
             negative = int((weights < 0).sum())
             raise NegativeWeightError(
                 f"{self.name} has {self.freedom}, and {negative} of the grid's {len(weights)} "
@@ -129,6 +156,8 @@ class Planner:
             return smolyak_grid(spec, self.limit)
         if self.template.tail is not None:
             return self._explain(self.sample(), "a CVaR has a kink, which a grid resolves poorly")
+        if self.must_sample:
+            return self._explain(self.sample(), "a rule's nodes would not be whole numbers")
         if self.freedom or self.needs_positive:
             return self._without_negative_weights(spec)
         if self.template.kinked and spec.top_level > 1:
@@ -141,14 +170,18 @@ class Planner:
 
     def sample(self, size: int | None = None, stream: tuple[int, ...] = ()) -> Quadrature:
         """Return a sample by the options' sampler. Different streams are independent."""
+        size = size or self.config.size or min(self.default_size, self.limit)
+        return sampled(self.joint, size, *self.sampler(stream), self.limit)
+
+    def sampler(self, stream: tuple[int, ...]) -> tuple[str, Seed, bool]:
+        """Return the method, the seed and whether to scramble."""
         config = self.config
         method = config.method if config.method in SAMPLERS else "sobol"
         # Blocks are independent, so each has its own points.
         blocks = list({id(c.block): 0 for c in statistic_components(self.template.block.model())})
         number = blocks.index(id(self.template.block))
         seed = (config.seed, number, *stream) if number or stream else config.seed
-        size = size or config.size or min(self.default_size, self.limit)
-        return sampled(self.joint, size, method, seed, config.scramble or bool(stream), self.limit)
+        return method, seed, config.scramble or bool(stream)
 
     @property
     def default_size(self) -> int:
@@ -181,7 +214,7 @@ class Planner:
 
     def _ignore(self, why: str, *names: str) -> None:
         for name in names:
-            if self.config[name] not in (None, "auto"):
+            if getattr(self.config, name) not in (None, "auto"):
                 logger.warning("Option %s has no effect on %s, since %s.", name, self.name, why)
 
 

@@ -6,8 +6,9 @@ from typing import Any
 from pyomo.core.base import Transformation, TransformationFactory
 
 from pyomo_sparsegrid.expansion.expander import expand
-from pyomo_sparsegrid.expansion.options import scenario_options
+from pyomo_sparsegrid.expansion.options import ScenarioOptions, scenario_options
 from pyomo_sparsegrid.expansion.plan import Planner, targeted
+from pyomo_sparsegrid.modeling.open_decisions import warn_of_unsettled_expansion
 from pyomo_sparsegrid.modeling.outline import read_outline, statistic_components
 from pyomo_sparsegrid.modeling.parameters import undo_on_error
 
@@ -21,7 +22,7 @@ class ExpandTransformation(Transformation):
     CONFIG = scenario_options(max_scenarios=1_000_000)
 
     def _apply_to(self, model: Any, **options: Any) -> None:
-        config = self.CONFIG({**options.pop("options", {}), **options})
+        config = ScenarioOptions.read(self.CONFIG({**options.pop("options", {}), **options}))
         with undo_on_error(statistic_components(model)):
             outline = read_outline(model)
             templates = targeted(outline, config.targets)
@@ -29,5 +30,10 @@ class ExpandTransformation(Transformation):
                 logger.warning(
                     "'%s' has nothing left to expand, so the options have no effect.", model.name
                 )
-            plans = [Planner(outline, template, config).plan() for template in templates]
+            planners = [Planner(outline, template, config) for template in templates]
+            plans = [planner.plan() for planner in planners]
+            for planner, plan in zip(planners, plans, strict=True):
+                if planner.freedom and planner.decisions:
+                    weights = plan.quadrature.weights
+                    warn_of_unsettled_expansion(outline, plan.template, planner.decisions, weights)
             expand(outline, plans, config.compact)

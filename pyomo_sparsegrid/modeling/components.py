@@ -13,7 +13,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase, ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_index
 
-from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
 from pyomo_sparsegrid.modeling.placeholder import Placeholder, Statistic, not_expanded
 from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -48,7 +48,9 @@ class StatisticData(Statistic):
         # An expanded CVaR's body only bounds it from above, unless the solver pressed it down.
         if isinstance(self.parent_component(), CVaR):
             return Placeholder(self)(exception)
-        return super().__call__(exception)
+        value = super().__call__(exception)
+        negative = isinstance(self.parent_component(), Variance) and value is not None and value < 0
+        return Placeholder(self)(exception) if negative else value
 
     def create_node_with_local_data(self, values: Any, classtype: Any = None) -> Any:
         plain = pyo.Expression(expr=values[0])
@@ -84,6 +86,12 @@ class StatisticData(Statistic):
     def summarise(self) -> float:
         weights = self.quadrature.weights
         return float(self.parent_component()._reduce(self.scenario_values(), weights))
+
+    def helper_value(self) -> float:
+        """Return a CVaR's threshold, or the mean that a variance is taken about."""
+        return float(
+            self.parent_component()._threshold(self.scenario_values(), self.quadrature.weights)
+        )
 
     @property
     def quadrature(self) -> Quadrature:
@@ -202,6 +210,9 @@ class StatisticComponent(pyo.Expression):
     def _reduce(self, values: Array, weights: Array) -> float:
         raise NotImplementedError
 
+    def _threshold(self, values: Array, weights: Array) -> float:
+        return float(weights @ values)
+
     def __getattr__(self, name: str) -> Any:
         # The members of an indexed statistic share their scenarios, so the whole has them too.
         if name == "scenario_values":
@@ -236,7 +247,14 @@ class Variance(StatisticComponent):
     label = "Variance"
 
     def _reduce(self, values: Array, weights: Array) -> float:
-        return float(weights @ (values - weights @ values) ** 2)
+        squares = (values - weights @ values) ** 2
+        variance = float(weights @ squares)
+        if variance < -1e-9 * (abs(weights) @ squares) - 1e-20 * (1 + abs(values).max()) ** 2:
+            raise NegativeWeightError(
+                f"The grid's negative weights make '{self.name}' negative ({variance:.3g}), so the "
+                'grid is far too coarse for it. Solve to a tolerance, or use method="sobol".'
+            )
+        return max(variance, 0.0)
 
 
 @ModelComponentFactory.register("The mean of a loss's upper tail over a block's scenarios.")

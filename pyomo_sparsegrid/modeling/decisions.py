@@ -1,44 +1,41 @@
 """Tell a block's states, which its equalities determine, from its free decisions."""
 
-import zlib
 from typing import Any
 
 import casadi
 import numpy as np
-import pyomo.environ as pyo
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from pyomo_sparsegrid.modeling.algebras import CASADI
-from pyomo_sparsegrid.modeling.graph import Node, evaluate
-from pyomo_sparsegrid.modeling.reader import Reader
+from pyomo_sparsegrid.modeling.batched import Batched
 from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.modeling.symbolic import Symbolic
+from pyomo_sparsegrid.modeling.tape import pick
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _LARGEST_DENSE = 1500
 
 
-def free_decisions(template: Template, point: Array) -> tuple[int, list[Variable]]:
+def free_decisions(symbolic: Symbolic, point: Array) -> tuple[int, list[Variable]]:
     """Return the number of free directions in a scenario, and the variables that they move.
 
     A matching of equalities to variables finds most. The Jacobian's rank, with the parameters near
     `point`, finds those that a redundant equality hides.
     """
-    free = template.free
+    free = symbolic.free
     integers = [variable for variable in free if variable.integer]
-    equalities = [row.body - row.lower for row in template.rows if row.lower and row.equality]
-    equalities = [node for node in equalities if node.local]
-    if not free or not equalities:
+    if not (symbolic.equal & symbolic.local_rows).any():
         return len(free), free
-    system = _System(equalities, free, point)
+    system = _System(symbolic, point)
     matched = csgraph.maximum_bipartite_matching(system.pattern, perm_type="row")
     if integers or (matched < 0).any():
         moved = _reachable(system.pattern, matched)
         names = [v for v, moves in zip(free, moved, strict=True) if moves or v.integer]
         return max(int((matched < 0).sum()), len(integers)), names
-    count, moved = min((system.null_space(matched, seed) for seed in range(2)), key=lambda r: r[0])
+    count, moved = system.null_space(matched, seed=0)
+    if count:  # That point may be singular by chance.
+        count, moved = min((count, moved), system.null_space(matched, seed=1), key=lambda r: r[0])
     return count, [v for v, moves in zip(free, moved, strict=True) if moves]
 
 
@@ -52,55 +49,27 @@ def _reachable(pattern: Any, matched: Array) -> Array:
         moved = moved | touched[matched]
 
 
-def _stand_in(*args: Any) -> Any:
-    """Replace an external function by some smooth one of the same arguments."""
-    *values, function = args
-    rng = np.random.default_rng(zlib.crc32(str(function).encode()))
-    terms = (casadi.asinh(v * rng.uniform(0.5, 2)) for v in values if not isinstance(v, str))
-    return sum(terms, casadi.SX(1))
+def _equalities(symbolic: Symbolic) -> tuple[Batched, Batched]:
+    e = symbolic.expressions
+    residuals = pick(e.body - e.lower, np.flatnonzero(symbolic.equal & symbolic.local_rows))
+    inputs = [e.free, casadi.vertcat(e.decided, e.given, e.data)]
+    return Batched(inputs, residuals), Batched(inputs, casadi.jacobian(residuals, e.free))
 
 
 class _System:
     """The equalities, as a function of the scenario's variables and of everything else."""
 
-    def __init__(self, equalities: list[Node], free: list[Variable], point: Array) -> None:
-        unknowns = casadi.SX.sym("y", len(free))
-        symbols = dict(zip(free, casadi.vertsplit(unknowns), strict=True))
-        others: list[Any] = []
-        self.centres: list[float] = []
-        algebra = {**CASADI, "external": _stand_in}
-
-        def other(centre: float) -> Any:
-            others.append(casadi.SX.sym("p"))
-            self.centres.append(centre)
-            return others[-1]
-
-        def outer(item: Any) -> Node:
-            if item.is_named_expression_type() or not item.is_fixed():
-                return Node("shared", value=other(getattr(item, "value", None) or 0.0))
-            return Node("const", value=pyo.value(item))
-
-        reader = Reader(outer, collapse=False)
-
-        def leaf(node: Node) -> Any:
-            if node.op == "local":
-                return casadi.SX(node.value.start) if node.value.fixed else symbols[node.value]
-            if node.op == "random":
-                return other(point[node.value])
-            if isinstance(node.value, str):
-                return node.value
-            return evaluate([reader.read(node.value)], lambda n: n.value, algebra)[0]
-
-        residuals = casadi.vertcat(*evaluate(equalities, leaf, algebra))
-        jacobian = casadi.jacobian(casadi.SX(residuals), unknowns)
-        inputs = [unknowns, casadi.vertcat(casadi.SX(0, 1), *others)]
-        self.function = casadi.Function("equalities", inputs, [residuals, jacobian])
-        self.pattern = sparse.csr_array(casadi.DM(jacobian.sparsity(), 1).sparse())
-        self.starts = np.array([variable.start or 0.0 for variable in free], dtype=float)
+    def __init__(self, symbolic: Symbolic, point: Array) -> None:
+        self._residuals, self._jacobian = symbolic.memo("equalities", lambda: _equalities(symbolic))
+        self.pattern = self._jacobian.matrix(np.ones(self._jacobian.size))
+        self.centres = [getattr(item, "value", None) or 0.0 for item in symbolic.decided]
+        self.centres += [point[n.value] if n.op == "random" else 1.0 for n in symbolic.given]
+        self._data = symbolic.data_values()
+        self.starts = np.array([variable.start or 0.0 for variable in symbolic.free], dtype=float)
 
     def _at(self, y: Array, others: Array) -> tuple[Array, Any]:
-        residuals, jacobian = self.function(y, others)
-        return residuals.full().ravel(), sparse.csr_array(jacobian.sparse())
+        inputs = y[None], np.append(others, self._data)[None]
+        return self._residuals.at(*inputs)[0], self._jacobian.matrix(self._jacobian.at(*inputs)[0])
 
     def null_space(self, matched: Array, seed: int) -> tuple[int, Array]:
         """Return the nullity near a solution, and which variables the null space moves."""
@@ -149,8 +118,8 @@ def _nullity(jacobian: Any, matched: Array) -> tuple[int, Array]:
     sizes = np.bincount(labels)
     moved = (sizes[labels] == 1) & (square.diagonal() == 0)
     count = int(moved.sum())
-    for label in np.flatnonzero(sizes > 1):
-        members = np.flatnonzero(labels == label)
+    groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1])
+    for members in (each for each in groups if len(each) > 1):
         own, moved[members] = _block_nullity(square[members][:, members])
         count += own
     if count and jacobian.shape[0] > len(matched) and len(matched) <= _LARGEST_DENSE:
@@ -161,10 +130,11 @@ def _nullity(jacobian: Any, matched: Array) -> tuple[int, Array]:
 
 
 def _block_nullity(matrix: Any) -> tuple[int, Array]:
-    for axis in (1, 0, 1):
-        largest = abs(matrix).max(axis=axis).toarray().ravel()
-        scale = sparse.diags_array(1 / np.where(largest > 0, largest, 1))
-        matrix = scale @ matrix if axis else matrix @ scale
+    matrix = sparse.coo_array(matrix, copy=True)
+    for axis in (0, 1, 0):
+        largest = np.zeros(matrix.shape[axis])
+        np.maximum.at(largest, matrix.coords[axis], abs(matrix.data))
+        matrix.data /= np.where(largest > 0, largest, 1)[matrix.coords[axis]]
     if matrix.shape[1] <= _LARGEST_DENSE:
         directions = linalg.null_space(matrix.toarray(), rcond=1e-10)
         return directions.shape[1], (abs(directions) > 1e-6).any(axis=1)

@@ -8,8 +8,8 @@ from dataclasses import replace
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.graph import KINKS, Node, apply, const, ordered, total
 from pyomo_sparsegrid.modeling.outline import Outline
-from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.template import Row, Template
+from pyomo_sparsegrid.modeling.scope import Row, Variable
+from pyomo_sparsegrid.modeling.template import Template
 
 _ZERO, _ONE = const(0.0), const(1.0)
 

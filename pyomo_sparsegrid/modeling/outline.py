@@ -1,22 +1,34 @@
 """The whole model: its templates, and how the first stage uses their statistics."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.components import CVaR, StatisticComponent, Variance
-from pyomo_sparsegrid.modeling.graph import Node, ordered
-from pyomo_sparsegrid.modeling.linear_forms import Coefficients, Compactor, as_pyomo
+from pyomo_sparsegrid.modeling.directions import read_over, reader_over, slopes
+from pyomo_sparsegrid.modeling.graph import Node
+from pyomo_sparsegrid.modeling.linear_forms import Coefficients, Compactor
 from pyomo_sparsegrid.modeling.placeholder import Placeholder, Statistic
-from pyomo_sparsegrid.modeling.reader import Reader, leaves
+from pyomo_sparsegrid.modeling.reader import leaves
 from pyomo_sparsegrid.modeling.scope import enclosing, inside
-from pyomo_sparsegrid.modeling.template import Integral, Template, is_active, read_template
+from pyomo_sparsegrid.modeling.symbolic import Symbolic, is_decided
+from pyomo_sparsegrid.modeling.template import Template, is_active, read_template
 
-_RISING = frozenset({"sum", "named", "exp", "log", "log10", "sqrt", "max", "min"})
+
+@dataclass(frozen=True)
+class Use:
+    """An objective, constraint or block that uses a statistic.
+
+    `signs` has 1 if it may want the statistic small, and -1 if it may want it large.
+    """
+
+    user: Any
+    signs: frozenset[int]
 
 
 @dataclass(frozen=True)
@@ -29,6 +41,62 @@ class Outline:
     objectives: list[Any]
     guards: list[Any]  # Of statistics that are out of use, so that nothing will expand them.
 
+    @property
+    def sense(self) -> int:
+        return int(self.objectives[0].sense) if self.objectives else 1
+
+    @cached_property
+    def _uses(self) -> dict[int, list[Use]]:
+        statistics = [each for template in self.templates for each in template.statistics]
+        read, uses = reader_over(statistics).read, defaultdict(list)
+        users = [(each, each.expr, {int(each.sense)}) for each in self.objectives]
+        for constraint in self.constraints:
+            lower, body, upper = constraint.to_bounded_expression()
+            sides = {side for side, bound in ((-1, lower), (1, upper)) if bound is not None}
+            users.append((constraint, body, sides))
+        users += [(t.block, item, {-1, 1}) for t in self.templates for item in t.nested]
+        for user, expression, sides in users:
+            if any(isinstance(item, Statistic) for item in leaves(expression)):
+                for column, signs in slopes(read(expression)).items():
+                    both = frozenset(side * sign for side in sides for sign in signs)
+                    uses[id(statistics[column])].append(Use(user, both))
+        return uses
+
+    def uses(self, statistic: Any) -> list[Use]:
+        return self._uses.get(id(statistic), [])
+
+    def in_use(self, template: Template) -> list[int]:
+        """Return the positions of the integrals that the model needs. The others are only read."""
+        return [i for i, each in enumerate(template.integrals) if self.uses(each.statistic)]
+
+    @cached_property
+    def _symbolic(self) -> Symbolic:
+        parts = [each.expr for each in self.objectives]
+        parts += [each.to_bounded_expression()[1] for each in self.constraints]
+        return Symbolic([], [], [Node("shared", value=each) for each in parts])
+
+    @property
+    def linear_first_stage(self) -> bool:
+        """Whether it is linear in its variables and in the statistics."""
+        return self._symbolic.linear(True)
+
+    @cached_property
+    def externals(self) -> list[str]:
+        """The external functions that are applied to variables."""
+        parts = [self._symbolic, *(template.symbolic for template in self.templates)]
+        return [name for part in parts for name in part.externals]
+
+    @cached_property
+    def integer_first_stage(self) -> bool:
+        parts = [self._symbolic, *(template.symbolic for template in self.templates)]
+        items = (item for part in parts for item in part.decided)
+        return any(item.is_variable_type() and not item.is_continuous() for item in items)
+
+    @cached_property
+    def linear(self) -> bool:
+        blocks = (t.symbolic.linear(True, self.in_use(t)) for t in self.templates)
+        return all(blocks) and self.linear_first_stage
+
     def first_stage(self) -> list[Any]:
         """Return the free variables, in use, that all scenarios share, in a fixed order."""
         seen = {id(helper) for template in self.templates for helper, _ in template.helpers}
@@ -37,8 +105,8 @@ class Outline:
         items = [item for expression in used for item in leaves(expression, seen)]
         return [item for item in items if item.is_variable_type() and not item.fixed]
 
-    def indirect(self, template: Template) -> list[Integral]:
-        """Return the integrals whose errors the objective may not show.
+    def indirect(self, template: Template) -> list[int]:
+        """Return the positions of the integrals whose errors the objective may not show.
 
         Those are the statistics that are not just linear terms of it. A constraint that is slack
         on a coarse grid, for one, gives its statistic no price, and may yet bind.
@@ -50,7 +118,7 @@ class Outline:
         elsewhere = {id(item) for each in self.constraints for item in leaves(each.expr)}
         elsewhere |= {id(item) for other in self.templates for item in other.nested}
         return [
-            each
+            template.integrals.index(each)
             for i, each in enumerate(integrals)
             if i not in (terms or {}) or id(each.statistic) in elsewhere
         ]
@@ -200,64 +268,31 @@ def _check_uses(outline: Outline, expanded: list[Any], ordered_sets: list[Any]) 
             check(item, f"Block '{template.block.name}', or a statistic over it,")
 
 
-def read_over(statistics: Sequence[Any], expression: Any) -> Node:
-    """Read `expression` with the `statistics` in the place of random parameters."""
-    columns = {id(each): i for i, each in enumerate(statistics)}
-
-    def leaf(item: Any) -> Node:
-        known = id(item) in columns
-        return Node("random", value=columns[id(item)]) if known else Node("shared", value=item)
-
-    return Reader(leaf, collapse=True).read(expression)
-
-
 def _check_tails(outline: Outline) -> None:
     """A CVaR is stated as a minimum, which holds only where the solver wants it small."""
     components = [c for template in outline.templates for c in template.components]
-    tails = [each for c in components if isinstance(c, CVaR) for each in c.values()]
-    if not tails:
-        return
-    uses = [(each.name, each.expr, {int(each.sense)}) for each in outline.objectives]
-    for constraint in outline.constraints:
-        lower, body, upper = constraint.to_bounded_expression()
-        sides = {side for side, bound in ((-1, lower), (1, upper)) if bound is not None}
-        uses.append((constraint.name, body, sides))
-    uses += [(t.block.name, item, {-1, 1}) for t in outline.templates for item in t.nested]
-    for name, expression, sides in uses:
-        root = read_over(tails, expression)
-        if root.reads and {side * slope for side in sides for slope in _slopes(root)} - {1}:
-            tail = tails[root.reads.bit_length() - 1]
+    for tail in (each for c in components if isinstance(c, CVaR) for each in c.values()):
+        for use in (use for use in outline.uses(tail) if -1 in use.signs):
             raise SparseGridError(
-                f"'{name}' uses CVaR '{tail.name}' in a way that may reward a larger value. A CVaR "
+                f"'{use.user.name}' uses CVaR '{tail.name}' in a way that may reward a larger "
+                "value. A CVaR "
                 "can only be minimised, or bounded from above outside the blocks. For the lower "
                 "tail of a profit, take the CVaR of the loss, -profit."
             )
 
 
-def _slopes(root: Node) -> set[int]:
-    """Return the signs that the derivative of `root` in its ``random`` leaves may have."""
-    slopes: dict[Node, set[int]] = {}
-    for node in ordered([root]):
-        below = set().union(*(slopes[arg] for arg in node.args))
-        fixed = [arg for arg in node.args if not arg.reads]
-        if node.op == "random":
-            below = {1}
-        elif node.op == "neg":
-            below = {-slope for slope in below}
-        elif len(fixed) == 1 and (node.op == "mul" or (node.op == "div" and node.args[0].reads)):
-            below = {slope * sign for slope in below for sign in _signs(as_pyomo(fixed[0]))}
-        elif node.op not in _RISING and below:
-            below = {-1, 1}
-        slopes[node] = below
-    return slopes[root]
-
-
-def _signs(expression: Any) -> set[int]:
-    items = list(leaves(expression))
-    if any(isinstance(item, Statistic) for item in items):
-        return {-1, 1}
-    if all(item.is_fixed() for item in items):
-        low = high = pyo.value(expression)
-    else:
-        low, high = compute_bounds_on_expr(expression)
-    return {sign for sign, bound in ((-1, low), (1, high)) if bound is None or sign * bound > 0}
+def objective_prices(outline: Outline, template: Template) -> list[float] | None:
+    """Return what each integral adds to the cost, if the objective alone says so, by numbers."""
+    used = outline.in_use(template)
+    try:
+        terms = outline.objective_coefficients(
+            template, [template.integrals[i].target for i in used]
+        )
+    except SparseGridError:
+        return None
+    prices = [0.0] * len(template.integrals)
+    for column, i in enumerate(used):
+        if any(map(is_decided, leaves(terms.get(column, 0)))):
+            return None
+        prices[i] = outline.sense * float(pyo.value(terms.get(column, 0)))
+    return prices

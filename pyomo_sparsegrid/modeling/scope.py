@@ -29,6 +29,25 @@ class Variable:
         self.node = Node("local", value=self)
 
 
+@dataclass(frozen=True, eq=False)
+class Row:
+    """A constraint in every scenario. In an equality, `lower` is `upper`."""
+
+    name: str
+    lower: Node | None
+    body: Node
+    upper: Node | None
+    origin: Any = None
+
+    @property
+    def equality(self) -> bool:
+        return self.lower is not None and self.lower is self.upper
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [node for node in (self.lower, self.body, self.upper) if node is not None]
+
+
 def enclosing(item: Any) -> Iterator[Any]:
     """Yield the blocks around a component, from the inside out."""
     block = item.parent_block() if isinstance(item, ComponentBase) else None

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
@@ -16,29 +17,11 @@ from pyomo_sparsegrid.modeling.graph import KINKS, Node, columns_of, const, orde
 from pyomo_sparsegrid.modeling.linear_forms import Compactor
 from pyomo_sparsegrid.modeling.parameters import random_parameters
 from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.modeling.scope import Scope, Variable, enclosing, find, inside
+from pyomo_sparsegrid.modeling.scope import Row, Scope, Variable, enclosing, find, inside
+from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 
 logger = logging.getLogger("pyomo_sparsegrid")
-
-
-@dataclass(frozen=True, eq=False)
-class Row:
-    """A constraint in every scenario. In an equality, `lower` is `upper`."""
-
-    name: str
-    lower: Node | None
-    body: Node
-    upper: Node | None
-    origin: Any = None
-
-    @property
-    def equality(self) -> bool:
-        return self.lower is not None and self.lower is self.upper
-
-    @property
-    def nodes(self) -> list[Node]:
-        return [node for node in (self.lower, self.body, self.upper) if node is not None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +58,22 @@ class Template:
     multipliers: dict[Variable, tuple[Row | Variable, int]] = field(default_factory=dict)
     compactor: Compactor = field(default_factory=Compactor)  # So that each part is compacted once.
 
+    @cached_property
+    def symbolic(self) -> Symbolic:
+        return Symbolic(self.variables, self.rows, [each.integrand for each in self.integrals])
+
+    @cached_property
+    def stated(self) -> "Template":
+        """The template with only the variables and constraints that the user wrote."""
+        variables = [each for each in self.variables if each.origin is not None]
+        rows = [row for row in self.rows if row.origin is not None]
+        same = (len(variables), len(rows)) == (len(self.variables), len(self.rows))
+        return (
+            self
+            if same
+            else replace(self, variables=variables, rows=rows, integrals=[], excesses={})
+        )
+
     @property
     def roots(self) -> list[Node]:
         bodies = [node for row in self.rows for node in row.nodes]
@@ -93,7 +92,7 @@ class Template:
         """The smallest tail probability of a CVaR over this block."""
         return min((1 - c.alpha for c in self.components if isinstance(c, CVaR)), default=None)
 
-    @property
+    @cached_property
     def kinked(self) -> bool:
         """Whether the expressions themselves are not smooth in the random parameters."""
         if self.tail is not None or (self.joint is not None and self.joint.jumps):

@@ -122,3 +122,9 @@ def stored(
 def store_of(quadrature: Quadrature) -> Steps | Table:
     """Return the compact form of the nodes, which is for this package alone."""
     return quadrature._store
+
+
+def part_of(quadrature: Quadrature, rows: Array) -> Quadrature:
+    """Return some of the scenarios, as equally likely ones."""
+    weights = np.full(len(rows), 1 / max(len(rows), 1))
+    return stored(store_of(quadrature).take(rows), weights, quadrature.method)

@@ -1,20 +1,18 @@
 """The solver ``"sparsegrid"``, for models that are not expanded."""
 
 import logging
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.config import Bool, ConfigValue, PositiveFloat
-from pyomo.opt import SolverFactory, TerminationCondition
-from tqdm import tqdm
+from pyomo.opt import SolverFactory
 
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.expansion.options import scenario_options
-from pyomo_sparsegrid.expansion.plan import Planner, targeted
+from pyomo_sparsegrid.expansion.plan import targeted
+from pyomo_sparsegrid.modeling.components import Variance
 from pyomo_sparsegrid.modeling.outline import (
     Outline,
     is_expanded,
@@ -22,35 +20,21 @@ from pyomo_sparsegrid.modeling.outline import (
     statistic_components,
 )
 from pyomo_sparsegrid.modeling.parameters import undo_on_error
-from pyomo_sparsegrid.solvers.compile.model import Answer
-from pyomo_sparsegrid.solvers.interface import SolverInterface, parse_options, results_of
-from pyomo_sparsegrid.solvers.refinement.rounds import (
-    LIMITS,
-    Attempt,
-    Refinement,
-    Round,
-    SolveFailedError,
+from pyomo_sparsegrid.solvers.job import Job
+from pyomo_sparsegrid.solvers.options import SOLVE_CONFIG, SolveOptions, solve_options
+from pyomo_sparsegrid.solvers.pyomo_interface import (
+    SolverInterface,
+    attach_solution,
+    parse_options,
+    results_of,
 )
-from pyomo_sparsegrid.solvers.routes import Router
-from pyomo_sparsegrid.solvers.second_stage import Response, switching_row
+from pyomo_sparsegrid.solvers.refinement.rounds import Refined, refine
+from pyomo_sparsegrid.solvers.scenarios.readout import switching_row
+from pyomo_sparsegrid.solvers.strategies.choice import Route
+from pyomo_sparsegrid.solvers.strategies.settling import settled
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 logger = logging.getLogger("pyomo_sparsegrid")
-
-_MAX_FIXED = 5_000_000
-_MAX_REFINED = 200_000
-
-
-def _solver_options() -> Any:
-    config = scenario_options(max_scenarios=_MAX_FIXED)
-    for name, default, domain, description in (
-        ("tol", None, PositiveFloat, "Refine until the error is below tol * max(1, |objective|)."),
-        ("solver", None, None, "A Pyomo solver, or its name, for an expanded copy."),
-        ("time_limit", None, PositiveFloat, "The seconds after which to stop."),
-        ("tee", False, Bool, "Print the solver's log or, with a tolerance, one line per round."),
-    ):
-        config.declare(name, ConfigValue(default, domain, description))
-    return config
 
 
 @SolverFactory.register("sparsegrid", doc="Solve a model with statistics, without expanding it.")
@@ -58,66 +42,97 @@ class DirectSolver(SolverInterface):
     """Solves at a fixed level or sample, or refines to a tolerance, and loads the solution."""
 
     name = "sparsegrid"
-    CONFIG = _solver_options()
+    CONFIG = SOLVE_CONFIG
 
     def solve(self, model: Any, options: Any = None, **keywords: Any) -> Any:
-        """Return Pyomo's results, with `route`, `error_estimate` and `history` added.
+        """Return Pyomo's results, with `route`, `reason`, `error_estimate`, `gap_interval` and
+        `history` added.
 
-        `options` go to the nonlinear solver. The keywords are those of `CONFIG`.
+        `options` go to Ipopt, HiGHS or `solver`. The keywords are those of `CONFIG`.
         """
-        with undo_on_error(statistic_components(model)):
-            return self._solve(model, options, keywords)
-
-    def _solve(self, model: Any, options: Any, keywords: dict[str, Any]) -> Any:
         start = time.perf_counter()
-        if "timelimit" in keywords:
-            keywords["time_limit"] = keywords.pop("timelimit")
-        config = self.CONFIG(keywords)
-        fixed = [name for name in ("level", "size", "quadrature") if config[name] is not None]
-        if fixed and config.tol:
-            raise SparseGridError(
-                f"tol chooses the scenarios, and so does {fixed[0]}. Give one of them."
-            )
-        if not fixed and "max_scenarios" not in keywords:
-            config.max_scenarios = _MAX_REFINED
-        outline = _unexpanded_outline(model, config)
-        planners = [Planner(outline, template, config) for template in outline.templates]
-        router = Router(outline, config, parse_options(self.options) | parse_options(options))
-        restore, history, estimate = _snapshot(model), list[Round](), None
-        try:
-            if fixed:
-                solution = router.solve([planner.plan() for planner in planners])
-                answer, kept = solution.answer, solution if solution.answer.solved else None
-            else:
-                router.tee = False
-                answer, best = _refine(Refinement(router, planners), history, start)
-                kept, estimate = (best.solution, best.estimate) if best else (None, None)
-            restore()
-            if kept is not None:
-                kept.load(model)
-                _warn_of_kinks(kept)
-        except BaseException:
-            restore()
-            raise
+        backend = parse_options(self.options) | parse_options(options)
+        own = solve_options(
+            backend | parse_options(keywords.pop("options_string", None)), **keywords
+        )
+        if own.logfile:
+            Path(own.logfile).write_text("")
+        with (
+            undo_on_error(statistic_components(model)),
+            Job(_unexpanded_outline(model, own), own) as job,
+        ):
+            refined = _solved(job, start)
+        solution, answer = refined.solution, refined.solution.answer
         if not answer.solved:
-            state = "keeps its earlier values" if kept is None else "holds the best solution so far"
+            state = (
+                "holds the best solution so far"
+                if answer.usable and own.load_solutions
+                else "keeps its earlier values"
+            )
             logger.warning(
                 "Model '%s' is not solved, and %s. %s.", model.name, state, answer.message
             )
-        results = results_of(answer, model, self.name, time.perf_counter() - start)
-        extras = {"route": router.route, "error_estimate": estimate, "history": tuple(history)}
-        vars(results).update(extras)  # Plain assignment would wrap each in a container.
+        results = results_of(
+            answer, model, self.name, time.perf_counter() - start, _sizes(job, solution)
+        )
+        if answer.usable and not own.load_solutions:
+            attach_solution(results, answer, on_load=solution.load_scenarios)
+        strategy = refined.route.strategy
+        vars(results).update(  # Plain assignment would wrap each in a container.
+            route=strategy.route,
+            reason=str(strategy),
+            error_estimate=refined.estimate,
+            gap_interval=refined.gap,
+            history=refined.history,
+        )
+        if own.logfile:
+            with open(own.logfile, "a", encoding="utf-8") as log:
+                log.writelines(f"{line}\n" for line in (strategy, *refined.history, answer.message))
         return results
 
 
-def _unexpanded_outline(model: Any, config: Any) -> Outline:
+def _solved(job: Job, start: float) -> Refined:
+    """Solve. The model changes only if the solution is to be kept and loaded."""
+    restore = _snapshot(job.outline.model)
+    try:
+        if job.options.fixed_by:
+            plans = [planner.plan() for planner in job.planners]
+            route = Route(job, [len(plan.quadrature) for plan in plans])
+            refined = Refined(route.solve(plans), route)
+        else:
+            refined = refine(job, start)
+        solution = refined.solution
+        if not solution.answer.usable:
+            restore()
+            return replace(refined, solution=refined.route.explained(solution))
+        solution.load(job.outline.model)
+        solution = settled(job, solution)
+        restore()
+        solution.load(job.outline.model)
+        _check_signed_weights(solution)
+        if not job.options.load_solutions:
+            restore()
+        return replace(refined, solution=solution)
+    except BaseException:
+        restore()
+        raise
+
+
+def _sizes(job: Job, solution: Solution) -> tuple[int, int]:
+    """Count the variables and constraints that the extensive form has."""
+    counts = [(len(plan.quadrature), plan.template.stated) for plan in solution.plans]
+    variables = len(job.outline.first_stage()) + sum(n * len(t.free) for n, t in counts)
+    return variables, len(job.outline.constraints) + sum(n * len(t.rows) for n, t in counts)
+
+
+def _unexpanded_outline(model: Any, options: SolveOptions) -> Outline:
     for component in filter(is_expanded, statistic_components(model)):
         raise SparseGridError(
             f"'{component.name}' is already expanded. Solve this model with "
             "SolverFactory('sparsegrid.ipopt'), or leave out the transformation."
         )
     outline = read_outline(model)
-    if len(targeted(outline, config.targets)) < len(outline.templates):
+    if len(targeted(outline, options.targets)) < len(outline.templates):
         raise SparseGridError(
             "targets leaves out a block, and a solve needs them all. To give each block its own "
             "options, apply 'sparsegrid.expand' to each, and solve with 'sparsegrid.ipopt'."
@@ -125,11 +140,13 @@ def _unexpanded_outline(model: Any, config: Any) -> Outline:
     return outline
 
 
-def _warn_of_kinks(solution: Solution) -> None:
-    for plan in solution.plans:
-        primal, response = plan.template.primal, Response(solution.variables)
-        signed = plan.quadrature.weights.min() < 0
-        if primal and signed and (name := switching_row(primal, response, plan.quadrature)):
+def _check_signed_weights(solution: Solution) -> None:
+    for plan in (plan for plan in solution.plans if plan.quadrature.weights.min() < 0):
+        for statistic in plan.template.statistics:
+            if isinstance(statistic.parent_component(), Variance):
+                statistic.summarise()  # It raises if it is negative.
+        primal = plan.template.primal
+        if primal and (name := switching_row(primal, solution.variables, plan.quadrature)):
             logger.warning(
                 "'%s' binds in some scenarios only. A signed grid resolves that kink poorly, and "
                 'may give the model local optima. Compare with validate() or method="sobol".',
@@ -156,51 +173,3 @@ def _snapshot(model: Any) -> Callable[[], None]:
             suffix.update(items)
 
     return restore
-
-
-def _refine(
-    refinement: Refinement, history: list[Round], start: float
-) -> tuple[Answer, Attempt | None]:
-    """Run rounds until one converges or a limit comes. Return the best, if it may be kept."""
-    config, best = refinement.config, None
-    condition, why = TerminationCondition.maxTimeLimit, "the time limit is reached"
-    hidden = True if config.tee else None  # None shows it on a terminal only.
-    with tqdm(
-        desc="sparsegrid", bar_format="{desc} [{elapsed}]", delay=1, disable=hidden, leave=False
-    ) as progress:
-        try:
-            for attempt in refinement.attempts():
-                solution = attempt.solution
-                methods = "+".join(dict.fromkeys(plan.quadrature.method for plan in solution.plans))
-                objective, seconds = solution.answer.objective, time.perf_counter() - start
-                history.append(
-                    Round(methods, solution.scenarios, objective, attempt.estimate, seconds)
-                )
-                line = (
-                    f"round {len(history):2d}  {methods:9s}{solution.scenarios:9,d} scenarios  "
-                    f"objective {objective:.12g}  error {attempt.estimate:.1e}  {seconds:.1f} s"
-                )
-                progress.set_description_str(line, refresh=False)
-                progress.update()
-                if config.tee:
-                    sys.stdout.write(line + "\n")
-                best = attempt
-                if attempt.converged:
-                    return solution.answer, attempt
-                if refinement.router.late():
-                    break
-        except SolveFailedError as failure:
-            late = refinement.router.late()
-            if best is None or not (late or failure.answer.condition == condition):
-                return failure.answer, None
-        except LIMITS as limit:
-            if best is None:
-                raise (
-                    limit
-                    if isinstance(limit, SparseGridError)
-                    else SparseGridError(f"Cannot refine: {limit}.")
-                ) from None
-            condition, why = TerminationCondition.maxEvaluations, str(limit).rstrip(".")
-    assert best is not None
-    message = f"The estimated error is {best.estimate:.1e} when refinement stops: {why}"
-    return replace(best.solution.answer, condition=condition, message=message), best

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import time
+from dataclasses import dataclass
 from typing import Any
 
 import pyomo.environ as pyo
@@ -15,11 +16,14 @@ from pyomo_sparsegrid.solvers.backends.executable_ipopt import (
     ExecutableIpopt,
     find_ipopt,
     idaes_folder,
+    run_executable,
+    with_options_file,
 )
-from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import NUMERICAL_TROUBLE, accurate_options
+from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import accurate_options
+from pyomo_sparsegrid.solvers.backends.outcome import Ending, first_success
 from pyomo_sparsegrid.solvers.compile.expressions import integer_error
 from pyomo_sparsegrid.solvers.compile.model import solve_model
-from pyomo_sparsegrid.solvers.interface import (
+from pyomo_sparsegrid.solvers.pyomo_interface import (
     SolverInterface,
     attach_solution,
     parse_options,
@@ -29,6 +33,11 @@ from pyomo_sparsegrid.solvers.interface import (
 logger = logging.getLogger("pyomo_sparsegrid")
 
 _FOR_FILES = ("keepfiles", "symbolic_solver_labels", "report_timing", "suffixes", "io_options")
+
+
+@dataclass(frozen=True)
+class _Run(Ending):
+    results: Any
 
 
 @SolverFactory.register("sparsegrid.ipopt", doc="Ipopt, as an executable or inside CasADi.")
@@ -91,17 +100,21 @@ class IpoptSolver(SolverInterface):
         if executable is None:
             kept = {name: value for name, value in keywords.items() if name not in _FOR_FILES}
             return self._solve_embedded(model, options, **kept)
-        _refuse_integers(model)
-        solver = ExecutableIpopt(executable=executable)
-        if not _has_scenarios(model):
-            return solver.solve(model, options=options, **keywords)
+        refuse_integers(model)
+        solver, options = ExecutableIpopt(executable=executable), with_options_file(options)
+        attempts = [options]
+        if _has_scenarios(model):
+            attempts = accurate_options(options, model.nvariables())
         load = keywords.pop("load_solutions", True)
-        for attempt in accurate_options(options, model.nvariables()):
-            results = solver.solve(model, options=attempt, load_solutions=False, **keywords)
-            if results.solver.termination_condition not in NUMERICAL_TROUBLE:
-                break
-        if load and results.solver.status != SolverStatus.error:
+
+        def run(attempt: dict[str, Any]) -> _Run:
+            results = run_executable(solver, model, attempt, load_solutions=False, **keywords)
+            return _Run(results.solver.termination_condition, "", results)
+
+        results = first_success(attempts, run).results
+        if load and len(results.solution) and results.solver.status != SolverStatus.error:
             model.solutions.load_from(results)
+            results.solution.clear()
         return results
 
     def _solve_embedded(
@@ -114,15 +127,13 @@ class IpoptSolver(SolverInterface):
         logfile: str | None = None,
     ) -> Any:
         start = time.perf_counter()
-        options = {name.removeprefix("OF_"): value for name, value in options.items()}
-        for name in ("halt_on_ampl_error", "wantsol"):  # Options of the NL reader, not of Ipopt.
-            options.pop(name, None)
+        options = with_options_file(options)
         if timelimit is not None:
             options["max_wall_time"] = float(timelimit)
         if logfile is not None:
             options |= {"output_file": str(logfile), "file_print_level": 5}
-        answer = solve_model(model, options, tee, accurate=_has_scenarios(model))
-        results = results_of(answer, model, self.name, time.perf_counter() - start)
+        answer, sizes = solve_model(model, options, tee, accurate=_has_scenarios(model))
+        results = results_of(answer, model, self.name, time.perf_counter() - start, sizes)
         if not load_solutions:
             attach_solution(results, answer)
         elif results.solver.status != SolverStatus.error:
@@ -136,11 +147,14 @@ def _has_scenarios(model: Any) -> bool:
     return any(map(is_expanded, statistic_components(model)))
 
 
-def _refuse_integers(model: Any) -> None:
+def integer_in_use(model: Any) -> Any:
     variables = model.component_data_objects(pyo.Var)
     integers = {id(each) for each in variables if not each.fixed and not each.is_continuous()}
     rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
-    for row in rows if integers else ():
-        for item in leaves(row.expr, through_statistics=True):
-            if id(item) in integers:
-                raise integer_error(item.name)
+    items = (item for row in rows for item in leaves(row.expr, through_statistics=True))
+    return next((item for item in items if id(item) in integers), None) if integers else None
+
+
+def refuse_integers(model: Any) -> None:
+    if (variable := integer_in_use(model)) is not None:
+        raise integer_error(variable.name)

@@ -29,7 +29,7 @@ def test_sums_and_gradients_agree_with_the_complex_step(nodes):
     (integral,) = read_outline(m).templates[0].integrals
     linearised = Linearised(Compactor().compact(integral.integrand))
     weights = np.random.default_rng(0).normal(size=(5, len(nodes)))
-    values, gradients = linearised.sums(nodes, sparse.csr_array(weights), local=None)
+    values, gradients = linearised.sums(nodes, sparse.csr_array(weights))
     assert values == pytest.approx(weights @ integrand(point, nodes.nodes.T, np), rel=1e-11)
     assert len(linearised.variables) == 3
     for variable, column in zip(linearised.variables, gradients.T, strict=True):

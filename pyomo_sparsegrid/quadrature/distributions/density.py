@@ -28,6 +28,8 @@ class Density:
     pdf: Callable[[Array], Array]
     cdf: Callable[[Array], Array]
     quantile: Callable[[Array], Array]
+    upper_quantile: Callable[[Array], Array]  # From the probability of exceeding it.
+    jumps: tuple[float, ...] = ()  # Where the density is known to jump.
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,11 @@ class _Cells:
 
     def measure(self) -> FineMeasure:
         low, high = self.density.support
-        edges = np.unique(np.concatenate([self._outward(low), self.quantiles, self._outward(high)]))
+        edges = np.unique(
+            np.concatenate(
+                [self._outward(low), self.quantiles, self._outward(high), self.density.jumps]
+            )
+        )
         x, masses = self._refine(edges[:-1], edges[1:])
         points, masses = (x[masses > 0] - self.shift) / self.scale, masses[masses > 0]
         degree = MAX_DEGREE

@@ -133,7 +133,7 @@ def _member(family: Any, shapes: list[float], loc: float, scale: float) -> Scala
     else:
         member = family(*shapes)
         key = (family.name, *shapes, low, high) if catalogued else (_identity(family), *shapes)
-        density = Density(name, (low, high), member.pdf, member.cdf, member.ppf)
+        density = Density(name, (low, high), member.pdf, member.cdf, member.ppf, member.isf)
         standard = Scalar(FromDensity(key, density))
     return _moved(standard, loc, scale)
 
@@ -165,7 +165,9 @@ def _new_style(variable: Any) -> list[Factor]:
             return [Scalar(_NORMAL, scale=float(np.exp(factor.offset)), growth=factor.scale)]
     if any(base.__name__ == "DiscreteDistribution" for base in type(variable).__mro__):
         return [_discrete(name, low, high, variable.pmf, variable.icdf)]
-    density = Density(name, (float(low), float(high)), variable.pdf, variable.cdf, variable.icdf)
+    density = Density(
+        name, (float(low), float(high)), variable.pdf, variable.cdf, variable.icdf, variable.iccdf
+    )
     return [Scalar(FromDensity(_identity(variable), density))]
 
 

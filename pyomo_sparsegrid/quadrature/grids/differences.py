@@ -4,7 +4,9 @@ An index lists (dimension, level) for the levels above 1. It stands for the prod
 dimensions' differences between a rule and the one before. A grid is a sum of such products.
 """
 
+import math
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
@@ -13,13 +15,30 @@ from scipy import sparse
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
-from pyomo_sparsegrid.quadrature.distributions.marginals import Marginal
+from pyomo_sparsegrid.quadrature.distributions.marginals import FromDensity, Marginal
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
+from pyomo_sparsegrid.quadrature.rules.recurrence import Rule
 from pyomo_sparsegrid.quadrature.rules.sequences import rule_at
+from pyomo_sparsegrid.quadrature.rules.tanh_sinh import tanh_sinh_rule
 
 Index = tuple[tuple[int, int], ...]
 _Stencil = tuple[list[float], Array]
+
+
+@lru_cache(maxsize=65536)
+def _endless_rule(marginal: Marginal, rule: str, level: int) -> Rule | None:
+    """Return the rule, or None. Where a density's moments end, rules in its quantiles go on."""
+    with suppress(SparseGridError):
+        found = rule_at(marginal, rule, level)
+        if level == 1 or not np.array_equal(found.nodes, rule_at(marginal, rule, level - 1).nodes):
+            return found
+    if level == 1 or rule != "auto" or not isinstance(marginal, FromDensity):
+        return None
+    earlier = [_endless_rule(marginal, rule, each) for each in range(1, level)]
+    if any(each is None for each in earlier):
+        return None
+    return tanh_sinh_rule(marginal.density, sum(not each.degree for each in earlier if each))
 
 
 @lru_cache(maxsize=65536)
@@ -28,18 +47,16 @@ def _stencil(marginal: Marginal, rule: str, level: int, deep: bool) -> _Stencil 
 
     With `deep`, a much larger Gauss rule takes the place of the first.
     """
-    try:
-        before, after = rule_at(marginal, rule, level - 1), rule_at(marginal, rule, level)
-    except SparseGridError:
-        return None
-    if np.array_equal(before.nodes, after.nodes):
+    before, after = (_endless_rule(marginal, rule, each) for each in (level - 1, level))
+    if before is None or after is None:
         return None
     size = min(max(after.degree + 1, 12), (marginal.max_degree + 1) // 2)
-    if deep and 2 * size - 1 > after.degree:
+    if deep and 2 * size - 1 > after.degree > 0:
         after = rule_at(marginal, "gauss", size)
     nodes, inverse = np.unique(np.append(after.nodes, before.nodes), return_inverse=True)
     weights = np.bincount(inverse, np.append(after.weights, -before.weights))
-    kept = abs(weights) > 1e-30  # Far lighter nodes only take the model out of its range.
+    # Far lighter nodes only take the model out of its range, unless the tails are heavy.
+    kept = abs(weights) > (1e-30 if after.degree or rule != "auto" else 0)
     return nodes[kept].tolist(), weights[kept]
 
 
@@ -58,16 +75,12 @@ class Differences:
 
     def size(self, indices: Sequence[Index], deep: bool = False) -> int:
         """Count the nodes of the indices' products, before shared ones are merged."""
-        sizes = {
-            pair: len((self.stencil(*pair, deep) or ([],))[0]) for pair in set().union(*indices)
-        }
-        total = 0
-        for index in indices:
-            product = self.spec.outcomes
-            for pair in index:
-                product *= sizes[pair]
-            total += product
-        return total
+        return int(self.sizes(indices, deep).sum())
+
+    def sizes(self, indices: Sequence[Index], deep: bool = False) -> Array:
+        own = {pair: len((self.stencil(*pair, deep) or ([],))[0]) for pair in set().union(*indices)}
+        products = [math.prod(map(own.__getitem__, index)) for index in indices]
+        return float(self.spec.outcomes) * np.array(products, float)
 
     def nodes(
         self, indices: Sequence[Index], anchors: Array | None = None, deep: Collection[Index] = ()

@@ -45,8 +45,7 @@ def base_sample(
     joint: Joint, size: int, method: str = "sobol", seed: Seed = 0, scramble: bool = True
 ) -> Array:
     """Return values of the base variables, one point per row."""
-    points = _unit_points(len(joint.marginals), size, method, seed, scramble)
-    np.clip(points, 2.0**-53, 1 - 2.0**-53, out=points)
+    points = unit_points(len(joint.marginals), size, method, seed, scramble)
     for column, marginal in zip(points.T, joint.marginals, strict=True):
         column[:] = marginal.quantile(column.copy())
     return points
@@ -64,6 +63,12 @@ def stratified_points(marginals: Sequence[Marginal], size: int, seed: Seed) -> A
             marginal = Finite(tuple(rule.nodes), tuple(rule.weights))
         points[:, own] = marginal.quantile(points[:, own].ravel()).reshape(size, -1)
     return points
+
+
+def unit_points(dimension: int, size: int, method: str, seed: Seed, scramble: bool) -> Array:
+    """Return points strictly inside the unit cube."""
+    points = _unit_points(dimension, size, method, seed, scramble)
+    return np.clip(points, 2.0**-53, 1 - 2.0**-53, out=points)
 
 
 def _unit_points(dimension: int, size: int, method: str, seed: Seed, scramble: bool) -> Array:

@@ -1,10 +1,7 @@
 """Run the Ipopt inside the CasADi wheel on a `Program`."""
 
-import signal
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import casadi
@@ -14,6 +11,8 @@ from scipy import sparse
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.backends.interrupts import kept_interrupts
+from pyomo_sparsegrid.solvers.backends.outcome import Outcome
 from pyomo_sparsegrid.solvers.compile.program import Program
 
 _CONDITIONS = {
@@ -27,23 +26,6 @@ _CONDITIONS = {
     "Maximum_WallTime_Exceeded": TerminationCondition.maxTimeLimit,
     "Search_Direction_Becomes_Too_Small": TerminationCondition.minStepLength,
 }
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Ipopt's last point. The Lagrangian is ``multipliers @ rows(z) + bound_multipliers @ z``."""
-
-    condition: Any
-    message: str
-    z: Array
-    multipliers: Array
-    bound_multipliers: Array
-    objective: float
-    iterations: int = 0
-
-    @property
-    def solved(self) -> bool:
-        return bool(self.condition == TerminationCondition.optimal)
 
 
 class _Pattern:
@@ -188,23 +170,19 @@ def solve_program(
     if (trivial := _decide_without_ipopt(program, live)) is not None:
         return trivial
     failures: list[BaseException] = []
+    interrupts: list[list[BaseException]] = [failures]
     callbacks: dict[str, tuple[list[int], list[Any], Callable[..., Any]]] = {
         "f": ([n, 0], [1], evaluator.objective),
         "g": ([n, 0], [m], evaluator.constraints),
         "grad_f": ([n, 0], [1, n], evaluator.gradient),
         "jac_g": ([n, 0], [m, evaluator.jacobian_pattern.sparsity], evaluator.jacobian),
         "hess_lag": ([n, 0, 1, m], [evaluator.hessian_pattern.sparsity], evaluator.hessian),
-        "iteration_callback": ([n, 1, m, n, m, 0], [1], lambda *_: [len(failures)]),
+        "iteration_callback": ([n, 1, m, n, m, 0], [1], lambda *_: [any(interrupts)]),
     }
     functions = {name: _Callback(*spec, failures) for name, spec in callbacks.items()}
     x, nothing = casadi.MX.sym("x", n), casadi.MX(0, 0)
     problem = {"x": x, "f": functions["f"](x, nothing), "g": functions["g"](x, nothing)}
-    settings = {
-        **{name: each for name, each in functions.items() if name not in problem},
-        **dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings", "error_on_fail"), False),
-        "no_nlp_grad": True,
-        "ipopt": {"sb": "yes", **options, **({} if tee else {"print_level": 0})},
-    }
+    settings = {name: each for name, each in functions.items() if name not in problem}
     z_scale, row_scale = evaluator.z_scale, evaluator.row_scale
     arguments = {
         "x0": program.start * z_scale,
@@ -216,25 +194,54 @@ def solve_program(
     if duals is not None:
         arguments["lam_g0"] = (duals[0] / row_scale)[live] * row_scale[0]
         arguments["lam_x0"] = duals[1] / z_scale * row_scale[0]
+    solver = make_ipopt(problem, options, tee, settings)
+    with kept_interrupts(defer=True) as kept:
+        interrupts.append(kept)
+        found = call_ipopt(solver, arguments)
+    if failures:
+        raise failures[0]
+    return replace(
+        found,
+        z=found.z / z_scale,
+        multipliers=evaluator.multipliers(1, found.multipliers) / row_scale[0],
+        bound_multipliers=found.bound_multipliers * z_scale / row_scale[0],
+        objective=found.objective / row_scale[0],
+    )
+
+
+def make_ipopt(
+    problem: Mapping[str, Any], options: Mapping[str, Any], tee: bool, settings: Any = None
+) -> Any:
+    own = {name.removeprefix("OF_"): value for name, value in options.items()}
+    for name in ("halt_on_ampl_error", "wantsol"):  # Options of the NL reader, not of Ipopt.
+        own.pop(name, None)
+    settings = {
+        **(settings or {}),
+        **dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings", "error_on_fail"), False),
+        "no_nlp_grad": True,
+        "inputs_check": False,
+        "ipopt": {"sb": "yes", **own, **({} if tee else {"print_level": 0})},
+    }
     try:
-        solver = casadi.nlpsol("ipopt", "ipopt", problem, settings)
+        with kept_interrupts(defer=True):
+            return casadi.nlpsol("ipopt", "ipopt", problem, settings)
     except RuntimeError as error:
         raise SparseGridError(
             f"Ipopt rejects its options {dict(options)}: {str(error).splitlines()[-1]}. Check each "
             "name and value against Ipopt's documentation."
         ) from None
-    with _deferred_interrupt(failures):
-        result = solver(**arguments)
-    if failures:
-        raise failures[0]
-    found, stats = {name: value.full().ravel() for name, value in result.items()}, solver.stats()
+
+
+def call_ipopt(solver: Any, arguments: Mapping[str, Any]) -> Outcome:
+    found = {name: value.full().ravel() for name, value in solver(**arguments).items()}
+    stats = solver.stats()
     return Outcome(
         _CONDITIONS.get(stats["return_status"], TerminationCondition.internalSolverError),
-        f"Ipopt: {stats['return_status'].replace('_', ' ')}",
-        found["x"] / z_scale,
-        evaluator.multipliers(1, found["lam_g"]) / row_scale[0],
-        found["lam_x"] * z_scale / row_scale[0],
-        float(found["f"][0] / row_scale[0]),
+        f"Ipopt ends with {stats['return_status'].replace('_', ' ').lower()}",
+        found["x"],
+        found["lam_g"],
+        found["lam_x"],
+        float(found["f"][0]),
         stats.get("iter_count", 0),
     )
 
@@ -258,17 +265,3 @@ def _decide_without_ipopt(program: Program, live: Array) -> Outcome | None:
         return None
     multipliers = np.eye(1, len(values))[0]
     return Outcome(condition, message, program.start, multipliers, 0 * program.start, values[0])
-
-
-@contextmanager
-def _deferred_interrupt(failures: list[BaseException]) -> Iterator[None]:
-    """Turn Ctrl-C into a request to stop after this iteration. CasADi would swallow it."""
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *_: failures.append(KeyboardInterrupt()))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,11 +1,23 @@
 """Find and run an ``ipopt`` executable."""
 
 import os
+import re
+import shlex
 import shutil
+import subprocess
+import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
+
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.solvers.pyomo_interface import plain_text
+
+# Options of the NL reader and of Pyomo, which Ipopt's options file does not know.
+_COMMAND_LINE = ("halt_on_ampl_error", "wantsol", "solver")
 
 
 def idaes_folder() -> Path:
@@ -19,6 +31,56 @@ def idaes_folder() -> Path:
 
 def find_ipopt() -> str | None:
     return shutil.which("ipopt") or shutil.which("ipopt", path=str(idaes_folder()))
+
+
+def with_options_file(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `options` together with those in the file that Ipopt would read."""
+    own = {name.removeprefix("OF_"): value for name, value in options.items()}
+    path = Path(own.get("option_file_name", "ipopt.opt"))
+    named = own.pop("option_file_name", None)
+    if not path.is_file():
+        if named:
+            raise SparseGridError(f"Ipopt's options file '{named}' does not exist. Check its path.")
+        return own
+    words = shlex.split(path.read_text("utf-8-sig").replace("\\", "\\\\"), comments=True)
+    return {**dict(zip(words[::2], words[1::2], strict=False)), **own}
+
+
+def run_executable(solver: Any, model: Any, options: Mapping[str, Any], **keywords: Any) -> Any:
+    """Solve with Pyomo's `IPOPT`. Release 3.13 takes most options only from a file."""
+    own = dict(options)
+    if keywords.get("timelimit"):  # So that it stops by itself, and writes its last point.
+        own.setdefault("max_cpu_time", keywords["timelimit"])
+    line = {name: own.pop(name) for name in _COMMAND_LINE if name in own}
+    quoted = {name: f'"{value}"' if " " in str(value) else value for name, value in own.items()}
+    earlier = dict(solver.options)
+    with tempfile.NamedTemporaryFile("w", suffix=".opt", delete=False) as file:
+        file.writelines(f"{name} {value}\n" for name, value in quoted.items())
+    try:
+        for name in earlier.keys() - set(_COMMAND_LINE):  # `options` has them.
+            del solver.options[name]
+        results = solver.solve(model, options={**line, "option_file_name": file.name}, **keywords)
+        results.solver.message = plain_text(str(results.solver.message).replace("\\x3a", ":"))
+        if re.search("(?i)maximum ?(cpu|wall) ?time", results.solver.message):
+            # An NL solver has one code for all limits, which Pyomo reads as that on iterations.
+            results.solver.termination_condition = TerminationCondition.maxTimeLimit
+        return results
+    except subprocess.TimeoutExpired:
+        return timed_out()
+    finally:
+        solver.options.update(earlier)
+        if not keywords.get("keepfiles"):
+            os.unlink(file.name)
+
+
+def timed_out() -> Any:
+    results = SolverResults()
+    results.solver.status, results.solver.message = (
+        SolverStatus.aborted,
+        "The time limit is reached",
+    )
+    results.solver.termination_condition = TerminationCondition.maxTimeLimit
+    return results
 
 
 class ExecutableIpopt(IPOPT):

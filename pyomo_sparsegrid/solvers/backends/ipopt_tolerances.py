@@ -1,20 +1,25 @@
 """Ipopt's tolerances, set so that they do not hide the grid's accuracy."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.backends.embedded_ipopt import Outcome, solve_program
+from pyomo_sparsegrid.solvers.backends.embedded_ipopt import solve_program
+from pyomo_sparsegrid.solvers.backends.outcome import Outcome, first_success
 from pyomo_sparsegrid.solvers.compile.program import Program
 
-NUMERICAL_TROUBLE = (
-    TerminationCondition.internalSolverError,
-    TerminationCondition.minStepLength,
-    TerminationCondition.infeasible,
+_TOLERANCES = re.compile(
+    r"(OF_)?(tol|acceptable_.*|.*_(inf|viol)_tol|bound_relax_factor|mu_(target|min)"
+    r"|mip_(rel|abs)_gap|.*_tolerance)"
 )
+
+
+def without_tolerances(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Drop the options of Ipopt and HiGHS that can make a solve less accurate."""
+    return {name: value for name, value in options.items() if not _TOLERANCES.fullmatch(name)}
 
 
 def accurate_options(options: Mapping[str, Any], inequalities: int) -> list[dict[str, Any]]:
@@ -49,12 +54,8 @@ def solve_accurately(
     scales: tuple[Array, Array] | None = None,
     duals: tuple[Array, Array] | None = None,
 ) -> Outcome:
-    first, second = _options_for(program, options)
-    outcome = solve_program(program, first, tee, scales, duals)
-    if outcome.condition in NUMERICAL_TROUBLE:
-        again = solve_program(program, second, tee, scales, duals)
-        return again if again.solved else outcome
-    return outcome
+    attempts = _options_for(program, options)
+    return first_success(attempts, lambda own: solve_program(program, own, tee, scales, duals))
 
 
 def solve_warm(

@@ -10,14 +10,13 @@ from scipy import sparse
 from pyomo_sparsegrid.errors import ScenarioLimitError
 from pyomo_sparsegrid.modeling.graph import Node, columns_of, const, ordered, substitute
 from pyomo_sparsegrid.modeling.linear_forms import Compactor
-from pyomo_sparsegrid.modeling.scope import Variable
+from pyomo_sparsegrid.modeling.scope import Row, Variable
 from pyomo_sparsegrid.modeling.sums import split_expectation
-from pyomo_sparsegrid.modeling.template import Row
 from pyomo_sparsegrid.modeling.values import interior_start, scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
-from pyomo_sparsegrid.solvers.compile.expressions import AlgebraicCompiler, integer_error
-from pyomo_sparsegrid.solvers.compile.kernel import Kernel
+from pyomo_sparsegrid.solvers.compile.expressions import AlgebraicCompiler
+from pyomo_sparsegrid.solvers.compile.kernel import kernel_of
 from pyomo_sparsegrid.solvers.compile.program import Group
 
 MAX_ENTRIES = 20_000_000  # Variables plus constraints, over all scenarios.
@@ -63,8 +62,6 @@ class ScenarioCompiler:
         self, variables: Sequence[Variable], starts: Mapping[Variable, Any], bounded: bool = True
     ) -> None:
         for variable in variables:
-            if variable.integer:
-                raise integer_error(variable.name)
             lower, upper = self._bounds(variable.lower, variable.upper)
             start = np.clip(starts.get(variable, variable.start or 0.0), lower, upper)
             if not bounded:
@@ -73,6 +70,8 @@ class ScenarioCompiler:
             self.columns[variable] = self.assembler.variables.extend(
                 len(lower), lower, upper, start
             )
+            if variable.integer:
+                self.algebra.mark_integers(variable.name, self.columns[variable])
 
     def add_rows(self, rows: Sequence[Row]) -> dict[Row, Array]:
         """Add constraints, and return their numbers.
@@ -119,7 +118,7 @@ class ScenarioCompiler:
         nodes = ordered(roots, is_data)
         data = [node for node in nodes if is_data(node)]
         inputs = [node for node in nodes if node.op in ("local", "form") and not is_data(node)]
-        kernel = Kernel(roots, inputs, data)
+        kernel = kernel_of(roots, inputs, data)
         values = scenario_arrays(data, self.quadrature, rows)
         table = np.column_stack([np.empty((len(rows), 0)), *values])
         matrix, offset, columns = _interleave(

@@ -49,6 +49,7 @@ class Assembler:
         self.linear, self.constants = _Table(3), _Table(2)
         self.groups: list[Group] = []
         self.definitions: dict[int, int] = {}
+        self.integers: list[int] = []
         self.rows.add(-np.inf, np.inf)
 
     def define(self, column: int | None = None) -> tuple[int, int]:
@@ -88,6 +89,7 @@ class Assembler:
             columns=kept,
             rows=kept_rows,
             mix=mix,
+            integer=np.isin(kept, self.integers),
         )
         self.settle(program, program.start)
         return program
@@ -104,11 +106,16 @@ class Assembler:
             if (abs(change) <= 1e-14 * abs(z[defined])).all():
                 break
 
+    def in_kernels(self) -> Array:
+        """Mark the variables that are used other than by a linear term."""
+        uses = np.zeros(self.variables.size, bool)
+        for group in self.groups:
+            uses[group.matrix.indices if group.columns is None else group.columns] = True
+        return uses
+
     def _linear_only(self, columns: list[int], linear: sparse.csr_array) -> list[int]:
         if not columns:
             return []
-        uses = np.zeros(linear.shape[1], bool)
-        for group in self.groups:
-            uses[group.matrix.indices if group.columns is None else group.columns] = True
+        uses = self.in_kernels()
         in_definitions = (linear[[self.definitions[c] for c in columns]] != 0).sum(axis=0)
         return [c for c in columns if not uses[c] and in_definitions[c] == 1]

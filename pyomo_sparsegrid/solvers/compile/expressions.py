@@ -15,7 +15,7 @@ from pyomo_sparsegrid.modeling.placeholder import Statistic, not_expanded
 from pyomo_sparsegrid.modeling.reader import Reader
 from pyomo_sparsegrid.modeling.values import starting_value
 from pyomo_sparsegrid.solvers.compile.assembler import Assembler
-from pyomo_sparsegrid.solvers.compile.kernel import Kernel
+from pyomo_sparsegrid.solvers.compile.kernel import Kernel, kernel_of
 from pyomo_sparsegrid.solvers.compile.program import Group
 
 _LONGEST_INNER_SUM = 32  # A longer nonlinear sum inside a term would give it a large dense Hessian.
@@ -26,7 +26,8 @@ Affine = tuple[float, dict[int, float]]
 def integer_error(name: str) -> UnsupportedModelError:
     return UnsupportedModelError(
         f"'{name}' is an integer variable, which Ipopt would treat as continuous. Use a MIP or "
-        "MINLP solver, fix it, or relax it with TransformationFactory('core.relax_integer_vars')."
+        "MINLP solver, which SolverFactory('sparsegrid') takes as solver=, fix it, or relax it "
+        "with TransformationFactory('core.relax_integer_vars')."
     )
 
 
@@ -48,11 +49,13 @@ class AlgebraicCompiler:
     """In its graphs, a ``local`` leaf holds a column of the program.
 
     `columns` maps the id of each variable met to the variable and its column. An unexpanded
-    statistic counts as a variable if `statistics` allows it.
+    statistic counts as a variable if `statistics` allows it, and `integers` allows those.
     """
 
-    def __init__(self, assembler: Assembler, statistics: bool = False) -> None:
-        self.assembler, self._statistics = assembler, statistics
+    def __init__(
+        self, assembler: Assembler, statistics: bool = False, integers: bool = False
+    ) -> None:
+        self.assembler, self._statistics, self._integers = assembler, statistics, integers
         self.columns: dict[int, tuple[Any, int]] = {}
         self.read = Reader(self._leaf, collapse=False).read
         self._affine: dict[Node, Affine | None] = {}
@@ -68,12 +71,17 @@ class AlgebraicCompiler:
             if value is None:
                 raise SparseGridError(f"'{item.name}' is fixed and has no value. Give it one.")
             return const(value)
-        elif not item.is_continuous():
-            raise integer_error(item.name)
         else:
+            if not item.is_continuous():
+                self.mark_integers(item.name, [self.assembler.variables.size])
             entry = *limits(*item.bounds), starting_value(item)
         self.columns[id(item)] = item, self.assembler.variables.add(*entry)
         return Node("local", value=self.columns[id(item)][1])
+
+    def mark_integers(self, name: str, columns: Any) -> None:
+        if not self._integers:
+            raise integer_error(name)
+        self.assembler.integers.extend(columns)
 
     def add_constraint(self, constraint: Any) -> int:
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
@@ -150,7 +158,7 @@ class AlgebraicCompiler:
                 key.append((node.op, *(position[arg] for arg in node.args)))
         shape = self._shapes.get(tuple(key))
         if shape is None:
-            shape = self._shapes[tuple(key)] = _Shape(Kernel([root], inputs, data))
+            shape = self._shapes[tuple(key)] = _Shape(kernel_of([root], inputs, data))
         shape.rows.append(row)
         shape.factors.append(factor)
         shape.data += [node.value for node in data]

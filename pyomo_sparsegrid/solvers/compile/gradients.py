@@ -1,6 +1,6 @@
 """Weighted sums of a scenario expression, and their gradients in the first stage."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +10,12 @@ from scipy.sparse.linalg import splu
 
 from pyomo_sparsegrid.modeling.graph import Node, ordered, substitute
 from pyomo_sparsegrid.modeling.linear_forms import CONSTANT
-from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.values import scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 from pyomo_sparsegrid.solvers.compile.assembler import Assembler
 from pyomo_sparsegrid.solvers.compile.expressions import AlgebraicCompiler
-from pyomo_sparsegrid.solvers.compile.kernel import Kernel
+from pyomo_sparsegrid.solvers.compile.kernel import kernel_of
 
 
 @dataclass
@@ -40,11 +39,11 @@ class _Form:
 class Linearised:
     """A compact graph at the model's current values, compiled once for any nodes.
 
-    Scenario variables are data. The gradients' columns follow `variables`.
+    It has no free scenario variable. The gradients' columns follow `variables`.
     """
 
     def __init__(self, root: Node) -> None:
-        algebra = AlgebraicCompiler(Assembler(), statistics=True)
+        algebra = AlgebraicCompiler(Assembler(), statistics=True, integers=True)
 
         def resolve(leaf: Node) -> Node:
             graph = algebra.read(leaf.value) if leaf.op == "shared" else leaf
@@ -57,7 +56,7 @@ class Linearised:
         nodes = ordered([root], is_data)
         inputs = [node for node in nodes if node.op in ("shared", "form")]
         self._data = list(filter(is_data, nodes))
-        self._kernel = Kernel([root], inputs, self._data)
+        self._kernel = kernel_of([root], inputs, self._data)
         tables = [n.value.coefficients if n.op == "form" else {CONSTANT: n.value} for n in inputs]
         terms, spans = [table.get(CONSTANT, 0) for table in tables], []
         for number, table in enumerate(tables):
@@ -66,18 +65,16 @@ class Linearised:
                 terms += [table[column] for column in columns]
         values, gradients = _differentiate(algebra, terms)
         self.variables = [variable for variable, _ in algebra.columns.values()]
-        self._used = self._kernel.jacobian.pattern.row()
+        self._used = self._kernel.jacobian.columns
         self._constants, self._gradients = values[: len(inputs)], gradients[self._used]
         self._forms = [
             _Form(j, np.array(columns), values[s], gradients[s]) for j, columns, s in spans
         ]
 
-    def sums(
-        self, nodes: Quadrature, weights: Any, local: Callable[[Variable], Any]
-    ) -> tuple[Array, Array]:
+    def sums(self, nodes: Quadrature, weights: Any) -> tuple[Array, Array]:
         """Return the sum for each row of the CSR matrix `weights`, and its gradient."""
         kernel, count, offsets = self._kernel, len(nodes), store_of(nodes).offsets
-        columns = scenario_arrays(self._data, nodes, local=local)
+        columns = scenario_arrays(self._data, nodes)
         data = np.column_stack([np.empty((count, 0)), *columns])
         inputs = np.tile(self._constants, (count, 1))
         for form in self._forms:

@@ -1,7 +1,6 @@
 """Solve an algebraic Pyomo model with the embedded Ipopt."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,48 +9,29 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.suffix import SuffixFinder
-from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.errors import UnsupportedModelError
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.backends.embedded_ipopt import Outcome, solve_program
+from pyomo_sparsegrid.solvers.backends.embedded_ipopt import solve_program
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import solve_accurately
+from pyomo_sparsegrid.solvers.backends.outcome import Answer, Outcome
 from pyomo_sparsegrid.solvers.compile.assembler import Assembler
 from pyomo_sparsegrid.solvers.compile.expressions import AlgebraicCompiler
 from pyomo_sparsegrid.solvers.compile.program import Program
-
-
-@dataclass
-class Answer:
-    """A solver's result, apart from the model. `suffixes` maps a name to its values."""
-
-    condition: Any
-    message: str
-    objective: float = np.nan
-    values: Any = field(default_factory=ComponentMap)
-    suffixes: dict[str, Any] = field(default_factory=dict)
-    iterations: int = 0
-
-    @property
-    def solved(self) -> bool:
-        return bool(self.condition == TerminationCondition.optimal)
-
-    def load(self, model: Any) -> None:
-        for variable, value in self.values.items():
-            variable.set_value(value, skip_validation=True)
-        for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=False):
-            if suffix.import_enabled() and suffix.local_name in self.suffixes:
-                suffix.clear_all_values()
-                suffix.update(self.suffixes[suffix.local_name])
 
 
 class ModelCompiler(AlgebraicCompiler):
     """Compiles a model's objective and constraints, and reads Ipopt's outcome back."""
 
     def __init__(
-        self, model: Any, objectives: Sequence[Any], constraints: Sequence[Any], statistics: bool
+        self,
+        model: Any,
+        objectives: Sequence[Any],
+        constraints: Sequence[Any],
+        statistics: bool,
+        integers: bool = False,
     ) -> None:
-        super().__init__(Assembler(), statistics)
+        super().__init__(Assembler(), statistics, integers)
         _require_algebraic(model, objectives)
         self.model, self.objectives = model, objectives
         self.sense = int(objectives[0].sense) if objectives else 1
@@ -78,10 +58,18 @@ class ModelCompiler(AlgebraicCompiler):
             "ipopt_zL_out": [(v, sign * min(bounds[i], 0)) for v, i in variables if v.has_lb()],
             "ipopt_zU_out": [(v, sign * max(bounds[i], 0)) for v, i in variables if v.has_ub()],
         }
-        values = ComponentMap((variable, z[column]) for variable, column in variables)
-        objective = self.sense * outcome.objective
+        suffixes["rc"] = [(v, sign * bounds[i]) for v, i in variables]
+        if program.integer.any():  # It has no duals.
+            suffixes = {name: [] for name in suffixes}
         return Answer(
-            outcome.condition, outcome.message, objective, values, suffixes, outcome.iterations
+            outcome.condition,
+            outcome.message,
+            self.sense * outcome.objective,
+            ComponentMap((variable, z[column]) for variable, column in variables),
+            suffixes,
+            outcome.iterations,
+            self.sense * outcome.bound if np.isfinite(outcome.bound) else None,
+            outcome.feasible,
         )
 
     def scales(
@@ -125,7 +113,10 @@ class ModelCompiler(AlgebraicCompiler):
         return -self.sense * rows, -self.sense * bounds
 
 
-def solve_model(model: Any, options: Mapping[str, Any], tee: bool, accurate: bool) -> Answer:
+def solve_model(
+    model: Any, options: Mapping[str, Any], tee: bool, accurate: bool
+) -> tuple[Answer, tuple[int, int]]:
+    """Return the answer, and the numbers of variables and constraints."""
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     constraints = list(model.component_data_objects(pyo.Constraint, active=True))
     with PauseGC():
@@ -137,7 +128,8 @@ def solve_model(model: Any, options: Mapping[str, Any], tee: bool, accurate: boo
         scales, options = compiler.scales(), {**options, "nlp_scaling_method": "none"}
     duals = compiler.starting_duals() if options.get("warm_start_init_point") == "yes" else None
     solve = solve_accurately if accurate else solve_program
-    return compiler.answer(program, solve(program, options, tee, scales, duals))
+    answer = compiler.answer(program, solve(program, options, tee, scales, duals))
+    return answer, (len(answer.values), len(constraints))
 
 
 def _require_algebraic(model: Any, objectives: Sequence[Any]) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.compile.kernel import Kernel, repeated_pattern
+from pyomo_sparsegrid.solvers.compile.kernel import Kernel
 
 
 @dataclass(frozen=True)
@@ -70,15 +70,13 @@ class Layer:
                 inputs.append(
                     multipliers[self._outputs[i] : self._outputs[i + 1]].reshape(count, -1)
                 )
-            stop = start + count * function.pattern.nnz()
+            stop = start + count * function.size
             function(inputs, out[start:stop].reshape(count, -1))
             start = stop
         return out
 
     def _blocks(self, name: str) -> sparse.csr_array:
-        parts = [
-            repeated_pattern(getattr(g.kernel, name).pattern, len(g.data)) for g in self.groups
-        ]
+        parts = [getattr(g.kernel, name).repeated(len(g.data)) for g in self.groups]
         starts = np.append(0, np.cumsum(np.concatenate([lengths for lengths, _ in parts])))
         indices = np.concatenate([part[1] + self._inputs[i] for i, part in enumerate(parts)])
         arrays = np.ones(len(indices)), indices.astype(np.int32), starts.astype(np.int32)
@@ -122,6 +120,47 @@ class Layer:
         return rows @ row, row.T @ row * min(self._hessians.nnz, 1)
 
 
+class Quadratic:
+    """With ``d = z[columns] - centre``, it adds ``slopes @ d`` to `rows`, the first of which is
+    the objective, and ``d @ curvature @ d / 2`` to that one."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        rows: Array,
+        columns: Array,
+        centre: Array,
+        slopes: Array,
+        curvature: Array,
+    ) -> None:
+        self._shape, self._rows, self._columns = shape, rows, columns
+        self._centre, self._slopes, self._curvature = centre, slopes, curvature
+        self._hessian = self._spread(curvature, columns, shape[1])
+
+    def _spread(self, block: Array, rows: Array, height: int) -> sparse.csr_array:
+        places = rows.repeat(len(self._columns)), np.tile(self._columns, len(rows))
+        return sparse.csr_array((block.ravel(), places), shape=(height, self._shape[1]))
+
+    def values(self, z: Array) -> Array:
+        step = z[self._columns] - self._centre
+        values = np.bincount(self._rows, self._slopes @ step, self._shape[0])
+        values[0] += step @ self._curvature @ step / 2
+        return values
+
+    def jacobian(self, z: Array) -> sparse.csr_array:
+        slopes = self._slopes.copy()
+        slopes[0] += self._curvature @ (z[self._columns] - self._centre)
+        return self._spread(slopes, self._rows, self._shape[0])
+
+    def hessian(self, z: Array, multipliers: Array) -> sparse.csr_array:
+        return self._hessian * multipliers[0]
+
+    def patterns(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        return structure(self._spread(self._slopes, self._rows, self._shape[0])), structure(
+            self._hessian
+        )
+
+
 def structure(matrix: Any) -> sparse.csr_array:
     ones = np.ones(len(matrix.data), np.float32)
     return sparse.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
@@ -141,10 +180,15 @@ class Program:
     row_upper: Array
     constant: Array
     linear: sparse.csr_array
-    layers: list[Layer]
+    layers: Sequence["Layer | Quadratic"]
     columns: Array
     rows: Array
     mix: sparse.csr_array
+    integer: Array
+
+    def violations(self, z: Array) -> Array:
+        values = self.values(z)
+        return np.maximum(np.maximum(self.row_lower - values, values - self.row_upper), 0)
 
     def values(self, z: Array) -> Array:
         return sum((layer.values(z) for layer in self.layers), self.constant + self.linear @ z)

@@ -6,7 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_sparsegrid.errors import MomentError
 from pyomo_sparsegrid.expansion.plan import Planner
+from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grids.positive import positive_rule
 from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
@@ -15,17 +17,20 @@ from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.quadrature.samplers.sampling import stratified_points
 from pyomo_sparsegrid.solvers.refinement.index_search import IndexSearch, OutOfRoomError
 from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError, Probe
-from pyomo_sparsegrid.solvers.second_stage import Response, inequalities
 
 _YARDSTICK_NODES = 50_000
 _GROWTH = 16  # How much a grid may grow before the model is solved again.
 
 
-def grid_of_level(planner: Planner, level: int) -> Quadrature:
+def is_positive(planner: Planner, apart: bool) -> bool:
     method = planner.config.method
-    if method == "positive" or (method == "auto" and planner.freedom):
+    return method == "positive" or (method == "auto" and bool(planner.freedom) and not apart)
+
+
+def grid_of_level(planner: Planner, level: int, apart: bool = False) -> Quadrature:
+    if is_positive(planner, apart):
         return positive_rule(GridSpec(planner.joint, level), planner.limit)
-    build = tensor_grid if method == "tensor" else smolyak_grid
+    build = tensor_grid if planner.config.method == "tensor" else smolyak_grid
     return build(GridSpec(planner.joint, level, planner.config.rule), planner.limit)
 
 
@@ -33,26 +38,35 @@ class BlockRefiner:
     """`grid` is what the model is solved on, at first that of level 2.
 
     Where it cannot be the adaptive grid, that one is the yardstick: its scenarios are solved one
-    by one, so its negative weights do no harm.
+    by one, so its negative weights do no harm. `apart` says that the model's are too.
     """
 
-    def __init__(self, planner: Planner, grid: Quadrature, late: Callable[[], bool]) -> None:
+    def __init__(self, planner: Planner, apart: bool, late: Callable[[], bool]) -> None:
         config = planner.config
         self.planner, self._late, self._level = planner, late, 2
-        self.grid = grid
-        self._adaptive = config.method == "sparse" or (
-            config.method == "auto" and not planner.freedom
-        )
+        self._adaptive = config.method != "tensor" and not is_positive(planner, apart)
         limit = planner.limit if self._adaptive else max(planner.limit, _YARDSTICK_NODES)
-        self._search = IndexSearch(GridSpec(planner.joint, 2, config.rule), limit, config.seed)
+        cost = 1 + len(planner.original.free)
+        self._search = IndexSearch(
+            GridSpec(planner.joint, 2, config.rule), limit, config.seed, cost
+        )
+        try:
+            self.grid = grid_of_level(planner, 2, apart)
+        except MomentError:
+            if not self._adaptive:
+                raise NotSmoothError(f"{planner.name} has too few moments for its rules") from None
+            self.grid = self._search.grid()
         self._ended: OutOfRoomError | None = None
+        self._measured: Probe | None = None
 
     def estimate(self, probe: Probe, target: float) -> float:
         """Return the error of `grid` at the probe's solution. Below `target`, it is checked."""
         search, gap = self._search, 0.0
         # With inequalities the sample comes first, since one that switches rules out the grid.
-        fresh = probe.respond(self._sample) if inequalities(self.planner.original) else None
-        search.measure(probe)
+        fresh = self._sample_costs(probe) if len(probe.template.symbolic.sides[0]) else None
+        if self._measured is None or not probe.near(self._measured):
+            search.measure(probe)
+            self._measured = probe if len(probe.point) else None
         while True:
             if not self._adaptive:
                 self._grow(probe, target / 4, math.inf)
@@ -60,18 +74,21 @@ class BlockRefiner:
             if search.estimate + gap > target or search.anchored:
                 break
             search.check(probe)
-            search.anchored = search.estimate + gap > target
-            if self._adaptive or not search.anchored:
+            failed = search.estimate + gap > target
+            search.anchored = failed and (search.misleading or not self._adaptive)
+            if self._adaptive or not failed:
                 break
         if search.estimate + gap <= target:
-            self._compare_with_samples(probe, fresh or probe.respond(self._sample), target)
+            self._compare_with_samples(
+                probe, self._sample_costs(probe) if fresh is None else fresh, target
+            )
         return search.estimate + gap
 
     def advance(self, probe: Probe, target: float) -> None:
         """Take the next grid, or raise if there is none."""
         size = len(self._search.accepted)
         if self._adaptive:
-            self._grow(probe, 0.8 * target, _GROWTH)
+            self._grow(probe, 0.6 * target, _GROWTH)
         if self._ended is not None and len(self._search.accepted) == size:
             raise self._ended
         self._level += 1
@@ -93,12 +110,18 @@ class BlockRefiner:
         points = stratified_points(joint.marginals, size, (self.planner.config.seed, 0))
         return Quadrature(joint(points), np.full(size, 1 / size))
 
-    def _compare_with_samples(self, probe: Probe, fresh: Response, target: float) -> None:
-        """A last, coarse test that assumes no smoothness at all. `fresh` answers `_sample`."""
-        values = probe.costs(fresh, self._sample)
-        own = probe.costs(probe.respond(self.grid, smooth=False), self.grid)
+    def _sample_costs(self, probe: Probe) -> Array:
+        costs = probe.costs(self._sample, smooth=True)
+        if not np.isfinite(costs).all():
+            raise NotSmoothError(f"{self.planner.name} has no solution in some scenarios")
+        return costs
+
+    def _compare_with_samples(self, probe: Probe, values: Array, target: float) -> None:
+        """A last, coarse test that assumes no smoothness at all. `values` are the sample's."""
+        own = probe.watch.table @ probe.prices
         mean = self.grid.weights @ own
         # A small sample misses a long tail, and then understates its own error.
         variance = max(values.var(), self.grid.weights @ (own - mean) ** 2)
-        if not abs(values.mean() - mean) <= 6 * math.sqrt(variance / len(values)) + target:
+        noise = 1e-13 * abs(self.grid.weights) @ abs(own)
+        if not abs(values.mean() - mean) <= 6 * math.sqrt(variance / len(values)) + target + noise:
             raise NotSmoothError(f"fresh samples of {self.planner.name} disagree with its grid")

@@ -1,6 +1,7 @@
 """Grow one block's grid where it matters, and check the result away from the centre."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError, Probe
 
 SAFETY = 2.0  # The candidates' effects leave out those of the indices behind them.
 _NODES_AT_ONCE = 400_000
-_DEEP_NODES = 8_000
+_CHEAP = 40_000  # Nodes times variables. So much work is never worth saving.
+_FEWEST_SAMPLED = 12
 
 
 class OutOfRoomError(Exception):
@@ -25,17 +27,24 @@ class IndexSearch:
     """`accepted` indices mattered. Their admissible neighbours are the candidates.
 
     The grid also holds level 2 in every dimension, so that the first solve sees each parameter.
+    Where the candidates would cost far more than the grid, a random sample stands for them. `cost`
+    is the work of one node.
     """
 
-    def __init__(self, spec: GridSpec, limit: int, seed: int) -> None:
+    def __init__(self, spec: GridSpec, limit: int, seed: int, cost: int) -> None:
         self.differences, self.limit, self.seed = Differences(spec), limit, seed
-        for each in spec.dimensions:
-            rule_at(each.marginal, each.rule, 2)  # Raises if its moments do not exist.
+        for d, each in enumerate(spec.dimensions):
+            if self.differences.stencil(d, 2) is None:
+                rule_at(each.marginal, each.rule, 2)  # Raises, since its moments do not exist.
+        self._cost, self._rng = cost, np.random.default_rng(seed)
+        self._unopened: dict[Index, float] = {}  # Accepted, with their effects.
+        self._stand_ins: dict[Index, float] = {}  # Candidates, with how many each stands for.
+        self._nodes = 1 + 2 * len(spec.dimensions)
         self.axes: list[Index] = [((d, 2),) for d in range(len(spec.dimensions))]
         self.accepted: dict[Index, None] = {(): None}
         self.effects: dict[Index, float] = dict.fromkeys(self.axes, np.inf)
         self.dead_ends: dict[Index, float] = {}
-        self.anchored = False
+        self.anchored = self.misleading = False
         self._neighbours: dict[Index, set[int]] = {(): set()}
         self._checks = 0
 
@@ -45,6 +54,10 @@ class IndexSearch:
 
     def grid(self) -> Quadrature:
         return self.differences.grid(list({**self.accepted, **dict.fromkeys(self.axes)}))
+
+    @property
+    def _budget(self) -> float:
+        return max(_CHEAP / self._cost, self._nodes)
 
     def measure(self, probe: Probe) -> None:
         """Measure every candidate again, since the solution has moved."""
@@ -59,65 +72,131 @@ class IndexSearch:
         shows levels that agree by chance.
         """
         self._checks += 1
-        found = self._effects(probe, list(self.effects), anchored=True, central=False)
-        for index, effect in zip(self.effects, found, strict=True):
-            self.effects[index] = max(self.effects[index], effect)
+        indices, before = list(self.effects), self.estimate
+        sizes = _anchors(self._cost * self.differences.size(indices)) * self.differences.sizes(
+            indices
+        )
+        chances = _chances(np.array(list(self.effects.values())), sizes, 2 * self._budget)
+        chances[[len(index) == 1 for index in indices]] = 1
+        drawn = self._draw(chances)
+        found = self._effects(probe, [indices[i] for i in drawn], anchored=True, central=False)
+        for i, effect in zip(drawn, found, strict=True):
+            self.effects[indices[i]] += max(effect - self.effects[indices[i]], 0) / chances[i]
+        self.misleading = self.estimate > 4 * before
+
+    def _draw(self, chances: Array) -> Array:
+        """Draw systematically, so that the number drawn hardly varies."""
+        marks = np.floor(
+            self._rng.random() + np.append(0, np.cumsum(np.where(chances < 1, chances, 0)))
+        )
+        return np.flatnonzero((np.diff(marks) > 0) | (chances >= 1))
 
     def refine(self, probe: Probe, target: float, growth: float, stop: Callable[[], bool]) -> None:
         """Accept candidates until the estimate is below `target`, or the grid has grown enough."""
-        enough = growth * (self.differences.size(list(self.accepted)) + 2 * len(self.axes) + 20)
-        while self.estimate > target and not stop():
+        enough = growth * (self._nodes + 20)
+        while self.estimate > target and self._nodes <= enough and not stop():
             if SAFETY * sum(self.dead_ends.values()) > max(target, 0.9 * self.estimate):
                 dimension = max(self.dead_ends, key=self.dead_ends.__getitem__)[0][0]
                 name = self.differences.spec.dimensions[dimension].marginal.name
                 raise OutOfRoomError(f"the rules for {name} end before the accuracy is reached")
-            ranked = sorted(self.effects, key=self.effects.__getitem__, reverse=True)
-            left = np.cumsum([self.effects[index] for index in ranked][::-1])[::-1]
-            chosen = ranked[
-                : max(1, int((SAFETY * left > max(0.7 * target, 0.02 * left[0])).sum()))
-            ]
+            real = {
+                index: each for index, each in self.effects.items() if index not in self._stand_ins
+            }
+            unseen = SAFETY * sum(self.effects[index] for index in self._stand_ins)
+            chosen = []
+            if unseen < 0.6 * max(target, self.estimate):
+                ranked = sorted(real, key=real.__getitem__, reverse=True)
+                left = SAFETY * np.cumsum([real[index] for index in ranked][::-1])[::-1]
+                rest = max(0.7 * (target - unseen), 0.02 * left[0], 0.1 * unseen)
+                chosen = ranked[: max(1, int((left > rest).sum()))]
             new = self._accept(chosen)
             self.effects.update(zip(new, self._effects(probe, new, self.anchored), strict=True))
-            for index in chosen:
-                del self.effects[index]
-            if self.differences.size(list(self.accepted)) > enough:
-                return
 
     def _accept(self, chosen: list[Index]) -> list[Index]:
-        """Accept `chosen` and return the new candidates, or raise and accept none."""
-        before, dead_ends = dict(self.accepted), dict(self.dead_ends)
-        self.accepted |= dict.fromkeys(chosen)
-        try:
-            most = self.differences.size([*self.accepted, *self.axes])
-            if most > self.limit and len(self.grid()) > self.limit:
-                raise OutOfRoomError(f"the grid would pass max_scenarios={self.limit:,}")
-            return self._open(chosen)
-        except OutOfRoomError:
-            self.accepted, self.dead_ends = before, dead_ends
-            raise
+        """Accept `chosen` and return the new candidates, or raise and accept none.
 
-    def _open(self, chosen: Sequence[Index]) -> list[Index]:
-        """Return the indices that become candidates now that `chosen` are accepted."""
+        With none chosen, candidates take the place of most of the stand-ins.
+        """
+        accepted = self.accepted | dict.fromkeys(chosen)
+        nodes = self.differences.size([*accepted, *self.axes])
+        if (
+            nodes > self.limit
+            and len(
+                self.differences.grid([*accepted, *(a for a in self.axes if a not in accepted)])
+            )
+            > self.limit
+        ):
+            raise OutOfRoomError(f"the grid would pass max_scenarios={self.limit:,}")
         for index in chosen:
             for d, parent in _parents(index):
                 self._neighbours.setdefault(parent, set()).add(d)
-        new: dict[Index, None] = {}
+        before, self.accepted, self._nodes = (self.accepted, self._nodes), accepted, nodes
+        unopened = self._unopened | {index: self.effects[index] for index in chosen}
+        try:
+            new, unopened, stand_ins = self._open(unopened, insist=not chosen)
+        except OutOfRoomError:
+            self.accepted, self._nodes = before
+            for index in chosen:
+                for d, parent in _parents(index):
+                    self._neighbours[parent].discard(d)
+            raise
         for index in chosen:
-            # A child needs all its parents, so its direction is open from each of this one's.
-            levels = dict(index)
-            around = set.intersection(*(self._neighbours[parent] for _, parent in _parents(index)))
-            for d in sorted(around.union(levels)):
-                if d not in levels:  # Its other parents are then one step along d from this one's.
-                    new[tuple(sorted((*index, (d, 2))))] = None
-                elif self.differences.stencil(d, levels[d] + 1) is not None:
-                    child = tuple((e, level + (e == d)) for e, level in index)
-                    if all(parent in self.accepted for _, parent in _parents(child)):
-                        new[child] = None
-                elif len(index) == 1:
-                    self.dead_ends[index] = self.effects[index]
+            if len(index) == 1 and self.differences.stencil(index[0][0], index[0][1] + 1) is None:
+                self.dead_ends[index] = self.effects[index]
+        for index in [*chosen, *self._stand_ins]:
+            del self.effects[index]
+        self._unopened, self._stand_ins = unopened, stand_ins
+        return [*new, *stand_ins]
+
+    def _open(
+        self, unopened: dict[Index, float], insist: bool
+    ) -> tuple[list[Index], dict[Index, float], dict[Index, float]]:
+        """Return new candidates, the indices that stay unopened, and stand-ins for their
+        children."""
+        parents, effects = list(unopened), np.array(list(unopened.values()))
+        # A child needs all its parents, so its direction is open from each of this one's.
+        around = [set.intersection(*(self._neighbours[p] for _, p in _parents(i))) for i in parents]
+        sizes = 3 * self.differences.sizes(parents) * np.array([len(each) for each in around])
+        chances = np.ones(len(parents))
+        if (sizes / [1 + len(index) for index in parents]).sum() > 2 * self._budget:
+            chances = _chances(effects, sizes, self._budget)
+            chances[[len(index) == 1 for index in parents]] = 1
+        if insist:
+            order = np.argsort(-effects, kind="stable")
+            chances[
+                order[: 1 + np.searchsorted(np.cumsum(effects[order]), 0.8 * effects.sum())]
+            ] = 1
+        left = {
+            index: unopened[index]
+            for index, chance in zip(parents, chances, strict=True)
+            if chance < 1
+        }
+        new: dict[Index, None] = {}
+        stand_ins: dict[Index, float] = defaultdict(float)
+        for i in sorted(self._draw(chances).tolist(), key=lambda i: -chances[i]):
+            for child in self._children(parents[i], around[i]):
+                known = child in self.effects and child not in self._stand_ins
+                if known or child in self.accepted or child in new:
+                    continue
+                if chances[i] >= 1:
+                    new[child] = None
+                else:
+                    stand_ins[child] += 1 / (
+                        chances[i] * sum(p in left for _, p in _parents(child))
+                    )
             if len(new) > self.limit:
                 raise OutOfRoomError(f"the candidates would pass max_scenarios={self.limit:,}")
-        return list(new)
+        return list(new), left, dict(stand_ins)
+
+    def _children(self, index: Index, around: set[int]) -> Iterator[Index]:
+        levels = dict(index)
+        for d in sorted(around.union(levels)):
+            if d not in levels:  # Its other parents are then one step along d from this one's.
+                yield tuple(sorted((*index, (d, 2))))
+            elif self.differences.stencil(d, levels[d] + 1) is not None:
+                child = tuple((e, level + (e == d)) for e, level in index)
+                if all(parent in self.accepted for _, parent in _parents(child)):
+                    yield child
 
     def _effects(
         self, probe: Probe, indices: list[Index], anchored: bool, central: bool = True
@@ -131,14 +210,13 @@ class IndexSearch:
         for part in parts:
             effects = self._at(probe, part) if central else np.zeros(len(part))
             if anchored:
-                cost = size * (1 + len(probe.template.free))
-                count = 1 if len(self.axes) == 1 else 4 if cost > 2000 else 8 if cost > 400 else 16
+                count = 1 if len(self.axes) == 1 else _anchors(size * self._cost)
                 marginals = [each.marginal for each in self.differences.spec.dimensions]
                 anchors = stratified_points(marginals, count, (self.seed, self._checks))
-                deep = self._deep(part, _DEEP_NODES / (1 + len(probe.template.free)))
+                deep = self._deep(part, _CHEAP / 5 / self._cost)
                 effects = np.maximum(effects, self._at(probe, part, anchors, deep))
             found.update(zip(part, effects.tolist(), strict=True))
-        return [found[index] for index in indices]
+        return [found[index] * self._stand_ins.get(index, 1) for index in indices]
 
     def _deep(self, indices: list[Index], room: float) -> set[Index]:
         """Pick the indices to check with large rules: all axes, then the rest while room lasts."""
@@ -168,6 +246,18 @@ class IndexSearch:
                 # The deep rules reach far into the tails, where a sound model may not be defined.
                 effects.append(self._at(probe, indices, anchors[i : i + 1]))
         return np.asarray(np.mean(effects, axis=0))
+
+
+def _anchors(work: float) -> int:
+    return 2 if work > _CHEAP else 4 if work > 2000 else 8 if work > 400 else 16
+
+
+def _chances(effects: Array, sizes: Array, budget: float) -> Array:
+    """Return chances of being drawn, half by effect and half alike, that spend about `budget`."""
+    if sizes.sum() <= budget or len(sizes) <= _FEWEST_SAMPLED:
+        return np.ones(len(sizes))
+    shares = effects / (effects.sum() or 1) + 1 / len(effects)
+    return np.minimum(shares * max(budget / (shares @ sizes), _FEWEST_SAMPLED / 2), 1)
 
 
 def _parents(index: Index) -> Iterator[tuple[int, Index]]:

@@ -1,21 +1,24 @@
 """Measure what other scenarios would do to a solution's objective and to its gradient."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_sparsegrid.expansion.plan import Plan
-from pyomo_sparsegrid.modeling.graph import total
-from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.template import Integral, Template
+from pyomo_sparsegrid.expansion.plan import Planner
+from pyomo_sparsegrid.modeling.graph import Node, total
+from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.nodes import require_room
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.compile.gradients import Linearised
-from pyomo_sparsegrid.solvers.second_stage import Response, priced_cost, respond, switching_row
+from pyomo_sparsegrid.solvers.job import Job
+from pyomo_sparsegrid.solvers.scenarios.engine import Request, Responses
+from pyomo_sparsegrid.solvers.scenarios.readout import Values, read_out, switching_row
+from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage, current_value
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 # A change of gradient moves the optimum's value only to second order. It is charged as if each
@@ -27,8 +30,8 @@ class NotSmoothError(Exception):
     """The block's value is not smooth in its parameters. The message says how that showed."""
 
 
-def require_no_switching(template: Template, response: Response, nodes: Quadrature) -> None:
-    if name := switching_row(template, response, nodes):
+def require_no_switching(template: Template, values: Values, nodes: Quadrature) -> None:
+    if name := switching_row(template, values, nodes):
         raise NotSmoothError(f"'{name}' binds in some scenarios only")
 
 
@@ -52,101 +55,150 @@ class Change:
 
 
 class Watch:
-    """Holds a block's indirect integrals to the tolerance, each relative to its own size."""
+    """Holds a block's indirect integrals to the tolerance, each relative to its own size.
 
-    def __init__(self, integrals: list[Integral], plan: Plan, solution: Solution) -> None:
-        self._integrands = [each.integrand for each in integrals]
-        self._compactor, weights = plan.template.compactor, plan.quadrature.weights
-        table = self._table(Response(solution.variables), plan.quadrature)
-        sizes = np.maximum(1, abs(weights) @ abs(table) / abs(weights).sum())
+    `table` has every integrand by scenario. `unit` is the objective's size, and no integral's size
+    is taken to be less than `least`.
+    """
+
+    def __init__(
+        self,
+        template: Template,
+        positions: list[int],
+        table: Array,
+        weights: Array,
+        unit: float,
+        least: float,
+    ) -> None:
+        self.table, self.positions, table = table, positions, table[:, positions]
+        self.integrands = [template.integrals[i].integrand for i in positions]
         self.values = weights @ table
-        self.factors = max(1, abs(solution.answer.objective)) / sizes
-
-    def _table(self, response: Response, nodes: Quadrature) -> Array:
-        require_room(len(nodes), len(self._integrands), "Use a fixed level.")
-        columns = response.evaluate(self._integrands, nodes, self._compactor)
-        return np.column_stack([np.empty((len(nodes), 0)), *columns])
-
-    def sums(self, response: Response, nodes: Quadrature, weights: Any) -> Array:
-        return weights @ self._table(response, nodes) * self.factors
+        self.factors = unit / np.maximum(least, abs(weights) @ abs(table) / abs(weights).sum())
 
 
 class Probe:
     """Evaluates one block's part of the Lagrangian, at a solution that is loaded in the model."""
 
     def __init__(
-        self,
-        template: Template,
-        solution: Solution,
-        prices: list[float],
-        starts: dict[Variable, float],
-        watch: Watch,
+        self, job: Job, planner: Planner, solution: Solution, prices: Sequence[float], watch: Watch
     ) -> None:
-        self.template, self.starts, self._watch = template, starts, watch
-        self.cost = priced_cost(template, prices)
-        self._multipliers = {row: Variable("multiplier") for row in template.rows if row.body.local}
-        terms = (each.node * row.body for row, each in self._multipliers.items())
-        with np.errstate(all="ignore"):
-            self._lagrangian = Linearised(template.compactor.compact(total([self.cost, *terms])))
-        variables = self._lagrangian.variables
-        self._reach = _reaches(variables)
-        self._resistance = np.array([solution.resistance.get(id(v), 0.0) for v in variables])
+        self.planner, self.template, self.prices = (
+            planner,
+            planner.original,
+            np.array(prices, float),
+        )
+        self._job, self._solution, self.watch = job, solution, watch
 
-    def respond(self, nodes: Quadrature, smooth: bool = True) -> Response:
+    @cached_property
+    def _stage(self) -> SecondStage:
+        return self._job.second_stage(self.planner)
+
+    @cached_property
+    def _cost(self) -> Node:
+        return priced_cost(self.template, self.prices.tolist())
+
+    @cached_property
+    def _lagrangian(self) -> Linearised:
+        with np.errstate(all="ignore"):
+            return Linearised(self.template.compactor.compact(self._cost))
+
+    @cached_property
+    def _variables(self) -> list[Any]:
+        return self.template.symbolic.decided if self.template.free else self._lagrangian.variables
+
+    @cached_property
+    def point(self) -> Array:
+        return np.array([current_value(item) for item in self._variables], float)
+
+    @cached_property
+    def _reach(self) -> Array:
+        return _reaches(self._variables, abs(self.point))
+
+    def near(self, other: "Probe") -> bool:
+        """Whether the solution has moved too little to change which nodes matter."""
+        if self.point.shape != other.point.shape:
+            return False
+        still = abs(self.point - other.point) <= 0.01 * np.minimum(
+            self._reach, abs(self.point) + 1e-7
+        )
+        return bool(still.all() and np.allclose(self.prices, other.prices, rtol=0.01, atol=1e-9))
+
+    @cached_property
+    def _request(self) -> Request:
+        return self._stage.request(self.prices, patient=False)
+
+    def respond(self, nodes: Quadrature) -> Responses:
+        return self._stage.solve(replace(self._request, margins=True), nodes)
+
+    def costs(self, nodes: Quadrature, smooth: bool = False) -> Array:
+        """Return each scenario's cost: infinite if it is infeasible, and NaN if that is not
+        known."""
         template = self.template
-        response = respond(template.free, template.rows, self.cost, nodes, self.starts)
-        if response is None:
-            raise NotSmoothError(f"block '{template.block.name}' has no solution in some scenarios")
-        if smooth:
-            require_no_switching(template, response, nodes)
-        return response
-
-    def costs(self, response: Response, nodes: Quadrature) -> Array:
-        return response.evaluate([self.cost], nodes, self.template.compactor)[0]
-
-    def measure(self, nodes: Quadrature, weights: Any) -> Change:
-        """Apply each row of `weights` to the scenarios' values and gradients.
-
-        By the envelope theorem, a scenario's gradient is that of its Lagrangian.
-        """
-        response = self.respond(nodes, smooth=False)
-        known = dict(response.values)
-        for row, variable in self._multipliers.items():
-            known[variable] = response.multipliers.get(row, np.zeros(len(nodes)))
-        with np.errstate(all="ignore"):
-            values, gradients = self._lagrangian.sums(
-                nodes, weights, lambda variable: known.get(variable, variable.start)
-            )
-            if self._multipliers:  # Its rows' bodies, unlike their residuals, are not zero.
-                values = weights @ self.costs(response, nodes)
-            watched = self._watch.sums(response, nodes, weights)
-        if not all(np.isfinite(each).all() for each in (values, gradients, watched)):
-            raise NotSmoothError(f"block '{self.template.block.name}' is undefined at some nodes")
-        return Change(values, gradients, watched)
+        if not template.free:
+            if smooth:
+                require_no_switching(template, {}, nodes)
+            return read_out(template, [self._cost], {}, nodes)[:, 0]
+        found = self._stage.solve(replace(self._request, values=smooth), nodes)
+        if smooth and found.feasible.all():
+            require_no_switching(template, self._stage.by_variable(found.values), nodes)
+        failed = np.where(found.shortfall > 0, np.inf, np.nan)
+        return np.where(found.feasible, found.outputs @ self.prices, failed)
 
     def compare(self, first: Quadrature, second: Quadrature) -> float:
         """Return the effect of replacing one quadrature by the other."""
         a, b = (self.measure(q, sparse.csr_array(q.weights[None])) for q in (first, second))
         return float(self.effects(a - b, 1)[0])
 
+    def measure(self, nodes: Quadrature, weights: Any) -> Change:
+        """Apply each row of `weights` to the scenarios' values and gradients."""
+        watch = self.watch
+        with np.errstate(all="ignore"):
+            if self.template.free:
+                outputs, gradients = self._solved(nodes, weights.tocsc())
+                values, watched = outputs @ self.prices, outputs[:, watch.positions]
+            else:
+                values, gradients = self._lagrangian.sums(nodes, weights)
+                watched = weights @ read_out(self.template, watch.integrands, {}, nodes)
+        if not all(np.isfinite(each).all() for each in (values, gradients, watched)):
+            raise NotSmoothError(f"{self.planner.name} is undefined at some nodes")
+        return Change(values, gradients, watched * watch.factors)
+
+    def _solved(self, nodes: Quadrature, weights: Any) -> tuple[Array, Array]:
+        outputs = np.zeros((weights.shape[0], len(self.prices)))
+        gradients = np.zeros((weights.shape[0], len(self._variables)))
+        for part, found in self._stage.batches(
+            replace(self._request, seeds=self.prices[None]), nodes
+        ):
+            if not found.feasible.all():
+                raise NotSmoothError(f"{self.planner.name} has no solution in some scenarios")
+            outputs += weights[:, part] @ found.outputs
+            gradients += weights[:, part] @ found.gradients[:, 0, : len(self._variables)]
+        return outputs, gradients
+
     def effects(self, change: Change, sharing: int) -> Array:
         """Return how much each row may change the optimal objective.
 
         A variable at a bound stays there until its multiplier, shared among rows, is used up.
         """
-        push = np.maximum(abs(change.gradients) - self._resistance / sharing, 0)
+        resistance = np.array([self._solution.resistance.get(id(v), 0.0) for v in self._variables])
+        push = np.maximum(abs(change.gradients) - resistance / sharing, 0)
         direct = abs(change.values) + _MOVE * (push @ self._reach)
         return np.maximum(direct, abs(change.watched).max(axis=1, initial=0))
 
 
-def _reaches(variables: list[Any]) -> Array:
+def priced_cost(template: Template, prices: Sequence[float]) -> Node:
+    """Return a scenario's part in the Lagrangian, which its decisions minimise."""
+    pairs = zip(template.integrals, prices, strict=True)
+    return total(integral.integrand * price for integral, price in pairs)
+
+
+def _reaches(variables: list[Any], sizes: Array) -> Array:
     """Return the sizes of variables and statistics, within the widths of their bounds.
 
     A value near zero says nothing of a variable's scale, which is then taken as one. Members of an
     indexed Var share that one, as the hundred holdings of a portfolio do.
     """
-    sizes, members = np.array([abs(variable()) for variable in variables]), defaultdict(list)
-    widths = np.full(len(variables), np.inf)
+    members, widths = defaultdict(list), np.full(len(variables), np.inf)
     for i, variable in enumerate(variables):
         members[id(variable.parent_component())].append(i)
         if variable.is_variable_type() and None not in variable.bounds:

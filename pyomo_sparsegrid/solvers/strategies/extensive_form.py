@@ -1,6 +1,7 @@
-"""The first stage and every block's scenarios as one program for the embedded Ipopt."""
+"""The first stage and the scenarios as one program."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,55 +10,136 @@ from pyomo.common.gc_manager import PauseGC
 
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.modeling.outline import Outline
-from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.template import Row
+from pyomo_sparsegrid.modeling.scope import Row, Variable
+from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.result import part_of
+from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
+from pyomo_sparsegrid.solvers.backends.highs import solve_linear
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import solve_accurately, solve_warm
-from pyomo_sparsegrid.solvers.compile.all_scenarios import ScenarioCompiler
+from pyomo_sparsegrid.solvers.backends.outcome import Outcome
+from pyomo_sparsegrid.solvers.compile.all_scenarios import ScenarioCompiler, require_entries
 from pyomo_sparsegrid.solvers.compile.model import ModelCompiler
-from pyomo_sparsegrid.solvers.roots import gather_roots
+from pyomo_sparsegrid.solvers.compile.program import Program
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 
+@dataclass(frozen=True)
+class Link:
+    """Where a block that is solved apart meets the program, by columns and rows.
+
+    The block reads `decided`. Its integrals are `targets`, and the rows `definitions` make them
+    zero until terms are added. A `direct` one is at most a linear term of the objective.
+    """
+
+    decided: Array
+    targets: Array
+    definitions: Array
+    direct: Array
+
+
 class ExtensiveForm:
-    """`columns` and `rows` have the numbers of each template variable's and constraint's copies."""
+    """`columns` and `rows` have the numbers of each template variable's and constraint's copies.
+
+    A template in `apart` brings no integrals, and only the constraints of the scenarios listed
+    there. The program then keeps the assembler's numbers, and ends with `spare` columns and rows.
+    """
 
     def __init__(
-        self, outline: Outline, plans: Sequence[Plan], starts: Mapping[Variable, float]
+        self,
+        outline: Outline,
+        plans: Sequence[Plan],
+        starts: Mapping[Variable, Any],
+        apart: Mapping[Template, Sequence[int]] | None = None,
+        spare: tuple[int, int] = (0, 0),
+        linear: bool = False,
     ) -> None:
-        self.plans = plans
+        self.plans, self.linear = plans, linear
         self.columns: dict[Variable, Array] = {}
         self.rows: dict[Row, Array] = {}
-        self._integrals: list[list[int]] = []
+        self._integrals: list[dict[int, int]] = []
         self._statistics: list[int] = []
+        apart = apart or {}
         with PauseGC():
             self.compiler = ModelCompiler(
-                outline.model, outline.objectives, outline.constraints, statistics=True
+                outline.model,
+                outline.objectives,
+                outline.constraints,
+                statistics=True,
+                integers=linear,
             )
             for plan in plans:
-                self._add(plan, starts)
+                whole = not linear or plan.template in apart
+                used = (
+                    range(len(plan.template.integrals)) if whole else outline.in_use(plan.template)
+                )
+                self._add(plan, starts, used, apart.get(plan.template))
+            decided = {t: self._columns_of(t.symbolic.decided) for t in apart}
+            assembler = self.compiler.assembler
+            assembler.variables.extend(spare[0], 0.0, 0.0, 0.0)
+            assembler.rows.extend(spare[1], -np.inf, np.inf)
             self.compiler.finish()
-            self.program = self.compiler.assembler.program(removable=self._statistics)
+            self.program = assembler.program(removable=() if apart else self._statistics)
+        self.links = self._links(decided) if apart else {}
 
-    def _add(self, plan: Plan, starts: Mapping[Variable, float]) -> None:
-        template = plan.template
-        block = ScenarioCompiler(self.compiler, plan.quadrature, template.compactor)
-        block.add_variables(template.free, starts, bounded=template.primal is None)
-        self.columns |= block.columns
-        self.rows |= block.add_rows(template.rows)
-        self._integrals.append([])
-        for integral in template.integrals:
+    def _columns_of(self, items: Sequence[Any]) -> Array:
+        return np.array([self.compiler.read(item).value for item in items], int)
+
+    def _add(
+        self,
+        plan: Plan,
+        starts: Mapping[Variable, Any],
+        used: Sequence[int],
+        kept: Sequence[int] | None,
+    ) -> None:
+        template, nodes = plan.template, plan.quadrature
+        nodes = nodes if kept is None else part_of(nodes, np.array(kept, int))
+        require_entries(
+            template.block.name, len(nodes), len(template.variables) + len(template.rows)
+        )
+        block = ScenarioCompiler(self.compiler, nodes, template.compactor)
+        if len(nodes):
+            block.add_variables(template.free, starts, bounded=template.primal is None)
+            self.columns |= block.columns
+            self.rows |= block.add_rows(template.rows)
+        self._integrals.append({})
+        for i in used:
+            integral = template.integrals[i]
             column, row = self.compiler.assembler.define(self.compiler.read(integral.target).value)
-            block.add_expectation(row, integral.integrand)
-            self._integrals[-1].append(row)
+            if kept is None:
+                block.add_expectation(row, integral.integrand)
+            self._integrals[-1][i] = row
             if integral.target is integral.statistic:
                 self._statistics.append(column)
 
-    def solve(
-        self, options: Mapping[str, Any], tee: bool, near: Solution | None = None
+    def _links(self, decided: Mapping[Template, Array]) -> dict[Template, Link]:
+        indirect = self.compiler.assembler.in_kernels() | (
+            (self.program.linear[1:] != 0).sum(axis=0) > 1
+        )
+        indirect[np.concatenate(list(decided.values()))] = True
+        links = {}
+        for plan, rows in zip(self.plans, self._integrals, strict=True):
+            if plan.template in decided:
+                targets = self._columns_of([each.target for each in plan.template.integrals])
+                definitions = np.array(list(rows.values()), int)
+                links[plan.template] = Link(
+                    decided[plan.template], targets, definitions, ~indirect[targets]
+                )
+        return links
+
+    def by_highs(self, options: Mapping[str, Any], tee: bool) -> Solution:
+        scale = max((len(plan.quadrature) for plan in self.plans), default=1)
+        return self.solution(solve_linear(self.program, options, tee, scale))
+
+    def by_ipopt(
+        self, options: Mapping[str, Any], tee: bool, scale: float, near: Solution | None = None
     ) -> Solution:
         """`near` is a solution on other scenarios, which the model holds now."""
-        compiler, program, scales = self.compiler, self.program, None
+        compiler, program, scales = (
+            self.compiler,
+            self.program,
+            objective_scaled(self.program, scale),
+        )
         if options.get("nlp_scaling_method") == "user-scaling":
             options = {**options, "nlp_scaling_method": "none"}
             columns, rows = compiler.scales(
@@ -67,34 +149,44 @@ class ExtensiveForm:
             scales = columns[program.columns], rows[program.rows]
         outcome = None
         if near is not None:
-            outcome = solve_warm(program, options, tee, scales, self._duals(near))
+            outcome = solve_warm(program, options, tee, scales, self.duals(near))
         if outcome is None or not outcome.solved:
             outcome = solve_accurately(program, options, tee, scales)
+        return self.solution(outcome)
+
+    def solution(self, outcome: Outcome) -> Solution:
+        compiler, program = self.compiler, self.program
         self._z, self._multipliers, self._bounds = compiler.unpack(program, outcome)
+        prices = [
+            [
+                float(self._multipliers[rows[i]]) if i in rows else 0.0
+                for i in range(len(plan.template.integrals))
+            ]
+            for plan, rows in zip(self.plans, self._integrals, strict=True)
+        ]
         return Solution(
             compiler.answer(program, outcome),
             self.plans,
             {variable: self._z[each] for variable, each in self.columns.items()},
-            [self._multipliers[each].tolist() for each in self._integrals],
+            None if program.integer.any() else prices,
             {id(variable): abs(self._bounds[column]) for variable, column in compiler.variables},
         )
 
-    def other_roots(self) -> list[tuple[str, bool]]:
-        """Apply `gather_roots` to the solution, which leaves the start for another solve."""
-        self.program.start[:] = self._z[self.program.columns]
-        found = (
-            gather_roots(self.program, p.template, self.columns, self.rows) for p in self.plans
-        )
-        return list(filter(None, found))
-
-    def _duals(self, near: Solution) -> tuple[Array, Array]:
+    def duals(self, near: Solution) -> tuple[Array, Array]:
         """Return the first stage's multipliers, from those that `near` reports."""
         reported = near.answer.suffixes
         names = "dual", "ipopt_zL_out", "ipopt_zU_out"
         rows, bounds = self.compiler.duals(*(ComponentMap(reported[name]) for name in names))
-        for own, prices in zip(self._integrals, near.prices or (), strict=True):
-            rows[own] = prices
+        for own, prices in zip(self._integrals, near.prices or (), strict=False):
+            rows[list(own.values())] = [prices[i] for i in own]
         return rows[self.program.rows], bounds[self.program.columns]
+
+    def start_at(self, solution: Solution) -> None:
+        """Start the first stage at a solution on other scenarios."""
+        for variable, column in self.compiler.variables:
+            if variable in solution.answer.values:
+                own = np.searchsorted(self.program.columns, column)
+                self.program.start[own] = solution.answer.values[variable]
 
     def start_from(self, guide: "ExtensiveForm") -> None:
         """Start at the solution of a form with the same nodes, or one, and no KKT conditions."""
@@ -115,3 +207,22 @@ class ExtensiveForm:
                 z[self.columns[price]] = values / other.quadrature.weights
         self.program.start[:] = z[self.program.columns]
         self.compiler.assembler.settle(self.program, self.program.start)
+
+
+def objective_scaled(program: Program, scale: float) -> tuple[Array, Array] | None:
+    if scale == 1:
+        return None
+    return np.ones(len(program.start)), np.append(scale, np.ones(len(program.rows) - 1))
+
+
+def thinned(plan: Plan, size: int) -> Plan:
+    """Return at most `size` of the scenarios, equally likely, as a rough stand-in for all."""
+    quadrature = plan.quadrature
+    weights = abs(quadrature.weights)
+    if len(weights) <= size and quadrature.weights.min() > 0:
+        return plan
+    rows = np.arange(size)  # A quasi-random sample's first points are spread evenly.
+    if quadrature.method not in SAMPLERS or weights.min() < weights.max():
+        marks = (rows + np.random.default_rng(0).random(size)) / size
+        rows = np.searchsorted(np.cumsum(weights)[:-1], marks * weights.sum())
+    return Plan(plan.template, part_of(quadrature, rows))

@@ -4,20 +4,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
 from pyomo_sparsegrid.modeling.scope import Variable
+from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.compile.model import Answer
+from pyomo_sparsegrid.solvers.backends.outcome import Answer
 
 
 @dataclass
 class Solution:
     """`variables` has the scenario variables' values, and `prices` each plan's integrals' worth.
 
-    `resistance` has the bound multiplier of each first-stage variable, by id.
+    `resistance` has the bound multiplier of each first-stage variable, by id. If the model is
+    infeasible, `suspects` may list scenarios that are enough to make it so.
     """
 
     answer: Answer
@@ -25,13 +28,29 @@ class Solution:
     variables: dict[Variable, Array] = field(default_factory=dict)
     prices: list[list[float]] | None = None
     resistance: dict[int, float] = field(default_factory=dict)
+    suspects: dict[Template, list[int]] = field(default_factory=dict)
 
     @property
     def scenarios(self) -> int:
         return sum(len(plan.quadrature) for plan in self.plans)
 
+    def typical_values(self) -> dict[Variable, float]:
+        """Return each variable's median over the scenarios, or over many of them."""
+        typical: dict[Variable, float] = {}
+        for plan in (plan for plan in self.plans if plan.template.free):
+            stride = 1 + len(plan.quadrature) // 1000
+            table = [self.variables[each][::stride] for each in plan.template.free]
+            typical.update(zip(plan.template.free, np.median(table, axis=1).tolist(), strict=True))
+        return typical
+
     def load(self, model: Any) -> None:
         self.answer.load(model)
+        self.load_scenarios()
+        for helper, statistic in (pair for plan in self.plans for pair in plan.template.helpers):
+            if helper not in self.answer.values:
+                helper.set_value(statistic.helper_value())
+
+    def load_scenarios(self) -> None:
         for i, plan in enumerate(self.plans):
             template = plan.template
             own = ComponentMap(

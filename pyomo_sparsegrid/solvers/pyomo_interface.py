@@ -1,14 +1,17 @@
 """What Pyomo expects of a solver object and of its results."""
 
+import math
+from collections.abc import Callable
 from importlib import metadata
 from typing import Any, Self
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from pyomo_sparsegrid.solvers.compile.model import Answer
+from pyomo_sparsegrid.solvers.backends.outcome import Answer
 
 
 class SolverInterface:
@@ -56,11 +59,26 @@ def _number(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def results_of(answer: Answer, model: Any, name: str, seconds: float) -> Any:
-    results = SolverResults()
-    results.problem.name = model.name
-    results.problem.number_of_variables = len(answer.values)
-    results.solver.name, results.solver.message = name, answer.message
+def plain_text(message: str) -> str:
+    """Pyomo prints a colon in a result as an escape sequence."""
+    return message.replace(": ", ", ").replace(":", " ")
+
+
+def results_of(
+    answer: Answer, model: Any, name: str, seconds: float, sizes: tuple[int, int]
+) -> Any:
+    """`sizes` are the numbers of variables and of constraints."""
+    results, objectives = (
+        SolverResults(),
+        list(model.component_data_objects(pyo.Objective, active=True)),
+    )
+    problem, sense = results.problem, objectives[0].sense if objectives else pyo.minimize
+    problem.name, problem.sense, problem.number_of_objectives = model.name, sense, len(objectives)
+    problem.number_of_variables, problem.number_of_constraints = sizes
+    reached = answer.objective if answer.usable else sense * math.inf
+    proven = -sense * math.inf if answer.bound is None else answer.bound
+    problem.lower_bound, problem.upper_bound = (proven, reached)[:: int(sense)]
+    results.solver.name, results.solver.message = name, plain_text(answer.message)
     results.solver.termination_condition = answer.condition
     failed = answer.condition in (
         TerminationCondition.internalSolverError,
@@ -73,9 +91,30 @@ def results_of(answer: Answer, model: Any, name: str, seconds: float) -> Any:
     return results
 
 
-def attach_solution(results: Any, answer: Answer) -> None:
-    """Put the answer where ``model.solutions.load_from(results)`` finds it."""
-    solution, symbols = Solution(), SymbolMap()
+class _Symbols(SymbolMap):
+    """Pyomo has no hook for loading a solution, but it reads a map's `bySymbol` when it does."""
+
+    def __init__(self) -> None:
+        self.on_load: Callable[[], None] | None = None
+        super().__init__()
+
+    @property
+    def bySymbol(self) -> dict[str, Any]:
+        if self.on_load is not None:
+            self.on_load()
+            self.on_load = None
+        return self._by_symbol
+
+    @bySymbol.setter
+    def bySymbol(self, value: dict[str, Any]) -> None:
+        self._by_symbol = value
+
+
+def attach_solution(
+    results: Any, answer: Answer, on_load: Callable[[], None] | None = None
+) -> None:
+    """Put the answer where ``model.solutions.load_from(results)`` finds it, and calls `on_load`."""
+    solution, symbols = Solution(), _Symbols()
     solution.status = SolutionStatus.optimal if answer.solved else SolutionStatus.other
 
     def entry(item: Any) -> Any:
@@ -87,5 +126,6 @@ def attach_solution(results: Any, answer: Answer) -> None:
     for name, pairs in answer.suffixes.items():
         for item, value in pairs:
             entry(item)["Dual" if name == "dual" else name] = value
+    symbols.on_load = on_load
     results.solution.insert(solution)
     results._smap = symbols  # Where Pyomo's own solvers leave it. There is no public setter.

@@ -1,0 +1,105 @@
+"""Samples that visit rare events often, and weigh them less (Owen and Zhou, 2000).
+
+Events are placed in normal scores: a base variable is its quantile at the score's probability.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.distributions.joint import Joint
+from pyomo_sparsegrid.quadrature.distributions.marginals import Finite, StandardNormal
+from pyomo_sparsegrid.quadrature.nodes import Table, require_room
+from pyomo_sparsegrid.quadrature.result import Quadrature, stored
+from pyomo_sparsegrid.quadrature.samplers.sampling import Seed, unit_points
+
+_RAREST = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted:
+    """Scores that are normal around `centre`, with deviation `spread`."""
+
+    centre: Array
+    spread: float = 1.0
+
+    def draw(self, points: Array) -> Array:
+        scores = special.ndtri(points)
+        if length := np.linalg.norm(self.centre):  # The first, best coordinate points at the event.
+            mirror = self.centre / length - np.eye(1, len(self.centre))[0]
+            if mirror @ mirror > 1e-12:
+                scores -= np.outer(scores @ mirror, 2 * mirror / (mirror @ mirror))
+        return np.asarray(self.centre + self.spread * scores)
+
+    def ratio(self, scores: Array) -> Array:
+        """Return its density over the standard normal one."""
+        squares = (scores**2 - ((scores - self.centre) / self.spread) ** 2).sum(axis=1)
+        return np.asarray(
+            np.exp(np.minimum(squares / 2 - len(self.centre) * np.log(self.spread), 600))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Forced:
+    """Base variable `dimension` takes one of its rare values, whose probabilities span
+    `windows`."""
+
+    dimension: int
+    windows: Array
+
+    def draw(self, points: Array) -> Array:
+        points, own = points.copy(), points[:, self.dimension] * len(self.windows)
+        low, high = self.windows[own.astype(int)].T
+        points[:, self.dimension] = low + (high - low) * np.clip(own % 1, 0.01, 0.99)
+        return np.asarray(special.ndtri(points))
+
+    def ratio(self, scores: Array) -> Array:
+        unit = special.ndtr(scores[:, self.dimension])
+        low, high = self.windows[np.maximum(np.searchsorted(self.windows[:, 0], unit) - 1, 0)].T
+        return np.asarray(((low < unit) & (unit < high)) / ((high - low) * len(self.windows)))
+
+
+Event = Shifted | Forced
+
+
+def rare_outcomes(joint: Joint, size: int) -> list[Event]:
+    """Return the discrete outcomes that a sample of `size` would meet only a few times."""
+    events: list[Event] = []
+    for dimension, marginal in enumerate(joint.marginals):
+        if isinstance(marginal, Finite):
+            chances = np.array(marginal.probabilities)[np.argsort(marginal.values)]
+            rare = (chances < min(4 / size, 0.05 / len(chances))) & (chances > _RAREST)
+            if rare.any() and chances[rare].max() > 1e-7:
+                ends = np.cumsum(chances)
+                events.append(Forced(dimension, np.column_stack([ends - chances, ends])[rare]))
+    return events
+
+
+def at_scores(
+    joint: Joint, scores: Array, weights: Array | None = None, method: str = "scores"
+) -> Quadrature:
+    base = np.empty_like(scores)
+    for column, own, marginal in zip(base.T, scores.T, joint.marginals, strict=True):
+        unit = np.clip(special.ndtr(own), 2.0**-60, 1 - 2.0**-53)
+        column[:] = own if isinstance(marginal, StandardNormal) else marginal.quantile(unit)
+    weights = np.ones(len(scores)) if weights is None else weights
+    return stored(Table(joint(base)), weights / weights.sum(), method)
+
+
+def importance_sample(
+    joint: Joint, events: Sequence[Event], size: int, method: str, seed: Seed, scramble: bool
+) -> Quadrature:
+    """Half the points are ordinary, which bounds every weight. The events share the others."""
+    require_room(size, 2 * max(joint.width, len(joint.marginals)), "Lower the size.")
+    points = unit_points(1 + len(joint.marginals), size, method, seed, scramble)
+    owners, points = np.floor((2 * points[:, 0] - 1) * len(events)), points[:, 1:]
+    scores = special.ndtri(points)
+    for i, event in enumerate(events):
+        scores[owners == i] = event.draw(points[owners == i])
+    ratios = (owners < 0).mean() + sum(
+        (owners == i).mean() * e.ratio(scores) for i, e in enumerate(events)
+    )
+    return at_scores(joint, scores, 1 / ratios, method)

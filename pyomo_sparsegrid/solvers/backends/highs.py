@@ -1,0 +1,141 @@
+"""Run HiGHS on arrays."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import highspy
+import numpy as np
+from pyomo.opt import TerminationCondition
+from scipy import sparse
+
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.backends.embedded_ipopt import solve_program
+from pyomo_sparsegrid.solvers.backends.interrupts import kept_interrupts
+from pyomo_sparsegrid.solvers.backends.outcome import Outcome
+from pyomo_sparsegrid.solvers.compile.program import Program
+
+Status = highspy.HighsModelStatus
+_CONDITIONS = {
+    Status.kOptimal: TerminationCondition.optimal,
+    Status.kInfeasible: TerminationCondition.infeasible,
+    Status.kUnbounded: TerminationCondition.unbounded,
+    Status.kUnboundedOrInfeasible: TerminationCondition.infeasibleOrUnbounded,
+    Status.kTimeLimit: TerminationCondition.maxTimeLimit,
+    Status.kIterationLimit: TerminationCondition.maxIterations,
+    Status.kSolutionLimit: TerminationCondition.maxEvaluations,
+}
+
+
+def is_highs_option(name: str) -> bool:
+    return bool(new_highs({}).getOptionType(name)[0] == highspy.HighsStatus.kOk)
+
+
+def new_highs(options: Mapping[str, Any], tee: bool = False) -> Any:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", tee or "log_file" in options)
+    for name, value in {"log_to_console": tee, "mip_rel_gap": 1e-9, **options}.items():
+        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise SparseGridError(
+                f"HiGHS rejects the option {name}={value!r}. Check it against HiGHS's "
+                "documentation."
+            )
+    return highs
+
+
+def load_program(
+    highs: Any,
+    cost: Array,
+    matrix: Any,
+    bounds: tuple[Array, Array],
+    rows: tuple[Array, Array],
+    integer: Array | None = None,
+) -> None:
+    matrix = sparse.csr_array(matrix)
+    kinds = np.zeros(len(cost), np.int32) if integer is None else integer.astype(np.int32)
+    arrays = (np.ascontiguousarray(each, float) for each in (cost, *bounds, *rows))
+    indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+    sizes = matrix.shape[1], matrix.shape[0], matrix.nnz
+    rowwise, minimise = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+    highs.passModel(*sizes, rowwise, minimise, 0.0, *arrays, *indices, matrix.data, kinds)
+
+
+def run_highs(highs: Any) -> Any:
+    """Solve, and return Pyomo's termination condition. Presolve may not say which failure it is."""
+    highs.run()
+    if highs.getModelStatus() not in (Status.kOptimal, Status.kTimeLimit, Status.kInterrupt):
+        _, presolve = highs.getOptionValue("presolve")
+        if highs.getModelStatus() != Status.kInfeasible or presolve != "off":
+            highs.clearSolver()
+            highs.setOptionValue("presolve", "off")
+            highs.run()
+            highs.setOptionValue("presolve", presolve)
+    return _CONDITIONS.get(highs.getModelStatus(), TerminationCondition.internalSolverError)
+
+
+def outcome_of_highs(highs: Any, integer: bool) -> Outcome:
+    """Solve, in a way that Ctrl-C can stop. A program with integers has no multipliers."""
+    with kept_interrupts(defer=True) as interrupts:
+
+        def look(event: Any) -> None:
+            if interrupts:
+                event.interrupt()
+
+        hooks = highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt
+        hooks = hooks[2 if highs.getNumNz() < 100_000 else 0 :]
+        for hook in hooks:
+            hook.subscribe(look)
+        condition = run_highs(highs)
+        for hook in hooks:
+            hook.clear()
+    solution, info = highs.getSolution(), highs.getInfo()
+    solved, objective = condition == TerminationCondition.optimal, info.objective_function_value
+    z, rows, bounds = (
+        np.zeros(n) for n in (highs.getNumCol(), highs.getNumRow(), highs.getNumCol())
+    )
+    if solution.value_valid:
+        z = np.array(solution.col_value)
+    if solution.dual_valid and not integer:
+        rows, bounds = -np.array(solution.row_dual), -np.array(solution.col_dual)
+    stopped = condition not in (
+        TerminationCondition.unbounded,
+        TerminationCondition.infeasibleOrUnbounded,
+    )
+    return Outcome(
+        condition,
+        f"HiGHS ends with {highs.modelStatusToString(highs.getModelStatus()).lower()}",
+        *(z, rows, bounds, objective, max(info.simplex_iteration_count, 0)),
+        bound=info.mip_dual_bound if integer else objective if solved else -np.inf,
+        feasible=stopped and info.primal_solution_status == highspy.kSolutionStatusFeasible,
+    )
+
+
+def linear_parts(program: Program) -> tuple[sparse.csr_array, Array]:
+    """Return the matrix and the constants of a program that is linear."""
+    zero = np.zeros(len(program.start))
+    matrix, constant = sparse.csr_array(program.jacobian(zero)), program.values(zero)
+    if not (np.isfinite(matrix.data).all() and np.isfinite(constant).all()):
+        raise SparseGridError("A coefficient of the model is NaN or infinite. Check its data.")
+    return matrix, constant
+
+
+def solve_linear(program: Program, options: Mapping[str, Any], tee: bool, scale: float) -> Outcome:
+    """Solve a linear `program`. `scale` multiplies the objective: weights make its terms tiny."""
+    if not len(program.start):
+        return solve_program(program, {})
+    (matrix, constant), integer = linear_parts(program), program.integer
+    highs, cost = new_highs(options, tee), matrix[:1].toarray()[0]
+    scale = float(min(scale, 1e6 / (abs(cost).max() or 1)))
+    rows = (program.row_lower - constant)[1:], (program.row_upper - constant)[1:]
+    load_program(highs, scale * cost, matrix[1:], (program.lower, program.upper), rows, integer)
+    highs.changeObjectiveOffset(scale * constant[0])
+    found = outcome_of_highs(highs, bool(integer.any()))
+    return replace(
+        found,
+        z=np.where(integer, np.round(found.z), found.z),
+        multipliers=np.append(1.0, found.multipliers / scale),
+        bound_multipliers=found.bound_multipliers / scale,
+        objective=found.objective / scale,
+        bound=found.bound / scale,
+    )

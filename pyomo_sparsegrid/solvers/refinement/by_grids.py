@@ -1,0 +1,121 @@
+"""Refine smooth blocks on grids."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from pyomo_sparsegrid.errors import NegativeWeightError
+from pyomo_sparsegrid.expansion.plan import Planner
+from pyomo_sparsegrid.modeling.components import Variance
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
+from pyomo_sparsegrid.solvers.refinement.attempts import (
+    SAMPLED_TOLERANCE,
+    Attempt,
+    Attempts,
+    SolveFailedError,
+)
+from pyomo_sparsegrid.solvers.refinement.block_refiner import BlockRefiner, grid_of_level
+from pyomo_sparsegrid.solvers.refinement.index_search import OutOfRoomError
+from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError, require_no_switching
+from pyomo_sparsegrid.solvers.refinement.rare_events import unseen_events
+from pyomo_sparsegrid.solvers.strategies.solution import Solution
+from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
+
+
+def require_smooth(planner: Planner) -> None:
+    template = planner.original
+    if planner.config.method in SAMPLERS:
+        raise NotSmoothError(f'method="{planner.config.method}" is asked for')
+    if template.kinked or template.ordered_sets or any(v.integer for v in template.free):
+        raise NotSmoothError(f"{planner.name} has kinks or jumps")
+    if GridSpec(planner.joint, 1).outcomes > planner.limit or planner.must_sample:
+        raise NotSmoothError(f"{planner.name} has too many discrete outcomes for a grid")
+
+
+def on_grids(attempts: Attempts) -> Iterator[Attempt]:
+    for planner in attempts.open:
+        require_smooth(planner)
+    if attempts.job.solver is not None or attempts.job.outline.externals:
+        yield from _by_levels(attempts)
+        return
+    try:
+        yield from _adaptively(attempts)
+    except UnsuitedError:  # The extensive form has taken over, and it needs positive weights.
+        yield from _adaptively(attempts)
+
+
+def _solve(attempts: Attempts, grids: Sequence[Quadrature]) -> Solution:
+    """Solve, and raise `NotSmoothError` if the result shows that grids do not suit."""
+    signed = [p.original for p, q in zip(attempts.open, grids, strict=True) if q.weights.min() < 0]
+    variances = [
+        s for t in signed for s in t.statistics if isinstance(s.parent_component(), Variance)
+    ]
+    try:
+        solution = attempts.solve(grids)
+        for statistic in variances:
+            statistic.summarise()
+    except (SolveFailedError, NegativeWeightError):
+        if variances and not attempts.job.deadline.late():
+            raise NotSmoothError(f"negative weights upset '{variances[0].name}'") from None
+        raise
+    for planner in attempts.open:
+        nodes = attempts.plan_of(planner, solution).quadrature
+        require_no_switching(planner.original, solution.variables, nodes)
+    return solution
+
+
+def _by_levels(attempts: Attempts) -> Iterator[Attempt]:
+    """With another solver there are no gradients. Three levels in a row must then agree."""
+    values: list[Array] = []
+    for level in count(2):
+        solution = _solve(attempts, [grid_of_level(planner, level) for planner in attempts.open])
+        watches = [attempts.watch(planner, solution) for planner in attempts.open]
+        values.append(np.hstack([solution.answer.objective, *(each.values for each in watches)]))
+        factors = np.hstack([1.0, *(each.factors for each in watches)])
+        change = (factors * abs(np.array(values[-3:]) - values[-1])).max()
+        yield _with_rare_events(
+            attempts, attempts.attempt(solution, 2 * change if len(values) > 2 else math.inf)
+        )
+
+
+def _adaptively(attempts: Attempts) -> Iterator[Attempt]:
+    apart, late = attempts.route.strategy.apart, attempts.job.deadline.late
+    refiners = [BlockRefiner(planner, apart, late) for planner in attempts.open]
+    while True:
+        solution = _solve(attempts, [refiner.grid for refiner in refiners])
+        allowed, floor = attempts.allowed(solution), attempts.solver_error(solution)
+        target = max(allowed - floor, floor) / len(refiners)
+        probes = [probe for p in attempts.open if (probe := attempts.probe(p, solution))]
+        if len(probes) < len(refiners):
+            raise NotSmoothError("integers leave its statistics without prices")
+        estimates = [r.estimate(probe, target) for r, probe in zip(refiners, probes, strict=True)]
+        yield _with_rare_events(attempts, attempts.attempt(solution, sum(estimates)))
+        if max(estimates) <= target:
+            raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")
+        for refiner, probe, estimate in zip(refiners, probes, estimates, strict=True):
+            if estimate > target:
+                refiner.advance(probe, target)
+
+
+def _with_rare_events(attempts: Attempts, attempt: Attempt) -> Attempt:
+    """An inequality that no node meets may still bind further out, where a grid is of no use."""
+    if attempt.estimate > attempt.accepted:
+        return attempt
+    estimate = attempt.estimate
+    for planner in attempts.open:
+        found = unseen_events(attempts, planner, attempt.solution, (), 0)
+        estimate += sum(each.effect for each in found)
+    if estimate - attempt.estimate > attempt.allowed / 2 or (
+        attempt.converged and estimate > attempt.allowed
+    ):
+        attempts.default = SAMPLED_TOLERANCE
+        attempt = replace(attempts.attempt(attempt.solution, 0), estimate=estimate)
+        if not attempt.converged:
+            raise NotSmoothError("an inequality binds in rare scenarios")
+    return replace(attempt, estimate=estimate)

@@ -1,0 +1,171 @@
+"""Refine on samples. Independent small ones show the large one's spread and its bias."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.samplers.importance import (
+    Shifted,
+    importance_sample,
+    rare_outcomes,
+)
+from pyomo_sparsegrid.solvers.refinement.attempts import (
+    SAMPLED_TOLERANCE,
+    Attempt,
+    Attempts,
+    SolveFailedError,
+)
+from pyomo_sparsegrid.solvers.refinement.index_search import OutOfRoomError
+from pyomo_sparsegrid.solvers.refinement.rare_events import unseen_events
+from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
+from pyomo_sparsegrid.solvers.strategies.solution import Solution
+
+logger = logging.getLogger("pyomo_sparsegrid")
+
+_REPLICATES = 8
+_MOST_EVENTS = 64
+_WORTH_SAVING = 500_000  # Variables and rows, over the scenarios of a round.
+
+
+class Sampling:
+    """`events` are the rare ones that each block's samples visit often."""
+
+    def __init__(self, attempts: Attempts, why: str) -> None:
+        self._attempts, self._job = attempts, attempts.job
+        attempts.default = SAMPLED_TOLERANCE
+        logger.info("Refining by samples to %g, because %s.", attempts.tolerance, why)
+        self._limit = 2 ** int(math.log2(min(planner.limit for planner in attempts.open)))
+        self._size = min(max(planner.default_size for planner in attempts.open), self._limit)
+        self._events = {p: rare_outcomes(p.joint, self._size) for p in attempts.open}
+        self._stuck = False
+        self.error = math.inf
+
+    def rounds(self) -> Iterator[Attempt]:
+        attempts, trend = self._attempts, list[tuple[int, float]]()
+        self._job.accuracy = min(1e-5, attempts.tolerance / 100)
+        while True:
+            solution = self._solve()
+            small = [
+                self._samples(max(self._size // _REPLICATES, 1), (self._size, i))
+                for i in range(_REPLICATES)
+            ]
+            values = self._optima(small)
+            estimate = math.inf
+            if len(values) == _REPLICATES:
+                spread = np.std(values, ddof=1) / math.sqrt(_REPLICATES)
+                estimate = float(3 * spread + abs(np.mean(values) - solution.answer.objective))
+            unseen, added = self._look_for_events(solution, estimate)
+            attempt = attempts.attempt(solution, estimate + unseen)
+            self.error = attempt.estimate
+            yield replace(attempt, gap=partial(self._gap, solution, small, values))
+            if added:
+                trend.clear()
+                continue
+            if attempts.solver_error(solution) > max(attempt.allowed, estimate):
+                raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")
+            trend.append((self._size, attempt.estimate))
+            self._grow(attempt, trend)
+
+    def _samples(self, size: int, stream: tuple[int, ...] = ()) -> list[Quadrature]:
+        return [
+            importance_sample(p.joint, events, size, *p.sampler(stream))
+            if events
+            else p.sample(size, stream)
+            for p, events in self._events.items()
+        ]
+
+    def _solve(self) -> Solution:
+        try:
+            return self._attempts.solve(self._samples(self._size))
+        except (SolveFailedError, SparseGridError):
+            shifted = [
+                e for events in self._events.values() for e in events if isinstance(e, Shifted)
+            ]
+            if not shifted or self._job.deadline.late():
+                raise
+        # The model does not hold that far out. Its events then only count in the estimate.
+        self._events = {p: [e for e in own if e not in shifted] for p, own in self._events.items()}
+        self._stuck = True
+        return self._solve()
+
+    def _optima(self, samples: Sequence[Sequence[Quadrature]]) -> list[float]:
+        values: list[float] = []
+        for each in samples:
+            try:
+                values.append(self._attempts.solve(each, load=False).answer.objective)
+            except SolveFailedError:
+                if self._job.deadline.late() and math.isfinite(self.error):
+                    raise  # The round before stays, since it has an estimate.
+                break  # Too few scenarios can leave a model unbounded.
+        return values
+
+    def _look_for_events(self, solution: Solution, estimate: float) -> tuple[float, bool]:
+        """Return the effect of what the sample misses, and whether the next one will see more."""
+        unseen, added = 0.0, False
+        matters = (
+            max(self._attempts.allowed(solution), estimate if math.isfinite(estimate) else 0) / 4
+        )
+        for planner, events in self._events.items():
+            try:
+                found = unseen_events(self._attempts, planner, solution, events, self._size)
+            except OutOfTimeError:
+                return math.inf, False
+            unseen += sum(each.effect for each in found)
+            if sum(each.effect for each in found) > matters and not self._stuck:
+                ranked = sorted(found, key=lambda each: -each.effect)[: _MOST_EVENTS - len(events)]
+                new = [each.event for each in ranked if each.effect > matters / len(found)]
+                events += new
+                added |= bool(new)
+        return unseen, added
+
+    def _grow(self, attempt: Attempt, trend: Sequence[tuple[int, float]]) -> None:
+        size, limit = self._size, self._limit
+        if size >= limit:
+            raise OutOfRoomError(
+                f"the sample would pass max_scenarios={self._job.options.max_scenarios:,}"
+            )
+        work = size * sum(len(p.original.free) + len(p.original.rows) + 1 for p in self._events)
+        far = attempt.estimate > 4 * attempt.allowed
+        if len(trend) > 1 and math.isfinite(trend[0][1] + attempt.estimate):
+            rate = np.clip(
+                math.log(trend[0][1] / attempt.estimate) / math.log(size / trend[0][0]), 0.5, 1.5
+            )
+            best = attempt.estimate * (size / limit) ** rate
+            if best > 4 * max(attempt.allowed, attempt.accepted * (work > _WORTH_SAVING)):
+                why = (
+                    f"the tolerance, {attempt.allowed:.1e}, is out of reach. By the trend, "
+                    f"{limit:,} scenarios would leave an error of about {best:.1e}"
+                )
+                if 4 * work > _WORTH_SAVING and not self._job.options.time_limit:
+                    raise OutOfRoomError(f"{why}. Ask for that, or give a time_limit to go on")
+                self._job.warn_once("Refinement goes on to its limits, but %s.", why, key="reach")
+        self._size *= (
+            4 if far and 4 * size <= limit and (len(trend) > 1 or work < _WORTH_SAVING) else 2
+        )
+
+    def _gap(
+        self, solution: Solution, samples: Sequence[Sequence[Quadrature]], optima: Sequence[float]
+    ) -> tuple[float, float] | None:
+        """Return a 95% interval on the solution's optimality gap (Mak, Morton and Wood, 1999)."""
+        attempts, sense = self._attempts, self._job.outline.sense
+        if len(optima) < _REPLICATES:
+            return None
+        gaps = sense * (solution.answer.objective - np.array(optima))
+        for i, planner in enumerate(attempts.open):
+            probe = attempts.probe(planner, solution) if self._job.has_engine(planner) else None
+            if probe is None:
+                return None
+            weights = attempts.plan_of(planner, solution).quadrature.weights
+            gaps += [own[i].weights @ probe.costs(own[i]) for own in samples]
+            gaps -= weights @ probe.watch.table @ probe.prices
+        if not np.isfinite(gaps).all():
+            return None if np.isnan(gaps).any() else (0.0, math.inf)
+        margin = stats.t.ppf(0.95, _REPLICATES - 1) * gaps.std(ddof=1) / math.sqrt(_REPLICATES)
+        return 0.0, float(max(gaps.mean(), 0) + margin + attempts.solver_error(solution))

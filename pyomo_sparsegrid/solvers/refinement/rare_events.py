@@ -1,0 +1,214 @@
+"""Look for costly events that the scenarios do not meet, such as a penalty at four deviations.
+
+Each inequality's slack, and each branch's condition, is fitted to the parameters' normal scores
+over a sample. That gives the direction in which it switches. Scenarios along the direction show
+where it does, and what that adds to the expectation.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special, stats
+
+from pyomo_sparsegrid.expansion.plan import Planner
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite, FromMoments
+from pyomo_sparsegrid.quadrature.samplers.importance import Event, Shifted, at_scores
+from pyomo_sparsegrid.quadrature.samplers.sampling import unit_points
+from pyomo_sparsegrid.solvers.refinement.attempts import Attempts
+from pyomo_sparsegrid.solvers.refinement.probe import Probe
+from pyomo_sparsegrid.solvers.scenarios.engine import Responses
+from pyomo_sparsegrid.solvers.scenarios.readout import ACTIVE
+from pyomo_sparsegrid.solvers.strategies.solution import Solution
+
+_RADII = np.arange(1.0, 7.6, 0.5)
+_MOST_RAYS = 64
+_RARE = 1 / 32  # The share of the sample in which a rare switch may show.
+_FARTHEST = 10  # Deviations, by the fit.
+_SEEN = 16  # Scenarios beyond a point, if the sample is to judge it.
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """An event, and its effect on the objective, or on an indirect integral scaled to that."""
+
+    event: Shifted
+    effect: float
+
+
+def unseen_events(
+    attempts: Attempts, planner: Planner, solution: Solution, events: Sequence[Event], size: int
+) -> list[Unseen]:
+    """Return what a sample of `size`, drawn with `events`, would see too seldom. A grid has size
+    0."""
+    template = planner.original
+    switches = template.kinked or (planner.has_decisions and len(template.symbolic.sides[0]))
+    sampled = not any(isinstance(each, FromMoments) for each in planner.joint.marginals)
+    if not switches or not sampled or not attempts.job.has_engine(planner):
+        return []
+    probe = attempts.probe(planner, solution)
+    if probe is None:  # A guess serves to find the events, and `Watch` to weigh them.
+        uses = (attempts.job.outline.uses(each.target) for each in template.integrals)
+        signs = [max(own[0].signs, default=0) if own else 0 for own in uses]
+        probe = Probe(attempts.job, planner, solution, signs, attempts.watch(planner, solution))
+    return _Search(probe, 256 if size else 64).run(events, size)
+
+
+class _Search:
+    """Searches one block at the first stage that the model holds now."""
+
+    def __init__(self, probe: Probe, size: int) -> None:
+        self._probe, self._joint = probe, probe.planner.joint
+        self._width = width = len(self._joint.marginals)
+        size = max(size, min(2 ** math.ceil(math.log2(3 * width)), 4096))
+        self._scores = special.ndtri(
+            unit_points(width, size, "sobol", (probe.planner.config.seed, 5), True)
+        )
+        self._sample = found = self._respond(self._scores)
+        self._scores, flags = self._scores[found.feasible], _flags(found)[found.feasible]
+        share = flags.mean(axis=0) if len(flags) else np.zeros(flags.shape[1])
+        self._usual, self._rare = share > 0.5, np.minimum(share, 1 - share) <= _RARE
+
+    def _respond(self, scores: Array) -> Responses:
+        found = self._probe.respond(at_scores(self._joint, scores))
+        found.feasible &= np.isfinite(found.outputs).all(axis=1)
+        return found
+
+    def _signals(self, found: Responses) -> Array:
+        """Return quantities that are positive in the usual state, and zero where it ends."""
+        usual, sides = self._usual, found.margins.shape[1]
+        inequalities = np.where(usual[:sides], found.pressures, found.margins)
+        return np.nan_to_num(
+            np.hstack([inequalities, np.where(usual[sides:], 1, -1) * found.switches])
+        )
+
+    def _directions(self) -> list[tuple[Array, bool]]:
+        """Return unit vectors. Where a plane fits a signal badly, its event may lie all around."""
+        scores, signals = self._scores, self._signals(self._sample)[self._sample.feasible]
+        if len(scores) < 8:
+            return []
+        means, deviations = signals.mean(axis=0), signals.std(axis=0)
+        near = np.maximum(deviations, (means - signals.min(axis=0)) / 3) * _FARTHEST > means
+        moving = np.flatnonzero(near & (deviations > 1e-7))
+        moving = moving[np.lexsort((means[moving] / deviations[moving], ~self._rare[moving]))]
+        centred, signals = scores - scores.mean(axis=0), signals[:, moving] - means[moving]
+        slopes = np.linalg.lstsq(centred, signals, rcond=None)[0]
+        explained = (centred @ slopes).std(axis=0) / deviations[moving]
+        found: list[tuple[Array, bool]] = []
+        for i, signal in enumerate(moving):
+            own = [(-slopes[:, i], False)] * bool(explained[i] > 0.3)
+            own += [(slopes[:, i], False)] * bool(explained[i] > 0.3 and not self._rare[signal])
+            if explained[i] < 0.8 and self._rare[signal]:
+                bowl = np.linalg.lstsq(
+                    centred.T @ centred, (centred.T * signals[:, i]) @ centred, rcond=None
+                )[0]
+                steepest = np.linalg.eigh(bowl + bowl.T)[1][:, 0]
+                own += [(steepest, True), (-steepest, True)]
+            for vector, around in own:
+                vector = vector / np.linalg.norm(vector)
+                if all(vector @ other < 0.9 for other, _ in found):
+                    found.append((vector, around))
+            if len(found) >= _MOST_RAYS:
+                break
+        return found
+
+    def run(self, events: Sequence[Event], size: int) -> list[Unseen]:
+        directions = self._directions()
+        unseen: list[Unseen] = []
+        for (direction, around), ray in zip(
+            directions, self._rays([d for d, _ in directions]), strict=True
+        ):
+            if (first := self._first_switch(ray)) is None:
+                continue
+            better = self._towards_boundary(direction, ray, first)
+            if (
+                better is not None
+                and (other := self._first_switch(again := self._rays([better])[0]))
+                and other <= first
+            ):
+                direction, ray, first = better, again, other
+            if all(
+                direction @ each.event.centre <= 0.9 * np.linalg.norm(each.event.centre)
+                for each in unseen
+            ):
+                unseen += self._beyond(direction, around, ray, first, events, size)
+        return unseen
+
+    def _rays(self, directions: Sequence[Array]) -> list[Responses]:
+        if not directions:
+            return []
+        found = self._respond(np.vstack([np.outer(_RADII, each) for each in directions]))
+        return [
+            found.part(slice(i * len(_RADII), (i + 1) * len(_RADII)))
+            for i in range(len(directions))
+        ]
+
+    def _switched(self, ray: Responses) -> Array:
+        return np.asarray((_flags(ray) != self._usual) & self._rare & ray.feasible[:, None])
+
+    def _first_switch(self, ray: Responses) -> int | None:
+        switched = self._switched(ray).any(axis=1)
+        return max(int(switched.argmax()), 2) if switched.any() and ray.feasible[:3].all() else None
+
+    def _towards_boundary(self, direction: Array, ray: Responses, first: int) -> Array | None:
+        """Take a step of Hasofer and Lind's (1974) search for the boundary's nearest point."""
+        discrete = any(isinstance(each, Finite | Countable) for each in self._joint.marginals)
+        if discrete or not 1 < self._width <= 256 or first < 3:
+            return None
+        point = _RADII[first - 1] * direction
+        found = self._respond(np.vstack([point, point + 0.01 * np.eye(self._width)]))
+        signals = self._signals(found)[:, self._switched(ray)[first]]
+        slopes = (signals[1:] - signals[0]) / 0.01
+        lengths = np.linalg.norm(slopes, axis=0)
+        if not found.feasible.all() or not (lengths > 1e-9).any():
+            return None
+        nearest = np.argmin(
+            np.where(lengths > 1e-9, signals[0] / np.maximum(lengths, 1e-9), np.inf)
+        )
+        return np.asarray(-slopes[:, nearest] / lengths[nearest])
+
+    def _beyond(
+        self,
+        direction: Array,
+        around: bool,
+        ray: Responses,
+        first: int,
+        events: Sequence[Event],
+        size: int,
+    ) -> list[Unseen]:
+        """Integrate the outputs' departure from their trend, where few scenarios are."""
+        last = len(_RADII) if ray.feasible.all() else int(ray.feasible.argmin())
+        trend = ray.outputs[first - 1] - ray.outputs[first - 2]
+        excess = ray.outputs[first - 1 : last] - ray.outputs[first - 1]
+        excess -= np.outer(np.arange(len(excess)), trend)
+        excess[abs(excess) < 1e-7 * (abs(ray.outputs[first - 1 : last]) + 1e-2)] = 0
+        if not excess.any():
+            return []
+        radii = np.arange(_RADII[first - 1], _RADII[last - 1], 0.05)
+        excess = np.column_stack(
+            [np.interp(radii, _RADII[first - 1 : last], each) for each in excess.T]
+        )
+        shifted = [each for each in events if isinstance(each, Shifted)]
+        beyond = special.ndtr(-radii) / (2 if events else 1)
+        for each in shifted:
+            beyond += special.ndtr((direction @ each.centre - radii) / each.spread) / (
+                2 * len(events)
+            )
+        masses = 0.05 * stats.norm.pdf(radii) * (size * beyond < _SEEN)
+        watch = self._probe.watch
+        watched = (abs(excess[:, watch.positions]) * watch.factors).max(axis=1, initial=0)
+        effects = masses * np.maximum(abs(excess @ self._probe.prices), watched)
+        if not effects.any():
+            return []
+        radius = radii[np.argmax(effects)]
+        found = [Unseen(Shifted(radius * direction), float(effects.sum()))]
+        if around and self._width > 1 and all(each.spread == 1 for each in shifted):
+            wide = Shifted(0 * direction, max(radius / math.sqrt(self._width), 1.25))
+            found.append(replace(found[0], event=wide))
+        return found
+
+
+def _flags(found: Responses) -> Array:
+    return np.hstack([found.margins < ACTIVE, found.switches > 0])

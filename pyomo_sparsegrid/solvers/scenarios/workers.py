@@ -1,0 +1,162 @@
+"""Share batches of scenarios among processes. Results come back in the order of the batches."""
+
+import logging
+import pickle
+import threading
+import time
+import uuid
+from collections import OrderedDict, deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from typing import Any
+
+import loky
+
+from pyomo_sparsegrid.errors import SparseGridError
+
+logger = logging.getLogger("pyomo_sparsegrid")
+
+_RETRIES = 3
+_AHEAD = 64  # Batches in flight on an executor whose size is not known.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_received = threading.local()
+
+Task = tuple[Any, ...]
+
+
+class OutOfTimeError(Exception):
+    """The time limit came during a step that has no result until it ends."""
+
+
+class Deadline:
+    def __init__(self, seconds: float | None) -> None:
+        self._end = None if seconds is None else time.monotonic() + seconds
+
+    @property
+    def remaining(self) -> float | None:
+        return None if self._end is None else max(self._end - time.monotonic(), 1e-3)
+
+    def late(self) -> bool:
+        return self._end is not None and time.monotonic() > self._end
+
+    def check(self) -> None:
+        if self.late():
+            raise OutOfTimeError
+
+
+def _work(key: str, payload: bytes | None, task: Task) -> Any:
+    """Run in a worker. Return None if it has not been sent the engine yet."""
+    engines: OrderedDict[str, Any] = vars(_received).setdefault("engines", OrderedDict())
+    if key not in engines:
+        if payload is None:
+            return None
+        engines[key] = pickle.loads(payload)
+        while len(engines) > 8:
+            engines.popitem(last=False)
+    return engines[key].solve(*task)
+
+
+def _start() -> None:
+    """Run in a worker, which imports this package to do so."""
+
+
+class Workers:
+    """`count` local processes, or the user's `executor`, which stays theirs to shut down."""
+
+    def __init__(self, count: int, executor: Any, deadline: Deadline) -> None:
+        if executor is not None and count > 1:
+            raise SparseGridError("workers starts processes, and executor has its own. Give one.")
+        if hasattr(executor, "get_executor"):  # A Dask client.
+            executor = executor.get_executor(pure=False)
+        if executor is not None and not hasattr(executor, "submit"):
+            raise SparseGridError(
+                f"executor={executor!r} has no submit method. Give a concurrent.futures executor "
+                "or a Dask Client."
+            )
+        self._count, self._executor, self.deadline = count, executor, deadline
+        self._sent: dict[int, tuple[Any, str, bytes]] = {}
+
+    def stop(self) -> None:
+        if self._count > 1 and self._executor is not None:
+            self._executor.shutdown(wait=True, kill_workers=True)
+            self._executor = None
+
+    def start(self) -> None:
+        """Let local processes import while the model is compiled."""
+        if self._count > 1 and self._executor is None:
+            self._executor = loky.ProcessPoolExecutor(self._count, env=_ONE_THREAD)
+            for _ in range(self._count):
+                self._executor.submit(_start)
+
+    def solve(self, engine: Any, tasks: Iterable[Task], count: int) -> Iterator[Any]:
+        """Yield ``engine.solve(*task)`` for each of the `count` tasks."""
+        if count > 1:
+            self.start()
+        if count > 1 and self._executor is not None:
+            yield from self._shared(engine, iter(tasks))
+            return
+        for task in tasks:
+            self.deadline.check()
+            yield engine.solve(*task)
+
+    def _shared(self, engine: Any, tasks: Iterator[Task]) -> Iterator[Any]:
+        if id(engine) not in self._sent:
+            self._sent[id(engine)] = engine, uuid.uuid4().hex, pickle.dumps(engine)
+        _, key, payload = self._sent[id(engine)]
+        ahead, failures = 4 * self._count if self._count > 1 else _AHEAD, 0
+        queue: deque[list[Any]] = deque()
+
+        def submit(task: Task, with_engine: bool = False) -> Any:
+            try:
+                return self._executor.submit(_work, key, payload if with_engine else None, task)
+            except BrokenExecutor as error:
+                failed = Future[Any]()
+                failed.set_exception(error)
+                return failed
+
+        try:
+            while True:
+                while len(queue) < ahead and (task := next(tasks, None)) is not None:
+                    queue.append([task, submit(task)])
+                if not queue:
+                    return
+                while not wait([queue[0][1]], 0.1, FIRST_COMPLETED).done and not queue[0][1].done():
+                    self.deadline.check()
+                self.deadline.check()
+                task, future = queue[0]
+                try:
+                    result = future.result()
+                except (Exception, CancelledError) as error:
+                    failures += 1
+                    if self._recover(error, failures):
+                        for entry in queue:
+                            entry[1] = submit(entry[0])
+                        continue
+                    result = engine.solve(*task)  # If the fault is the task's own, it shows here.
+                if result is None:
+                    # A worker that lacks the engine refuses many tasks at once. One of them takes
+                    # it there, and the others go again without it.
+                    for entry in queue:
+                        if _refused(entry[1]):
+                            entry[1] = submit(entry[0], with_engine=entry is queue[0])
+                    continue
+                queue.popleft()
+                yield result
+        finally:
+            for _, future in queue if self._count == 1 else ():
+                future.cancel()
+
+    def _recover(self, error: BaseException, failures: int) -> bool:
+        """Start local processes again, if they died. Otherwise the caller does the batch itself."""
+        if failures == 1:
+            logger.warning("A worker failed (%r). Its scenarios are solved again.", error)
+        if self._count == 1 or failures > _RETRIES or not isinstance(error, BrokenExecutor):
+            return False
+        self.stop()
+        self.start()
+        return True
+
+
+def _refused(future: Any) -> bool:
+    finished = future.done() and not future.cancelled() and future.exception() is None
+    return bool(finished and future.result() is None)

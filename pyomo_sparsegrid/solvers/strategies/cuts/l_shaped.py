@@ -1,0 +1,169 @@
+"""The multi-cut L-shaped method in a trust region (Linderoth and Wright, 2003)."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.backends.outcome import Outcome
+from pyomo_sparsegrid.solvers.job import Job
+from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
+from pyomo_sparsegrid.solvers.strategies.cuts.cut_pool import CutPool
+from pyomo_sparsegrid.solvers.strategies.cuts.recourse_cuts import RecourseCuts
+from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
+
+_ITERATIONS = 1000
+_WIDEST = 1e9
+
+
+@dataclass(frozen=True)
+class Point:
+    """A first stage with its integrals in place, its cost, and each block's variables."""
+
+    z: Array
+    value: float
+    values: list[Array]
+
+
+@dataclass(frozen=True)
+class Descent:
+    """`outcome` is the master's last, without the region. `best` may be None unless it is
+    solved."""
+
+    outcome: Outcome
+    best: Point | None
+
+
+class LShaped:
+    """Minimises one linear cost after another over the same scenarios, and keeps its cuts.
+
+    `radius` is relative to the sizes of the first stage's variables.
+    """
+
+    def __init__(
+        self, job: Job, pool: CutPool, blocks: Sequence[RecourseCuts], radius: float
+    ) -> None:
+        self._job, self._pool, self.blocks, self.radius = job, pool, blocks, radius
+        self._held = np.unique(np.concatenate([block.link.decided for block in blocks]))
+
+    def minimise(self, cost: Array, start: Array | None, gap: float) -> Descent:
+        """Stop when the best cost is within the share `gap` of a bound. `start` must be
+        feasible."""
+        self._cost, self._gap = cost, gap
+        self._best: Point | None = None
+        self._bound = -np.inf
+        for block in self.blocks:
+            block.reprice(cost[block.link.targets])
+        integer = self._pool.program.integer
+        try:
+            outcome = self._descend(start, integer=False)
+            if outcome.solved and integer.any():
+                self._best, self._bound = None, outcome.bound
+                outcome = self._descend(None, integer=True)
+        except OutOfTimeError:
+            outcome = self._master(None, np.inf, integer=False)
+            outcome = replace(
+                outcome,
+                condition=TerminationCondition.maxTimeLimit,
+                message="The time limit is reached",
+                bound=max(self._bound, outcome.bound),
+            )
+        best = self._best
+        whole = best is not None and (best.z == np.round(best.z))[integer].all()
+        return Descent(outcome, best if whole else None)
+
+    def _descend(self, z: Array | None, integer: bool) -> Outcome:
+        """With integers there is no region: the relaxation's cuts already show the way."""
+        expected, before, setbacks = -np.inf, None, 0
+        for _ in range(_ITERATIONS):
+            if z is not None:
+                earlier, point = self._best, self._evaluate(z)
+                if point is not None and earlier is not None and not integer:
+                    gain = (earlier.value - point.value) / max(earlier.value - expected, 1e-300)
+                    setbacks = self._resize(gain, self._distance(earlier.z, z), setbacks)
+                if point is not None and (earlier is None or point.value < earlier.value):
+                    self._best = point
+                    self._pool.prune()
+            stalled = z is not None and before is not None and self._distance(before, z) < 1e-13
+            outcome, proof = self._next(z if self._best is None else self._best.z, integer, stalled)
+            if proof:
+                return outcome
+            if stalled and z is not None and self._distance(z, outcome.z) < 1e-13:
+                break
+            before, z, expected = z, outcome.z, outcome.objective
+        raise UnsuitedError("the cuts stall")
+
+    def _next(self, centre: Array | None, integer: bool, stalled: bool) -> tuple[Outcome, bool]:
+        """Return the master's next point, or the outcome that ends the search, and which it is."""
+        best, boxed = self._best, not integer and centre is not None
+        enough = np.inf
+        if best is not None:
+            size = max(
+                abs(best.value + self._pool.program.constant[0]),
+                1e-6 * abs(self._cost) @ abs(best.z),
+            )
+            enough = best.value - max(self._gap, 1e-6 * stalled) * size - 1e-12
+        free = None
+        while self.radius < _WIDEST:
+            self._job.deadline.check()
+            outcome = self._master(centre, self.radius if boxed else np.inf, integer)
+            if outcome.solved and outcome.objective < enough:
+                self._bound = self._bound if boxed else max(self._bound, outcome.bound)
+                return outcome, False
+            # A small decrease inside the region is no proof.
+            free = free or (self._master(None, np.inf, integer) if boxed else outcome)
+            self._job.deadline.check()
+            if free.condition == TerminationCondition.infeasible or (
+                free.solved and free.objective >= enough
+            ):
+                return free, True
+            centre = self._pool.program.start if centre is None else centre
+            self.radius, boxed = 4 * self.radius, True
+        raise UnsuitedError("the cuts find no bound")
+
+    def _master(self, centre: Array | None, radius: float, integer: bool) -> Outcome:
+        program, cost, held = self._pool.program, self._cost.copy(), self._held
+        lower, upper = program.lower.copy(), program.upper.copy()
+        for block in self.blocks:
+            cost[block.link.targets], cost[block.columns] = 0, block.costs
+            lower[block.columns], upper[block.columns] = -np.inf, np.inf
+        if centre is not None and radius < np.inf:
+            reach = radius * self._scales(centre)
+            lower[held] = np.clip(centre[held] - reach, lower[held], upper[held])
+            upper[held] = np.clip(centre[held] + reach, lower[held], upper[held])
+        return self._pool.solve(cost, lower, upper, integer)
+
+    def _scales(self, z: Array) -> Array:
+        sizes = abs(z[self._held])
+        typical = np.median(sizes[sizes > 1e-9]) if (sizes > 1e-9).any() else 1.0
+        return np.asarray(np.maximum(sizes, typical))
+
+    def _distance(self, centre: Array, z: Array) -> float:
+        return float((abs(z - centre)[self._held] / self._scales(centre)).max(initial=0))
+
+    def _resize(self, gain: float, length: float, setbacks: int) -> int:
+        """`gain` is the share of the expected decrease that came true."""
+        if gain > 0:
+            self.radius *= 2 if gain > 0.5 and length > 0.99 * self.radius else 1
+            return 0
+        if gain < -3 or (gain < -1 and setbacks >= 2):
+            self.radius = min(self.radius, max(length, 1e-9)) / min(-gain, 4)
+            return 0
+        return setbacks + 1
+
+    def _evaluate(self, z: Array) -> Point | None:
+        found = [block.evaluate(z, self._pool) for block in self.blocks]
+        if any(each.totals is None for each in found):
+            return None
+        z = z.copy()
+        for block, each in zip(self.blocks, found, strict=True):
+            z[block.link.targets] = each.totals
+        program = self._pool.program
+        value = self._cost @ z + sum(layer.values(z)[0] for layer in program.layers)
+        if self._job.tee:
+            shown = self._job.outline.sense * (value + program.constant[0])
+            sys.stdout.write(f"cuts  objective {shown:.12g}  radius {self.radius:.1e}\n")
+        return Point(z, float(value), [each.values for each in found])

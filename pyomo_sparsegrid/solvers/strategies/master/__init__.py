@@ -1,0 +1,1 @@
+"""A small master problem, for blocks with states or smooth recourse."""

@@ -1,0 +1,112 @@
+"""A block's integrals near one first stage: their values, gradients and curvature."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expansion.plan import Plan, Planner
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
+from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
+from pyomo_sparsegrid.quadrature.nodes import Steps
+from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
+from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
+from pyomo_sparsegrid.solvers.strategies.extensive_form import thinned
+from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
+
+_VIOLATED = 1e-8
+_JOINING = 4  # Scenarios at a time.
+_MOST_COARSE = 128
+_MOST_CURVATURE_VALUES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Sums:
+    """`sizes` are the sums of the integrands' magnitudes, and `values` the variables by scenario.
+
+    `failing` are the scenarios that most need a place in the master: those that are not `solved`,
+    or that break an inequality.
+    """
+
+    totals: Array
+    sizes: Array
+    gradients: Array
+    values: Array
+    failing: list[int]
+    solved: bool
+
+
+class BlockModel:
+    """It lasts from one set of scenarios to the next, and so does its curvature.
+
+    Gradients and curvature are in the first stage and then in the prices. With free decisions, a
+    change of prices is how the master trades one integral against another.
+    """
+
+    def __init__(self, planner: Planner, stage: SecondStage) -> None:
+        self.planner, self.stage = planner, stage
+        self.curvature = np.zeros((0, 0))
+        self._anchor: Array | None = None
+
+    def coarse(self, plan: Plan) -> Plan:
+        """Return a few scenarios that give the curvature, and a start."""
+        if isinstance(store_of(plan.quadrature), Steps) and plan.quadrature.weights.min() < 0:
+            with suppress(SparseGridError):
+                grid = smolyak_grid(GridSpec(self.planner.joint, 2), _MOST_COARSE)
+                return Plan(plan.template, grid) if len(grid) < len(plan.quadrature) else plan
+        return plan if len(plan.quadrature) <= _MOST_COARSE else thinned(plan, _MOST_COARSE // 2)
+
+    def sums(self, nodes: Quadrature, decided: Array, prices: Array, seeds: Array) -> Sums:
+        stage = self.stage
+        watch = bool(len(stage.symbolic.sides[0]))
+        request = stage.request(
+            prices, decided, seeds=seeds, values=True, margins=watch, patient=False
+        )
+        totals, sizes = np.zeros((2, len(prices)))
+        gradients = np.zeros((len(seeds), stage.engine.width))
+        values, least = np.empty((len(nodes), stage.engine.count)), np.empty(len(nodes))
+        for part, found in stage.batches(request, nodes):
+            weights, values[part] = nodes.weights[part], found.values
+            defined = np.isfinite(found.outputs).all(axis=1) & np.isfinite(found.gradients).all(
+                axis=(1, 2)
+            )
+            least[part] = np.where(
+                found.feasible & defined, found.margins.min(axis=1, initial=0), -np.inf
+            )
+            if np.isinf(least[part]).any():
+                failing = part.start + np.flatnonzero(np.isinf(least[part]))
+                return Sums(
+                    totals, sizes, gradients, values, failing[:_JOINING].tolist(), solved=False
+                )
+            totals += weights @ found.outputs
+            sizes += abs(weights) @ abs(found.outputs)
+            gradients += np.tensordot(weights, found.gradients, axes=1)
+        worst = np.argsort(least, kind="stable")[:_JOINING]
+        return Sums(
+            totals, sizes, gradients, values, worst[least[worst] < -_VIOLATED].tolist(), True
+        )
+
+    def refresh(self, nodes: Quadrature, decided: Array, prices: Array, scales: Array) -> bool:
+        """Compute the curvature on `nodes`, unless it is known nearby. Return whether it is new."""
+        point = np.append(decided, prices)
+        reach = 0.01 * np.append(scales, abs(prices) + 1e-6 * abs(prices).max())
+        if self._anchor is not None and (abs(point - self._anchor) <= reach).all():
+            return False
+        stage, engine = self.stage, self.stage.newton
+        request = stage.request(prices, decided, patient=False)
+        size = max(1, _MOST_CURVATURE_VALUES // ((engine.order + engine.width) * engine.width))
+        parts = (slice(k, k + size) for k in range(0, len(nodes), size))
+        total = sum(engine.hessian(request, stage.table(nodes, p), nodes.weights[p]) for p in parts)
+        if not np.isfinite(total).all():
+            raise UnsuitedError(f"the scenarios of {self.planner.name} have no unique solution")
+        self.curvature, self._anchor = np.asarray(total + np.transpose(total)) / 2, point
+        return True
+
+    def correct(self, step: Array, change: Array) -> None:
+        """Match the `change` of gradient on all scenarios, by a symmetric update of rank one."""
+        own = self.curvature[: len(step), : len(step)]
+        miss = change[: len(step)] - own @ step
+        if abs(miss @ step) > 0.05 * np.linalg.norm(miss) * np.linalg.norm(step):
+            own += np.outer(miss, miss) / (miss @ step)

@@ -1,0 +1,323 @@
+"""Find the first stage by Newton steps in a trust region, with scenarios solved one by one.
+
+The master holds the first stage exactly, and a quadratic model of each block's integrals. Values
+and gradients come from all scenarios, and the curvature from a few (after Kouri, Heinkenschloss,
+Ridzal and van Bloemen Waanders, 2013). A scenario that breaks an inequality joins the master.
+"""
+
+import math
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.expansion.plan import Plan
+from pyomo_sparsegrid.modeling.scope import Variable
+from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import (
+    solve_accurately,
+    solve_warm,
+    without_tolerances,
+)
+from pyomo_sparsegrid.solvers.backends.outcome import Outcome
+from pyomo_sparsegrid.solvers.compile.program import Program, Quadratic
+from pyomo_sparsegrid.solvers.job import Job
+from pyomo_sparsegrid.solvers.strategies.extensive_form import (
+    ExtensiveForm,
+    objective_scaled,
+    thinned,
+)
+from pyomo_sparsegrid.solvers.strategies.master.block_model import BlockModel, Sums
+from pyomo_sparsegrid.solvers.strategies.solution import Solution
+from pyomo_sparsegrid.solvers.strategies.strategy import Strategy, UnsuitedError
+from pyomo_sparsegrid.solvers.strategies.together import TogetherByIpopt
+
+_ITERATIONS = 60
+_MOST_JOINED = 64
+_WIDEST = 1e6
+
+
+class SmallMaster(Strategy):
+    route = "scenarios"
+    action = "Solving the scenarios one by one, under a small master problem"
+    apart = True
+
+    def __init__(self, job: Job, reason: str) -> None:
+        super().__init__(job, reason)
+        self._models = {
+            p.original: BlockModel(p, job.second_stage(p)) for p in job.planners if p.original.free
+        }
+
+    def solve(self, plans: Sequence[Plan]) -> Solution:
+        job, models = self.job, self._models
+        job.workers.start()
+        coarse = [models[p.template].coarse(p) if p.template in models else p for p in plans]
+        start = job.loaded
+        if start is None:
+            try:
+                start = _Descent(job, models, coarse, coarse, None).run()
+            except UnsuitedError:
+                start = _Descent(job, models, coarse, coarse, self._rough(plans)).run()
+            if all(a is b for a, b in zip(plans, coarse, strict=True)):
+                return start
+        return _Descent(job, models, plans, coarse, start).run()
+
+    def _rough(self, plans: Sequence[Plan]) -> Solution:
+        """Solve a few scenarios together, where the model's own values are no start."""
+        few = [thinned(plan, 8) for plan in plans]
+        solution = TogetherByIpopt(self.job, self.reason).solve(few)
+        if not solution.answer.solved:
+            raise UnsuitedError("a few of its scenarios give the master no start")
+        for model in self._models.values():
+            model.stage.start_from(solution.typical_values())
+        return solution
+
+
+class _Descent:
+    """The iterations on one set of scenarios. The program's spare columns are changes of price."""
+
+    def __init__(
+        self,
+        job: Job,
+        models: Mapping[Template, BlockModel],
+        plans: Sequence[Plan],
+        coarse: Sequence[Plan],
+        start: Solution | None,
+    ) -> None:
+        self._job, self._models, self._plans = job, models, plans
+        self._nodes, self._coarse = (
+            {p.template: p.quadrature for p in each} for each in (plans, coarse)
+        )
+        self._joined: dict[Template, list[int]] = {template: [] for template in models}
+        self._options = without_tolerances(job.ipopt_options())
+        self._build({}, start)
+        slopes = self._form.program.linear[:1].toarray()[0]
+        self._prices = {t: slopes[link.targets] for t, link in self._form.links.items()}
+        self._guessed = start is None or start.prices is None
+        for plan, prices in zip(plans, (start and start.prices) or (), strict=False):
+            if plan.template in models:
+                direct = self._form.links[plan.template].direct
+                self._prices[plan.template] = np.where(direct, self._prices[plan.template], prices)
+        if self._guessed and any(len(self._traded(t)) for t in models):
+            raise UnsuitedError("the prices of its statistics are not known")
+
+    def _build(self, starts: Mapping[Variable, Any], start: Solution | None) -> None:
+        spare = sum(len(template.integrals) for template in self._models)
+        self._form = ExtensiveForm(self._job.outline, self._plans, starts, self._joined, (spare, 0))
+        if start is not None:
+            self._form.start_at(start)
+        program = self._form.program
+        self._z = np.clip(program.start, program.lower, program.upper)
+        self._duals: tuple[Array, Array] | None = None
+        self._spare = len(self._z) - spare
+
+    def _traded(self, template: Template) -> Array:
+        """Return the integrals whose prices the master may change."""
+        decisions = self._models[template].stage.decisions
+        return np.flatnonzero(~self._form.links[template].direct & decisions)
+
+    def _seeds(self, template: Template) -> Array:
+        """The direct integrals need one gradient between them, and the others one each."""
+        direct = self._form.links[template].direct
+        return np.vstack([self._prices[template] * direct, np.eye(len(direct))[~direct]])
+
+    def _sums(self, z: Array, prices: Mapping[Template, Array]) -> dict[Template, Sums]:
+        return {
+            t: self._models[t].sums(self._nodes[t], z[link.decided], prices[t], self._seeds(t))
+            for t, link in self._form.links.items()
+        }
+
+    def _scales(self, columns: Array) -> Array:
+        program = self._form.program
+        sizes = np.minimum(np.maximum(abs(self._z), 1), program.upper - program.lower)
+        return np.asarray(np.maximum(sizes[columns], 1e-12))
+
+    def run(self) -> Solution:
+        sums, radius = self._first_sums(), 0.3
+        for _ in range(_ITERATIONS):
+            self._join(sums)
+            fresh = {t: self._refresh(t) for t in self._models}
+            program = self._master(sums)
+            outcome, radius = self._step(program, radius)
+            z, links = self._z, self._form.links
+            moved = np.concatenate([link.decided for link in links.values()])
+            length = (abs(outcome.z - z)[moved] / self._scales(moved)).max(initial=0)
+            violations, objective = program.violations(z), program.values(z)[0]
+            predicted = objective - outcome.objective + 2 * abs(outcome.multipliers) @ violations
+            size = abs(objective) + sum(abs(self._prices[t]) @ sums[t].sizes for t in sums)
+            limits = np.nan_to_num(np.minimum(abs(program.row_lower), abs(program.row_upper)))
+            feasible = (violations <= 1e-9 * np.maximum(1, limits)).all()
+            inside = length < 0.9 * radius and self._duals is not None
+            small = abs(outcome.z - z) <= 1e-8 * self._scales(np.arange(len(z)))
+            if feasible and inside and (predicted <= 1e-14 * size or small.all()):
+                return self._solution(replace(outcome, z=z, objective=objective), sums)
+            prices = {
+                t: np.where(link.direct, self._prices[t], outcome.multipliers[link.definitions])
+                for t, link in links.items()
+            }
+            trial = self._sums(outcome.z, prices)
+            error = self._model_error(outcome, sums, trial, prices)
+            if error <= 0.9 * max(predicted, 0) + 1e-13 * size:
+                for template in (t for t in links if not fresh[t] or length < 0.01):
+                    self._correct(
+                        template, outcome.z, prices[template], sums[template], trial[template]
+                    )
+                self._z, self._prices, sums = outcome.z.copy(), prices, trial
+                self._z[self._spare :] = 0
+                radius = max(radius, 3 * length) if error <= 0.3 * predicted else radius
+            else:
+                radius = min(radius, max(length, 1e-12)) / 4
+                sums = {
+                    t: replace(sums[t], failing=trial[t].failing)
+                    if radius < 0.01 and not trial[t].solved
+                    else sums[t]
+                    for t in sums
+                }
+            if not 1e-9 < radius < _WIDEST:
+                break
+        raise UnsuitedError("the small master does not converge")
+
+    def _first_sums(self) -> dict[Template, Sums]:
+        links = self._form.links
+        read = np.concatenate([link.decided for link in links.values()])
+        for _ in range(1 + any(np.isin(link.targets, read).any() for link in links.values())):
+            sums = self._sums(self._z, self._prices)
+            for template, link in links.items():
+                if not sums[template].solved:
+                    raise UnsuitedError(
+                        f"some scenarios of '{template.block.name}' fail at the start"
+                    )
+                self._z[link.targets] = sums[template].totals
+        if self._guessed:
+            with np.errstate(all="ignore"):
+                slopes = np.nan_to_num(self._form.program.jacobian(self._z)[:1].toarray()[0])
+            self._prices = {t: slopes[link.targets] for t, link in links.items()}
+        return sums
+
+    def _join(self, sums: Mapping[Template, Sums]) -> None:
+        new = {t: [k for k in sums[t].failing if k not in own] for t, own in self._joined.items()}
+        if any(new.values()):
+            starts, z, before = dict[Variable, Array](), self._z, self._form.compiler.columns
+            for template, own in self._joined.items():
+                own += new[template]
+                starts |= self._models[template].stage.by_variable(sums[template].values[own])
+                if len(own) > _MOST_JOINED:
+                    raise UnsuitedError(
+                        f"inequalities bind in many scenarios of '{template.block.name}'"
+                    )
+            self._build(starts, None)
+            for key, (_, column) in before.items():
+                self._z[self._form.compiler.columns[key][1]] = z[column]
+
+    def _refresh(self, template: Template) -> bool:
+        decided = self._form.links[template].decided
+        return self._models[template].refresh(
+            self._coarse[template], self._z[decided], self._prices[template], self._scales(decided)
+        )
+
+    def _moves(self) -> Iterator[tuple[Template, Array, Array]]:
+        """Yield what moves each block's integrals: its columns, and its places in a gradient."""
+        first = self._spare
+        for template, link in self._form.links.items():
+            traded, count = self._traded(template), len(link.decided)
+            yield (
+                template,
+                np.append(link.decided, first + traded),
+                np.append(np.arange(count), count + traded),
+            )
+            first += len(link.targets)
+
+    def _master(self, sums: Mapping[Template, Sums]) -> Program:
+        """Return the master, and bring the point's defined variables into line with it."""
+        program, z = self._form.program, self._z
+        constant, layers = program.constant.copy(), list(program.layers)
+        lower, upper = program.lower.copy(), program.upper.copy()
+        read = np.concatenate([link.decided for link in self._form.links.values()])
+        held = z[read]
+        for template, columns, places in self._moves():
+            link = self._form.links[template]
+            constant[link.definitions] += sums[template].totals
+            rows = np.append(0, link.definitions[~link.direct])
+            curvature = self._models[template].curvature[np.ix_(places, places)]
+            slopes = sums[template].gradients[:, places]
+            layers.append(
+                Quadratic(program.linear.shape, rows, columns, z[columns], slopes, curvature)
+            )
+            prices = self._prices[template]
+            reach = abs(prices[self._traded(template)]) + 0.1 * abs(prices).max()
+            lower[columns[len(link.decided) :]], upper[columns[len(link.decided) :]] = -reach, reach
+        self._form.compiler.assembler.settle(replace(program, constant=constant), z)
+        z[read] = held
+        return replace(
+            program, constant=constant, layers=layers, lower=lower, upper=upper, start=z.copy()
+        )
+
+    def _step(self, program: Program, radius: float) -> tuple[Outcome, float]:
+        """Solve the master in the region, which grows until it holds a feasible point."""
+        links = self._form.links.values()
+        read = np.concatenate([link.decided for link in links])
+        held = np.setdiff1d(read, np.concatenate([link.targets for link in links]))
+        scales = objective_scaled(program, self._job.scale)
+        while radius < _WIDEST:
+            self._job.deadline.check()
+            lower, upper, reach = (
+                program.lower.copy(),
+                program.upper.copy(),
+                radius * self._scales(held),
+            )
+            lower[held] = np.maximum(lower[held], self._z[held] - reach)
+            upper[held] = np.minimum(upper[held], self._z[held] + reach)
+            boxed, outcome = replace(program, lower=lower, upper=upper), None
+            if self._duals is not None:
+                outcome = solve_warm(boxed, self._options, False, scales, self._duals)
+            if outcome is None or not outcome.solved:
+                outcome = solve_accurately(boxed, {"max_iter": 300, **self._options}, False, scales)
+            if outcome.solved:
+                self._duals = outcome.multipliers, outcome.bound_multipliers
+                if self._job.tee:
+                    shown = self._job.outline.sense * outcome.objective
+                    sys.stdout.write(f"master  objective {shown:.12g}  radius {radius:.1e}\n")
+                return outcome, radius
+            if outcome.condition != TerminationCondition.infeasible:
+                break
+            radius *= 8
+        self._job.deadline.check()
+        raise UnsuitedError("the small master has no solution")
+
+    def _model_error(
+        self,
+        outcome: Outcome,
+        sums: Mapping[Template, Sums],
+        trial: Mapping[Template, Sums],
+        prices: Mapping[Template, Array],
+    ) -> float:
+        """Return how much larger the Lagrangian is than the master expected."""
+        if not all(each.solved for each in trial.values()):
+            return math.inf
+        error = 0.0
+        for template, columns, places in self._moves():
+            step = (outcome.z - self._z)[columns]
+            curvature = self._models[template].curvature[np.ix_(places, places)]
+            slope = self._priced_gradient(template, prices[template], sums[template])[places]
+            error += prices[template] @ (trial[template].totals - sums[template].totals)
+            error -= slope @ step + step @ curvature @ step / 2
+        return error
+
+    def _priced_gradient(self, template: Template, prices: Array, sums: Sums) -> Array:
+        return np.asarray(np.append(1, prices[~self._form.links[template].direct]) @ sums.gradients)
+
+    def _correct(self, template: Template, z: Array, prices: Array, old: Sums, new: Sums) -> None:
+        step = (z - self._z)[self._form.links[template].decided]
+        if not len(self._traded(template)) and abs(step).max(initial=0) > 1e-7:
+            before, after = (self._priced_gradient(template, prices, each) for each in (old, new))
+            self._models[template].correct(step, after - before)
+
+    def _solution(self, outcome: Outcome, sums: Mapping[Template, Sums]) -> Solution:
+        solution = self._form.solution(replace(outcome, message="The small master converges"))
+        for template, model in self._models.items():
+            solution.variables |= model.stage.by_variable(sums[template].values)
+        return solution
