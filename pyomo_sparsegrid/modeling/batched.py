@@ -1,16 +1,17 @@
 """Call a CasADi expression on NumPy arrays, one row per instance."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import casadi
 import numpy as np
 from scipy import sparse
 
+from pyomo_sparsegrid.modeling.vectorised import Vectorised
 from pyomo_sparsegrid.quadrature.arrays import Array
 
-_BATCH = 4096
-_UNROLLED = 32
+_MANY = 32  # Instances. For fewer, CasADi's own loop is about as fast, and needs no preparation.
 
 
 class Batched:
@@ -24,11 +25,14 @@ class Batched:
         entries = casadi.sparsity_cast(output, casadi.Sparsity.dense(self.size, 1))
         self._function = casadi.Function("kernel", inputs, [entries], {"cse": True})
         self._buffers: dict[int, Any] = {}
-        # A call costs CasADi several times what a short kernel's own arithmetic does.
-        self._unrolled = self._function.n_instructions() <= 40
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_buffers": {}}
+        kept = {name: value for name, value in vars(self).items() if name != "_vectorised"}
+        return {**kept, "_buffers": {}}
+
+    @cached_property
+    def _vectorised(self) -> Vectorised:
+        return Vectorised(self._function)
 
     @property
     def rows(self) -> Array:
@@ -47,33 +51,26 @@ class Batched:
         return sparse.csr_array(arrays, shape=(count * self.shape[0], count * self.shape[1]))
 
     def at(self, *inputs: Array) -> Array:
-        out = np.empty((len(inputs[0]), self.size))
-        self([np.ascontiguousarray(each, float) for each in inputs], out)
+        out = np.empty((self.size, len(inputs[0]))).T
+        self(inputs, out)
         return out
 
     def __call__(self, inputs: Sequence[Array], out: Array) -> None:
-        for start in range(0, len(out) if out.size else 0, _BATCH):
-            part = slice(start, start + _BATCH)
-            arrays, result = [array[part] for array in inputs], out[part]
-            size = len(result)
-            if self._unrolled and _UNROLLED < size < _BATCH:
-                padded = _BATCH if size > _BATCH // 4 else _BATCH // 4
-                arrays = [np.resize(array, (padded, array.shape[1])) for array in arrays]
-                result[:] = self._run(arrays, np.empty((padded, out.shape[1])))[:size]
-            else:
-                self._run(arrays, result)
+        if not out.size:
+            return
+        if len(out) >= _MANY and self._vectorised.pays(len(out)):
+            self._vectorised(inputs, out)
+            return
+        for start in range(0, len(out), _MANY):
+            part = slice(start, start + _MANY)
+            out[part] = self._by_casadi([np.ascontiguousarray(a[part], float) for a in inputs])
 
-    def _run(self, inputs: Sequence[Array], out: Array) -> Array:
-        size = len(out)
+    def _by_casadi(self, inputs: Sequence[Array]) -> Array:
+        size = len(inputs[0])
         if size not in self._buffers:
-            if len(self._buffers) > 16:
-                self._buffers.clear()
-            if self._unrolled and size > _UNROLLED:
-                mapped = self._function.map(_UNROLLED).expand().map(size // _UNROLLED)
-            else:
-                mapped = self._function.map(size)
+            mapped = self._function.map(size)
             self._buffers[size] = mapped, *mapped.buffer()
-        _, buffer, run = self._buffers[size]
+        (_, buffer, run), out = self._buffers[size], np.empty((size, self.size))
         for i, array in enumerate(inputs):
             if array.size:
                 buffer.set_arg(i, array.data)

@@ -159,7 +159,7 @@ def test_integer_recourse_matches_enumeration(options):
     m.b.cover = pyo.Constraint(expr=m.x + 4 * m.b.trucks >= m.b.d)
     m.e.set_value(7 * m.b.trucks)
     m.obj.expr = m.x + m.e
-    assert direct(m, **options).route == "expanded"
+    assert direct(m, **options).route == ("expanded" if options else "vectorised")
     best = min(x + 7 * np.ceil(np.maximum(demands - x, 0) / 4).mean() for x in range(14))
     assert pyo.value(m.obj) == pytest.approx(best)
 

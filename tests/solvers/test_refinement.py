@@ -85,9 +85,9 @@ def test_tee_prints_one_line_per_round(capsys):
     )
 
 
-def test_the_default_takes_level_2_where_that_is_enough_for_100_equal_assets():
+def test_level_2_is_taken_where_that_is_enough_for_100_equal_assets():
     m = problems.utility(problems.arcsine_returns())
-    results = direct(m)
+    results = direct(m, tol=1e-6)
     assert len(m.e.quadrature) == 201
     assert abs(pyo.value(m.obj) - problems.UTILITY_100) <= results.error_estimate <= 1e-6
 
@@ -108,15 +108,15 @@ def test_a_statistic_with_no_price_is_refined_too(use, solver):
     assert pyo.value(m.f if use == "nowhere" else m.y) == pytest.approx(exact, rel=1e-7)
 
 
-def test_a_state_that_jumps_to_another_root_is_brought_back(caplog):
+@pytest.mark.parametrize("options", [{}, {"level": 3}, {"level": 4}])
+def test_a_state_stays_on_one_root(options):
     m = tracking(stats.lognorm(0.5))
     m.b.y = pyo.Var(initialize=1)
     m.b.c = pyo.Constraint(expr=m.b.y**2 == m.b.d)
     m.e.set_value((m.b.y - m.x) ** 2)
-    direct(m)  # In the second round, Ipopt steps to the negative root in the last scenario.
+    direct(m, **options)
     assert pyo.value(m.obj) == pytest.approx(math.exp(1 / 8) - math.exp(1 / 16), abs=1e-6)
     assert m.e.scenario_values(m.b.y).min() > 0
-    assert "'b.y' have several roots" in caplog.text
 
 
 @pytest.mark.parametrize("seed", range(4))

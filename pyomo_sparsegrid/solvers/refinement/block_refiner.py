@@ -46,7 +46,8 @@ class BlockRefiner:
         self.planner, self._late, self._level = planner, late, 2
         self._adaptive = config.method != "tensor" and not is_positive(planner, apart)
         limit = planner.limit if self._adaptive else max(planner.limit, _YARDSTICK_NODES)
-        cost = 1 + len(planner.original.free)
+        # With decisions, the multipliers are unknowns too, and the equations are twice as long.
+        cost = 1 + len(planner.original.free) * (4 if planner.has_decisions else 1)
         self._search = IndexSearch(
             GridSpec(planner.joint, 2, config.rule), limit, config.seed, cost
         )

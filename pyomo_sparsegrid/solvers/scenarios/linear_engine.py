@@ -146,7 +146,11 @@ class _Batch:
             ]
             self._loaded = len(own)
         else:
-            changes = highs.changeRowsBounds, highs.changeColsBounds, highs.changeColsCost
+            changes: list[Any] = [
+                highs.changeRowsBounds,
+                highs.changeColsBounds,
+                highs.changeColsCost,
+            ]
             for change, moved, arrays in zip(
                 changes, self._changes, (rows, bounds, [cost]), strict=True
             ):

@@ -27,7 +27,7 @@ _ITERATIONS = 40
 _HALVINGS = 25
 _LEAST_BARRIER = 1e-22  # It keeps complementarity differentiable where both factors vanish.
 _VALUES_PER_BATCH = 2**20
-_CURVATURE_PROBES = 12
+_CURVATURE_PROBES = 4
 
 
 class NewtonEngine(Engine):
@@ -89,7 +89,7 @@ class NewtonEngine(Engine):
         self._program = casadi.Function("one", [e.free, known], [cost, pick(e.body, self._rows)])
         self._plan: Elimination | None = None
         batch = _VALUES_PER_BATCH // (3 * self._jacobian.size + known.numel())
-        self.batch = 2 ** int(np.log2(np.clip(batch, 32, 2048)))
+        self.batch = 2 ** int(np.log2(np.clip(batch, 32, 512)))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_ipopt"}
@@ -239,13 +239,22 @@ class NewtonEngine(Engine):
         return found, solved
 
     def _is_minimum(self, factors: Factors, count: int) -> Array:
-        """The inverse Jacobian, among the variables, has the signs of the reduced Hessian."""
+        """The inverse Jacobian, among the variables, has the signs of the reduced Hessian.
+
+        A few steps of Lanczos's method on it find the curvature that is nearest to changing sign.
+        """
         probes = min(self.count - len(self._equalities), _CURVATURE_PROBES)
         if not self.decisions or probes <= 0:
             return np.ones(count, bool)
-        right = np.zeros((probes, self.order))
-        right[:, : self.count] = np.random.default_rng(0).normal(size=(probes, self.count))
-        table = np.stack([factors.solve(np.tile(row, (count, 1))) @ right.T for row in right], 1)
+        basis, images = np.zeros((2, count, probes, self.count))
+        vector = np.tile(np.random.default_rng(0).normal(size=self.count), (count, 1))
+        right = np.zeros((count, self.order))
+        for i in range(probes):
+            vector = vector - ((basis @ vector[:, :, None]) * basis).sum(axis=1)
+            vector /= np.sqrt(_norms(vector))[:, None] + 1e-300
+            basis[:, i] = right[:, : self.count] = vector
+            images[:, i] = vector = factors.solve(right)[:, : self.count]
+        table = images @ basis.transpose(0, 2, 1)
         finite = np.isfinite(table).all(axis=(1, 2))
         values = np.linalg.eigvalsh(np.where(finite[:, None, None], table, 0))
         return np.asarray(finite & (values[:, 0] >= -1e-9 * abs(values[:, -1]) - 1e-12))

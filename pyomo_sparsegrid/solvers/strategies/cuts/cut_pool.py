@@ -87,6 +87,8 @@ class LinearPool(CutPool):
         highs.changeColsCost(count, self._all, scale * cost)
         highs.changeColsBounds(count, self._all, lower, upper)
         highs.changeColsIntegrality(count, self._all, whole.astype(np.uint8))
+        # On cuts of wildly different sizes, the simplex method can cycle.
+        highs.setOptionValue("simplex_iteration_limit", 20 * (count + highs.getNumRow()) + 1000)
         if (remaining := self._job.deadline.remaining) is not None:
             highs.setOptionValue(
                 "time_limit", highs.getRunTime() * (not integer) + max(remaining, 1.0)

@@ -17,6 +17,7 @@ from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 
 _ITERATIONS = 1000
 _WIDEST = 1e9
+_FARTHEST = 1e13
 
 
 @dataclass(frozen=True)
@@ -40,14 +41,16 @@ class Descent:
 class LShaped:
     """Minimises one linear cost after another over the same scenarios, and keeps its cuts.
 
-    `radius` is relative to the sizes of the first stage's variables.
+    `radius` is relative to the sizes of the first stage's variables. `held` are those that the
+    blocks read, and `limits` the bounds on all.
     """
 
     def __init__(
         self, job: Job, pool: CutPool, blocks: Sequence[RecourseCuts], radius: float
     ) -> None:
         self._job, self._pool, self.blocks, self.radius = job, pool, blocks, radius
-        self._held = np.unique(np.concatenate([block.link.decided for block in blocks]))
+        self.held = np.unique(np.concatenate([block.link.decided for block in blocks]))
+        self.limits = pool.program.lower, pool.program.upper
 
     def minimise(self, cost: Array, start: Array | None, gap: float) -> Descent:
         """Stop when the best cost is within the share `gap` of a bound. `start` must be
@@ -93,6 +96,8 @@ class LShaped:
                 return outcome
             if stalled and z is not None and self._distance(z, outcome.z) < 1e-13:
                 break
+            if abs(outcome.z[self.held]).max(initial=0) > _FARTHEST:
+                raise UnsuitedError("the cuts find no bound")
             before, z, expected = z, outcome.z, outcome.objective
         raise UnsuitedError("the cuts stall")
 
@@ -125,24 +130,24 @@ class LShaped:
         raise UnsuitedError("the cuts find no bound")
 
     def _master(self, centre: Array | None, radius: float, integer: bool) -> Outcome:
-        program, cost, held = self._pool.program, self._cost.copy(), self._held
-        lower, upper = program.lower.copy(), program.upper.copy()
+        cost, held = self._cost.copy(), self.held
+        lower, upper = (each.copy() for each in self.limits)
         for block in self.blocks:
             cost[block.link.targets], cost[block.columns] = 0, block.costs
             lower[block.columns], upper[block.columns] = -np.inf, np.inf
         if centre is not None and radius < np.inf:
-            reach = radius * self._scales(centre)
+            reach = radius * self.scales(centre)
             lower[held] = np.clip(centre[held] - reach, lower[held], upper[held])
             upper[held] = np.clip(centre[held] + reach, lower[held], upper[held])
         return self._pool.solve(cost, lower, upper, integer)
 
-    def _scales(self, z: Array) -> Array:
-        sizes = abs(z[self._held])
+    def scales(self, z: Array) -> Array:
+        sizes = abs(z[self.held])
         typical = np.median(sizes[sizes > 1e-9]) if (sizes > 1e-9).any() else 1.0
         return np.asarray(np.maximum(sizes, typical))
 
     def _distance(self, centre: Array, z: Array) -> float:
-        return float((abs(z - centre)[self._held] / self._scales(centre)).max(initial=0))
+        return float((abs(z - centre)[self.held] / self.scales(centre)).max(initial=0))
 
     def _resize(self, gain: float, length: float, setbacks: int) -> int:
         """`gain` is the share of the expected decrease that came true."""

@@ -2,6 +2,8 @@
 
 The L-shaped method solves the model with those constraints moved into the objective, which gives a
 lower bound. The best mixture of its solutions that meets them gives an upper one, and new prices.
+Wrong prices can leave the model unbounded, so it is solved in a box, which grows until the mixture
+is well inside it.
 """
 
 from collections.abc import Sequence
@@ -46,7 +48,11 @@ class PricedConstraints:
             *(side[self._linking] for side in self._sides),
         )
         points, bound, penalty, best = list[Point](), -np.inf, 2 * abs(prices), None
+        if start is None:
+            raise UnsuitedError("a part of the scenarios gives the cuts no start")
+        centre, reach = start, self._method.scales(start)
         for _ in range(_ROUNDS):
+            self._confine(centre, reach)
             prices = np.where(np.isinf(np.where(prices > 0, upper, lower)), 0, prices)
             cost = self._matrix[:1].toarray()[0] + prices @ rows
             cost[abs(cost) < 1e-11 * (abs(prices) @ abs(rows))] = 0
@@ -54,7 +60,7 @@ class PricedConstraints:
             sides = np.where(prices > 0, upper, np.where(prices < 0, lower, 0))
             bound = max(bound, found.outcome.bound - prices @ sides)
             if found.best is None or not found.outcome.solved:
-                return Descent(replace(found.outcome, bound=bound), best)
+                return Descent(replace(found.outcome, bound=-np.inf), best)
             points.append(found.best)
             start, size = found.best.z, abs(found.best.value) + 1e-9
             penalty = np.maximum(penalty, 0.1 * size / (abs(rows) @ abs(start) + 1e-9 * size))
@@ -65,12 +71,24 @@ class PricedConstraints:
             )
             if not outcome.solved or (penalty * (abs(rows) @ abs(start)) > 1e9 * size).any():
                 break
+            if (abs(outcome.z - centre)[self._method.held] > reach / 2).any():
+                reach, bound = 4 * reach, -np.inf
             if not short.any():
                 best = _mixture(outcome, points, shares)
                 if best.value - bound <= gap * max(abs(best.value + self._constant), 1e-6 * size):
                     return Descent(replace(outcome, bound=bound), best)
             points = [p for i, p in enumerate(points) if shares[i] > 0 or i >= len(points) - 4]
         raise UnsuitedError("no prices meet its constraints on statistics")
+
+    def _confine(self, centre: Array, reach: Array) -> None:
+        lower, upper, held = (
+            self._program.lower.copy(),
+            self._program.upper.copy(),
+            self._method.held,
+        )
+        lower[held] = np.maximum(lower[held], centre[held] - reach)
+        upper[held] = np.minimum(upper[held], centre[held] + reach)
+        self._method.limits = lower, upper
 
     def _mix(self, points: Sequence[Point], penalty: Array) -> tuple[Outcome, Array, Array]:
         """Return the best mixture, each point's share, and the rows that it pays `penalty` to

@@ -1,0 +1,203 @@
+"""Models with states and smooth recourse, beside the same model by hand with an Ipopt executable.
+
+Give the names of some parts to run only those: default, memory, growth, workers, equal, again.
+Each of our times is from a new process, so it includes compiling the block.
+"""
+
+import pickle
+import shutil
+import sys
+import time
+from importlib.util import find_spec
+
+import pyomo.environ as pyo
+from scipy import stats
+
+from benchmarks import plants, problems
+from benchmarks.timing import best_of, in_new_process, row, table, timed, verdict
+from pyomo_sparsegrid import sparse_grid
+from pyomo_sparsegrid.solvers.scenarios.workers import Workers
+
+BOUNDED = "batch_reactor", (20, 0.15)
+
+
+def direct(m, **options):
+    pyo.assert_optimal_termination(pyo.SolverFactory("sparsegrid").solve(m, **options))
+    return m
+
+
+def build_and_solve(name, arguments, options):
+    plant = getattr(plants, name)(*arguments)
+    m, seconds = timed(lambda: direct(plant.ours(), **options))
+    return pyo.value(m.obj), len(m.e.quadrature), seconds
+
+
+def ours(name, arguments=(), repeats=3, **options):
+    """Return the objective, the scenarios, the least time and the peak memory."""
+    call = "benchmarks.real_models", "build_and_solve", name, arguments, options
+    runs = [in_new_process(*call) for _ in range(repeats)]
+    return *runs[0][0][:2], min(run[0][2] for run in runs), runs[0][3]
+
+
+def by_hand(name, arguments, level):
+    """Free decisions cannot take signed weights, so the power flow gets the positive rule."""
+    plant = getattr(plants, name)(*arguments)
+    grid = sparse_grid(plant.inputs, level)
+    if name == "power_flow":
+        m = plant.ours()
+        pyo.TransformationFactory("sparsegrid.expand").apply_to(m, level=level, method="positive")
+        grid = m.e.quadrature
+
+    def work(_):
+        m = plant.by_hand(grid)
+        pyo.assert_optimal_termination(pyo.SolverFactory("ipopt").solve(m))
+        return pyo.value(m.obj)
+
+    return best_of(3 if level == 2 else 1, work)
+
+
+def default():
+    if not shutil.which("ipopt"):
+        print("The baseline needs an ipopt executable on the PATH.")
+        return
+    cases = [
+        ("Batch reactor", "batch_reactor", (), 3, plants.BATCH_REACTOR, 5),
+        ("Storage", "storage", (), 3, plants.STORAGE, 2),
+        ("Batch reactor, bounded waste", *BOUNDED, 3, None, 3),
+    ]
+    if find_spec("pypower"):
+        cases += [
+            (f"Power flow, {n} buses", "power_flow", (f"case{n}",), 2, None, 1 / 3)
+            for n in (14, 30)
+        ]
+    table(
+        "Default solve", "Scenarios", "Error", "Time", "By hand", "Error", "Time", "Ratio", "Target"
+    )
+    for title, name, arguments, level, exact, target in cases:
+        exact = exact or ours(name, arguments, 1, rtol=1e-9)[0]
+        value, count, seconds, _ = ours(name, arguments)
+        other, theirs = by_hand(name, arguments, level)
+        met = theirs / seconds >= target and abs(value / exact - 1) < 1e-6
+        row(
+            *(title, count, f"{abs(value / exact - 1):.0e}", f"{seconds:.2f} s", f"level {level}"),
+            *(f"{abs(other / exact - 1):.0e}", f"{theirs:.2f} s", f"{theirs / seconds:.2f}"),
+            f"{target:.2g}, {verdict(met)}",
+        )
+
+
+def memory():
+    value, count, seconds, peak = ours("batch_reactor", repeats=1, level=4)
+    error = abs(value - plants.BATCH_REACTOR)
+    table("Batch reactor", "Scenarios", "Error", "Time", "Peak", "400 MB and 1e-10")
+    row(
+        "level 4",
+        count,
+        f"{error:.1e}",
+        f"{seconds:.1f} s",
+        f"{peak:.0f} MB",
+        verdict(peak < 400 and error < 1e-10),
+    )
+
+
+def growth():
+    table("Ten times", "From", "To", "Ratio", "At most 12")
+    for title, small, large in (
+        ("scenarios, from 1,024", ((20,), 1024), ((20,), 10240)),
+        ("states, from 488", ((20,), 256), ((200,), 256)),
+    ):
+        a, b = (ours("batch_reactor", own, 2, size=size)[2] for own, size in (small, large))
+        row(title, f"{a:.1f} s", f"{b:.1f} s", f"{b / a:.1f}", verdict(b <= 12 * a))
+
+
+def workers():
+    (one, count, alone, _), (two, _, shared, _) = (
+        ours("batch_reactor", level=5, workers=n) for n in (1, 2)
+    )
+    table("Batch reactor, level 5", "One", "Two workers", "Ratio", "Difference", "1.5 and 1e-12")
+    met = alone >= 1.5 * shared and abs(one - two) <= 1e-12
+    row(
+        count,
+        f"{alone:.1f} s",
+        f"{shared:.1f} s",
+        f"{alone / shared:.2f}",
+        abs(one - two),
+        verdict(met),
+    )
+    _traffic()
+
+
+def _traffic():
+    """Measure one pass over the scenarios: what is sent, and what only the caller can do."""
+    passes, original = [], Workers.solve
+
+    def recording(self, engine, tasks, count):
+        working = sent = returned = 0
+        for task in tasks:
+            start = time.perf_counter()
+            result = engine.solve(*task)
+            working += time.perf_counter() - start
+            sent += len(pickle.dumps(task))
+            returned += len(pickle.dumps(result))
+            yield result
+            passes.append(
+                (working, count, len(pickle.dumps(engine)) if not passes else 0, sent, returned)
+            )
+
+    Workers.solve = recording
+    try:
+        direct(plants.batch_reactor().ours(), level=5)
+    finally:
+        Workers.solve = original
+    working, count, _, sent, returned = max(passes)
+    table("Block, sent once", "Batches in a pass", "Sent", "Returned", "Workers' time")
+    row(
+        *(f"{passes[0][2] / 1e6:.1f} MB", count, f"{sent / 1e6:.1f} MB"),
+        f"{returned / 1e6:.1f} MB",
+        f"{working:.1f} s",
+    )
+
+
+def equal():
+    def fresh():
+        return problems.utility(problems.arcsine_returns())
+
+    m, refined = best_of(5, lambda m: direct(m, tol=1e-8), fresh)
+    fixed = best_of(5, lambda m: direct(m, level=3), fresh)[1]
+    table("100 equal assets", "Error", "Time", "Level 3", "Ratio", "Under 10")
+    error = abs(pyo.value(m.obj) - problems.UTILITY_100)
+    row(
+        "tol=1e-8",
+        f"{error:.0e}",
+        f"{refined:.2f} s",
+        f"{fixed:.2f} s",
+        f"{refined / fixed:.1f}",
+        verdict(refined < 10 * fixed),
+    )
+
+
+def twice():
+    m = plants.batch_reactor().ours()
+    m.drift = pyo.Param(mutable=True, initialize=0.0)
+    m.e.distribution = {"r": [*plants.batch_reactor().inputs[:-1], stats.norm(m.drift, 2)]}
+    first = timed(lambda: direct(m))[1]
+    m.drift = 0.5
+    return first, timed(lambda: direct(m))[1]
+
+
+def again():
+    runs = [in_new_process("benchmarks.real_models", "twice")[0] for _ in range(3)]
+    first, second = map(min, zip(*runs, strict=True))
+    table("Batch reactor", "First solve", "Second", "Ratio", "At least 3")
+    row(
+        "after a mean changes",
+        f"{first:.2f} s",
+        f"{second:.2f} s",
+        f"{first / second:.1f}",
+        verdict(first >= 3 * second),
+    )
+
+
+if __name__ == "__main__":
+    for part in (default, memory, growth, workers, equal, again):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
