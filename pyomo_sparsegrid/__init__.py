@@ -45,29 +45,35 @@ except ImportError:
     pass  # Grids and samples work without it.
 else:
     from pyomo_sparsegrid.analysis.decomposition import to_mpisppy
+    from pyomo_sparsegrid.analysis.description import describe
     from pyomo_sparsegrid.analysis.information import (
         value_of_perfect_information,
         value_of_stochastic_solution,
     )
-    from pyomo_sparsegrid.analysis.plots import plot_convergence, plot_grid, plot_outcome
+    from pyomo_sparsegrid.analysis.plots import plot_convergence, plot_fan, plot_grid, plot_outcome
     from pyomo_sparsegrid.analysis.ranking import rank_parameters
     from pyomo_sparsegrid.analysis.tables import scenario_table
     from pyomo_sparsegrid.analysis.validation import sample_outcome, validate
     from pyomo_sparsegrid.expansion import transformation  # noqa: F401
-    from pyomo_sparsegrid.modeling.components import CVaR, Expectation, Variance
+    from pyomo_sparsegrid.modeling.deterministic import two_stage
+    from pyomo_sparsegrid.modeling.statistics import CVaR, Expectation, Probability, Variance
     from pyomo_sparsegrid.solvers import direct, ipopt  # noqa: F401
 
     __all__ += [
         "CVaR",
         "Expectation",
+        "Probability",
         "Variance",
+        "describe",
         "plot_convergence",
+        "plot_fan",
         "plot_grid",
         "plot_outcome",
         "rank_parameters",
         "sample_outcome",
         "scenario_table",
         "to_mpisppy",
+        "two_stage",
         "validate",
         "value_of_perfect_information",
         "value_of_stochastic_solution",

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from pyomo.opt import TerminationCondition
 
+from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.solved import Solved
-from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
 from pyomo_sparsegrid.modeling.sums import mean_scenario
@@ -19,14 +20,36 @@ from pyomo_sparsegrid.solvers.backends.outcome import Answer
 _MOST_ENUMERATED = 4096
 
 
+@with_newsvendor
 def value_of_stochastic_solution(
     model: Any, *, solver: Any = None, workers: int = 1, executor: Any = None
 ) -> float:
     """Return how much worse the plan for the mean parameters does, on the model's scenarios.
 
     It is infinite if that plan is infeasible in any of them (Birge and Louveaux, section 4.2).
+
+    Parameters
+    ----------
+    model, solver, workers, executor
+        As for `validate`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    {newsvendor}
+    >>> round(sg.value_of_stochastic_solution(m), 4)
+    3.3333
     """
     with Solved(model, solver=solver, workers=workers, executor=executor) as solved:
+        solved.outline.require_two_stages("value_of_stochastic_solution")
+        for chance in (each for t in solved.outline.templates for each in t.chances):
+            raise UnsupportedModelError(
+                f"'{chance.statistic.name}' is a Probability, which has no meaning at the mean "
+                "parameters alone. Compare plans with validate()."
+            )
         quadratures = [each.quadrature for each in solved.scenarios]
         nominal = solved.solve([mean_scenario(each) for each in quadratures])
         _required(nominal.answer, "the model with every parameter at its mean").load(solved.model)
@@ -35,6 +58,7 @@ def value_of_stochastic_solution(
         )
 
 
+@with_newsvendor
 def value_of_perfect_information(
     model: Any,
     size: int = 256,
@@ -48,12 +72,28 @@ def value_of_perfect_information(
 
     Each of the model's scenarios is solved alone. Where those are over 4,096 or have negative
     weights, a sample of `size` takes their place (Birge and Louveaux, section 4.1).
+
+    Parameters
+    ----------
+    model, size, seed, solver, workers, executor
+        As for `validate`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    {newsvendor}
+    >>> round(sg.value_of_perfect_information(m), 4)
+    30.0
     """
     solved = Solved(model, seed=seed, solver=solver)
+    solved.outline.require_two_stages("value_of_perfect_information")
     for template in solved.outline.templates:
         try:
             solved.outline.objective_coefficients(template, solved.statistics)
-            if template.tail is not None:
+            if template.excesses:
                 raise SparseGridError(f"block '{template.block.name}' has a CVaR")
         except SparseGridError as error:
             raise SparseGridError(

@@ -1,18 +1,24 @@
 """Plots. Each draws on `ax`, or on new Matplotlib axes, and returns the axes."""
 
+import itertools
+import math
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
+from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.extras import optional
 from pyomo_sparsegrid.analysis.solved import statistics_of
 from pyomo_sparsegrid.analysis.validation import outcome_of, sample_outcome
-from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
 from pyomo_sparsegrid.modeling.components import scenario_set
 from pyomo_sparsegrid.modeling.scope import find
+from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 
 _BLUE, _ORANGE = "#0072b2", "#d55e00"
+_MOST_BRANCHES = 300
 
 
 def _axes(ax: Any, x: str, y: str, title: str) -> Any:
@@ -23,27 +29,74 @@ def _axes(ax: Any, x: str, y: str, title: str) -> Any:
     return ax
 
 
-def plot_grid(subject: Any, x: Any = 0, y: Any = 1, *, ax: Any = None) -> Any:
-    """Plot the scenarios of a model, a statistic or a `Quadrature` in two parameters.
+def _finish(ax: Any, columns: int) -> Any:
+    """Put the legend between the title and the data, and label ticks by their whole values."""
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=columns,
+        frameon=False,
+        borderaxespad=0.1,
+        columnspacing=1.2,
+    )
+    ax.set_title(ax.get_title(), pad=26, parse_math=False)
+    for axis in (ax.xaxis, ax.yaxis):
+        if axis.get_scale() == "linear" and hasattr(axis.get_major_formatter(), "set_useOffset"):
+            axis.get_major_formatter().set_useOffset(False)
+    return ax
 
-    `x` and `y` are columns, or parameters, or their names. Nodes that coincide there are merged,
-    and a marker's area follows its weight. One parameter alone is plotted against the weight.
+
+def _denoised(values: Array, size: float = 0.0) -> Array:
+    """Make values equal that differ by rounding alone. An axis would magnify that."""
+    noise = max(1e-9 * abs(values).max(), size)
+    if np.ptp(values) > noise:
+        return values
+    middle = float(np.median(values))
+    return np.full(len(values), 0.0 if abs(middle) <= noise else float(f"{middle:.9g}"))
+
+
+@with_newsvendor
+def plot_grid(subject: Any, x: Any = 0, y: Any = 1, *, ax: Any = None) -> Any:
+    """Plot the scenarios in two parameters, or one parameter against the weight.
+
+    Nodes that coincide there are merged, and a marker's area follows its weight.
+
+    Parameters
+    ----------
+    subject : ConcreteModel, statistic or Quadrature
+    x, y : int, parameter or str
+        Columns, or random parameters, or their names.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    {newsvendor}
+    >>> sg.plot_grid(m).get_xlabel()
+    'day.demand'
     """
     if isinstance(subject, Quadrature):
         quadrature, names = subject, [f"parameter {i}" for i in range(subject.dimension)]
     else:
         scenarios = scenario_set(statistics_of(subject)[0])
-        quadrature, names = scenarios.quadrature, [each.name for each in scenarios.parameters]
-        position = {id(each): i for i, each in enumerate(scenarios.parameters)}
+        layout = scenarios.layout
+        quadrature, names = scenarios.observed, [each.name for each in layout.parameters]
+        position = {id(each): i for i, each in enumerate(layout.parameters)}
         x, y = (
-            c if isinstance(c, int) else position.get(id(find(scenarios.block, c))) for c in (x, y)
+            c if isinstance(c, int) else position.get(id(find(layout.block, c))) for c in (x, y)
         )
     columns = [x, y][: quadrature.dimension]
     if any(column not in range(len(names)) for column in columns):
         raise SparseGridError(f"x and y must be random parameters, or columns below {len(names)}.")
     store = store_of(quadrature)
     rows, weights = store.merge(quadrature.weights, columns)
-    points = np.column_stack([store.dense(rows, columns), weights])
+    table = store.dense(rows, columns)
+    points = np.column_stack(
+        [*(_denoised(each, 1e-14 * abs(table).max()) for each in table.T), _denoised(weights)]
+    )
     labels = [*(names[column] for column in columns), "weight"]
     ax = _axes(ax, labels[0], labels[1], f"{len(quadrature):,} scenarios ({quadrature.method})")
     areas = 6 + min(300, 6000 / len(weights)) * abs(weights) / abs(weights).max()
@@ -60,14 +113,34 @@ def plot_grid(subject: Any, x: Any = 0, y: Any = 1, *, ax: Any = None) -> Any:
                 label=label,
                 alpha=0.8,
             )
-    ax.margins(y=0.15)  # Room for the legend.
-    for handle in ax.legend(loc="upper center", ncols=2).legend_handles:
+    ax.margins(0.08)
+    if len(columns) == 1:
+        ax.axhline(0, color="black", linewidth=0.5)
+    for handle in _finish(ax, 2).get_legend().legend_handles:
         handle.set_sizes([30])
     return ax
 
 
+@with_newsvendor
 def plot_convergence(results: Any, *, ax: Any = None) -> Any:
-    """Plot each round's estimated error against its scenarios, from a solve to a tolerance."""
+    """Plot each round's estimated error against its scenarios.
+
+    Parameters
+    ----------
+    results : SolverResults
+        From a direct solve to a tolerance.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    {newsvendor}
+    >>> sg.plot_convergence(results).get_xlabel()
+    'scenarios'
+    """
     history = getattr(results, "history", None)
     if not history:
         raise SparseGridError(
@@ -79,16 +152,19 @@ def plot_convergence(results: Any, *, ax: Any = None) -> Any:
         sizes, [each.error_estimate for each in history], "o-", color=_BLUE, label="estimated"
     )
     distances = np.array([abs(each.objective - history[-1].objective) for each in history])
-    if distances.any():
-        shown = distances > 0
+    shown = distances > 1e-13 * abs(history[-1].objective)  # The rest is rounding.
+    if shown.any():
         ax.loglog(
             sizes[shown], distances[shown], "s--", color=_ORANGE, label="distance to the last round"
         )
     ax.grid(alpha=0.3)
-    ax.legend()
-    return ax
+    ticks = np.unique(sizes)[:: 1 + len(np.unique(sizes)) // 8]
+    ax.set_xticks(ticks, [f"{each:,}" for each in ticks])
+    ax.set_xticks([], minor=True)
+    return _finish(ax, 2)
 
 
+@with_newsvendor
 def plot_outcome(
     subject: Any,
     expr: Any = None,
@@ -96,13 +172,31 @@ def plot_outcome(
     *,
     seed: int = 0,
     solver: Any = None,
+    ax: Any = None,
+    data: Any = None,
     workers: int = 1,
     executor: Any = None,
-    ax: Any = None,
 ) -> Any:
-    """Plot a histogram of `sample_outcome`, with its mean and its 5% and 95% quantiles."""
+    """Plot a histogram of `sample_outcome`, with its mean and its 5% and 95% quantiles.
+
+    Parameters
+    ----------
+    subject, expr, size, seed, solver, data, workers, executor
+        As for `sample_outcome`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    {newsvendor}
+    >>> sg.plot_outcome(m, size=256).get_title()
+    '256 fresh scenarios'
+    """
     values = sample_outcome(
-        subject, expr, size, seed=seed, solver=solver, workers=workers, executor=executor
+        subject, expr, size, seed=seed, solver=solver, data=data, workers=workers, executor=executor
     )
     statistic, shown = outcome_of(subject, expr)
     feasible = values[np.isfinite(values)]
@@ -110,16 +204,125 @@ def plot_outcome(
         raise SparseGridError(
             f"No fresh scenario of '{statistic.name}' is feasible. See validate()."
         )
-    title = f"{len(values):,} fresh scenarios"
+    feasible = _denoised(feasible, 1e-9 * (abs(feasible).max() < 1e-9))
+    title = f"{len(values):,} {'fresh scenarios' if data is None else 'observations'}"
     title += f", {len(values) - len(feasible):,} infeasible" * (len(feasible) < len(values))
     ax = _axes(
         ax, f"outcome of {statistic.name}" if expr is None else f"{shown!s:.70}", "density", title
     )
-    ax.hist(feasible, bins=50, density=True, color=_BLUE, alpha=0.7)
-    low, high = np.quantile(feasible, [0.05, 0.95])
-    ax.axvline(feasible.mean(), color="black", label=f"mean {feasible.mean():.5g}")
+    bins = int(np.clip(math.sqrt(len(feasible)), 9, 51)) | 1
+    reach = 0 if np.ptp(feasible) else 0.05 * abs(feasible[0]) or 0.5
+    ax.hist(
+        feasible,
+        bins,
+        (feasible.min() - reach, feasible.max() + reach),
+        density=True,
+        color=_BLUE,
+        alpha=0.7,
+    )
+    mean, low, high = (
+        0.0 if abs(each) < 1e-7 * np.ptp(feasible) else each
+        for each in (feasible.mean(), *np.quantile(feasible, [0.05, 0.95]))
+    )
+    ax.axvline(mean, color="black", label=f"mean {mean:.5g}")
     ax.axvline(low, color=_ORANGE, linestyle="--", label=f"5%: {low:.5g}")
     ax.axvline(high, color=_ORANGE, linestyle=":", label=f"95%: {high:.5g}")
     ax.locator_params(axis="x", nbins=6)
-    ax.legend()
-    return ax
+    return _finish(ax, 3)
+
+
+@with_newsvendor
+def plot_fan(model: Any, variable: Any, *, ax: Any = None) -> Any:
+    """Plot a variable over the stages: the tree's branches, its mean, and bands of probability.
+
+    Parameters
+    ----------
+    model : ConcreteModel
+        A solved model.
+    variable : str or list
+        A name that the stages' blocks share, such as ``"volume"``. Or one expression for each
+        random stage, after one for the first stage if there is one more.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    {newsvendor}
+    >>> sg.plot_fan(m, "rush").get_ylabel()
+    'rush'
+    """
+    first = scenario_set(statistics_of(model)[0])
+    stages = list(first.stages())
+    if isinstance(variable, str):
+        items = [
+            each.find_component(variable)
+            for each in (first.layout.block.parent_block(), *(s.layout.block for s in stages))
+        ]
+    else:
+        items = (
+            [None] * (len(variable) == len(stages)) + list(variable)
+            if isinstance(variable, list | tuple)
+            else []
+        )
+    shown = [each for each in items if each is not None]
+    if (
+        len(items) != len(stages) + 1
+        or not shown
+        or any(len(each.later) > 1 for each in stages)
+        or any(getattr(each, "is_indexed", bool)() for each in shown)
+    ):
+        raise SparseGridError(
+            f"plot_fan needs one block in each stage, and one value in each. Give a name that the "
+            f"blocks have, with its index if any, or a list of {len(stages)} expressions."
+        )
+    columns = {1: (np.array([pyo.value(items[0])]), np.ones(1))} if items[0] is not None else {}
+    for number, (stage, item) in enumerate(zip(stages, items[1:], strict=True), 2):
+        if item is not None:
+            columns[number] = stage.values_of(item), stage.quadrature.weights
+    if any(weights.min() < 0 for _, weights in columns.values()):
+        raise NegativeWeightError(
+            'A fan needs probabilities. Solve with method="positive" or method="sobol".'
+        )
+    ax = _axes(
+        ax,
+        "stage",
+        variable if isinstance(variable, str) else f"{shown[0]!s:.70}",
+        f"{len(stages[-1]):,} paths",
+    )
+    for (a, (before, _)), (b, (after, weights)) in itertools.pairwise(columns.items()):
+        own = np.argsort(-weights, kind="stable")[:_MOST_BRANCHES]
+        ax.plot(
+            [a, b],
+            [before[own * len(before) // len(after)], after[own]],
+            color="grey",
+            linewidth=0.5,
+            alpha=0.5,
+        )
+    for share, alpha in ((0.9, 0.15), (0.5, 0.3)):
+        ends = [
+            [weighted_quantile(*each, 0.5 + side * share / 2) for each in columns.values()]
+            for side in (-1, 1)
+        ]
+        ax.fill_between(
+            list(columns),
+            *ends,
+            color=_BLUE,
+            alpha=alpha,
+            linewidth=0,
+            label=f"central {share:.0%}",
+        )
+    ax.plot(
+        list(columns),
+        [weights @ values for values, weights in columns.values()],
+        "o-",
+        color=_ORANGE,
+        label="mean",
+    )
+    ax.set_xticks(list(columns))
+    everything = np.concatenate([values for values, _ in columns.values()])
+    if np.ptp(everything) <= 1e-7 * max(abs(everything).max(), 1e-2):
+        ax.set_ylim(everything[0] + np.array([-1, 1]) * max(0.05 * abs(everything[0]), 0.05))
+    return _finish(ax, 3)

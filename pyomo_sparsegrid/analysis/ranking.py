@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sparsegrid.analysis.outcomes import Outcomes
+from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.solved import Solved
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number
-from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.result import equally_likely
+from pyomo_sparsegrid.solvers.outcomes import Outcomes
 
 
+@with_newsvendor
 def rank_parameters(
     model: Any,
     size: int = 512,
@@ -23,12 +25,29 @@ def rank_parameters(
 
     A share is half the mean squared change when that parameter alone is drawn again (Jansen, 1999).
     For independent parameters it is the total Sobol index, so interactions count for each party.
+
+    Parameters
+    ----------
+    model, size, seed, solver, workers, executor
+        As for `validate`.
+
+    Returns
+    -------
+    dict
+        Shares, by the parameters' names.
+
+    Examples
+    --------
+    {newsvendor}
+    >>> list(sg.rank_parameters(m))
+    ['day.demand']
     """
     size = counting_number(size, "size", least=2)
     with Solved(model, seed=seed, solver=solver, workers=workers, executor=executor) as solved:
+        solved.outline.require_two_stages("rank_parameters")
         effects, variance = {}, 0.0
         for number, template in enumerate(solved.outline.templates):
-            outcomes = Outcomes(solved, number)
+            outcomes = solved.outcomes(number)
             first, second = (outcomes.sample(size, 3, i).nodes for i in range(2))
             second = np.random.default_rng(seed).permutation(second)
             costs = _costs(outcomes, first)
@@ -44,6 +63,6 @@ def rank_parameters(
 
 
 def _costs(outcomes: Outcomes, table: Array) -> Array:
-    nodes = Quadrature(table, np.full(len(table), 1 / len(table)))
+    nodes = equally_likely(table)
     values, feasible = outcomes.solve(nodes)
     return np.where(feasible, outcomes.read([outcomes.cost], values, nodes)[:, 0], np.nan)

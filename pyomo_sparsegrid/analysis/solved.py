@@ -19,9 +19,12 @@ from pyomo_sparsegrid.modeling.outline import read_outline, statistic_components
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
 from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
+from pyomo_sparsegrid.modeling.scope import inside
+from pyomo_sparsegrid.modeling.statistics import Probability
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.options import MAX_FIXED, solve_options
+from pyomo_sparsegrid.solvers.outcomes import Outcomes
 from pyomo_sparsegrid.solvers.strategies.choice import Route
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
@@ -33,6 +36,7 @@ def statistics_of(subject: Any) -> list[Any]:
         found = statistic_components(subject.model())
         return [each for each in found if each.block is subject.parent_component().block]
     found = statistic_components(_as_model(subject))
+    found = [each for each in found if not any(inside(each, other.block) for other in found)]
     if len({id(each.block) for each in found}) != 1:
         raise SparseGridError(
             f"'{subject.name}' does not have exactly one random block. Give the Expectation "
@@ -74,10 +78,16 @@ class Solved:
             raise SparseGridError(f"'{model.name}' has no solution loaded. Solve it first.")
         own = solve_options(max_scenarios=MAX_FIXED, **options)
         self.job = Job(outline, own, [each.quadrature for each in self.scenarios])
-        for helper, statistic in (
-            pair for template in outline.templates for pair in template.helpers
-        ):
-            helper.set_value(statistic.helper_value())
+        for helper, statistic in (pair for t in outline.templates for pair in t.helpers):
+            if not isinstance(statistic.parent_component(), Probability):
+                helper.set_value(statistic.helper_value())
+
+    def outcomes(self, number: int) -> Outcomes:
+        """Return what solves fresh scenarios of one block."""
+        planner, found = self.job.planners[number], self.scenarios[number].variables
+        own = (each for each in planner.original.stated.free if each.origin in found)
+        starts = {variable: float(np.median(found[variable.origin])) for variable in own}
+        return Outcomes(self.job, planner, self.prices[number], starts)
 
     def read_again(self) -> None:
         """Call it after fixing variables, which changes the model's structure."""
@@ -102,6 +112,9 @@ class Solved:
 
     def solve(self, quadratures: Sequence[Quadrature]) -> Solution:
         job = self.job
+        for planner, each in zip(job.planners, quadratures, strict=True):
+            for chance in planner.original.chances:
+                chance.start(each, {})
         pairs = list(zip(job.planners, quadratures, strict=True))
         if not any(planner.freedom and each.weights.min() < 0 for planner, each in pairs):
             route = Route(job, [len(each) for each in quadratures])
@@ -122,7 +135,9 @@ class Solved:
         if [len(each) for each in recorded] == [len(t.integrals) for t in self.outline.templates]:
             return recorded
         items = (item for each in self.outline.constraints for item in leaves(each.expr))
-        if any(isinstance(item, Statistic) for item in items):
+        decides = any(planner.decisions for planner in self.job.planners)
+        chances = any(template.chances for template in self.outline.templates)
+        if any(isinstance(item, Statistic) for item in items) and (decides or not chances):
             # Only the multipliers say how the constraints trade against the objective.
             prices = self.solve([each.quadrature for each in self.scenarios]).prices
             if prices is not None:
@@ -133,12 +148,12 @@ class Solved:
                     "its multiplier, which only the embedded Ipopt reports. Leave out solver=, or "
                     "move the statistic into the objective with a weight."
                 )
-        slopes: Mapping[int, float] = {id(s): self._slope(i) for i, s in enumerate(self.statistics)}
+        slopes: Mapping[int, float] = {id(s): self.slope(i) for i, s in enumerate(self.statistics)}
         return [
             [slopes.get(id(i.target), 0.0) for i in t.integrals] for t in self.outline.templates
         ]
 
-    def _slope(self, i: int) -> float:
+    def slope(self, i: int) -> float:
         step = np.zeros(len(self.values))
         step[i] = 1e-5 * (abs(self.values[i]) or 1.0)
         change = self.objective_at(self.values + step) - self.objective_at(self.values - step)

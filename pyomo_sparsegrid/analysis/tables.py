@@ -1,28 +1,87 @@
 """Scenario results as a table."""
 
+from contextlib import nullcontext, suppress
 from typing import Any
 
+import numpy as np
+
+from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.extras import optional
 from pyomo_sparsegrid.analysis.solved import statistics_of
+from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.components import scenario_set
+from pyomo_sparsegrid.quadrature.arrays import Array
 
 
+@with_newsvendor
 def scenario_table(subject: Any, **columns: Any) -> Any:
-    """Return a pandas DataFrame with one row per scenario of a solved model, or of a statistic.
+    """Return a table with one row per scenario or, with several stages, per node of the tree.
 
-    It holds the weight, the parameters, the block's variables, each statistic's integrand, and
-    any further `columns`, given as template expressions. Weights may be negative: a weighted sum
-    of a column is sound, and its histogram is not.
+    It holds the weight, the parameters, the block's variables and each statistic's integrand.
+    Weights may be negative: a weighted sum of a column is sound, and its histogram is not. A tree's
+    table starts with `stage`, `parent` (the row before) and `probability`.
+
+    Parameters
+    ----------
+    subject : ConcreteModel or statistic
+        A solved model or, to pick a block, one of its statistics.
+    **columns : expression
+        Further columns, in the template's components.
+
+    Returns
+    -------
+    pandas.DataFrame
+
+    Examples
+    --------
+    {newsvendor}
+    >>> sg.scenario_table(m)["day.rush"].tolist()
+    [0.0, 0.0, 60.0]
     """
-    pandas = optional("pandas", "plot")
-    components = statistics_of(subject)
-    scenarios = scenario_set(components[0])
-    quadrature = scenarios.quadrature
-    table = [("weight", quadrature.weights)]
-    table += zip((each.name for each in scenarios.parameters), quadrature.nodes.T, strict=True)
-    table += [(variable.name, scenarios.values_of(variable)) for variable in scenarios.variables]
-    table += [(each.name, each.scenario_values()) for c in components for each in c.values()]
-    table += [(name, scenarios.values_of(expr)) for name, expr in columns.items()]
+    pandas, scenarios = optional("pandas", "plot"), scenario_set(statistics_of(subject)[0])
+    if not scenarios.later and scenarios.outer is None:
+        table = [("weight", scenarios.quadrature.weights), *_own_columns(scenarios)]
+        table += [(name, scenarios.values_of(expr)) for name, expr in columns.items()]
+        return _frame(pandas, table).rename_axis("scenario")
+    frames, firsts, depths = (
+        [],
+        {id(scenarios.outer): -1},
+        {id(scenarios.outer): scenarios.depth + 1},
+    )
+    for stage in scenarios.stages():
+        firsts[id(stage)], depths[id(stage)] = sum(map(len, frames)), depths[id(stage.outer)] + 1
+        parents = firsts[id(stage.outer)] + np.arange(len(stage)) // len(stage.rule) * (
+            stage is not scenarios
+        )
+        table = [
+            ("stage", np.full(len(stage), depths[id(stage)])),
+            ("parent", parents),
+            ("probability", stage.quadrature.weights),
+        ]
+        table += _own_columns(stage)
+        for name, expr in columns.items():
+            with (
+                suppress(SparseGridError) if stage.later else nullcontext()
+            ):  # It may be a later stage's.
+                table.append((name, stage.values_of(expr)))
+        frames.append(_frame(pandas, table))
+    return pandas.concat(frames, ignore_index=True).rename_axis("node")
+
+
+def _own_columns(scenarios: Any) -> list[tuple[str, Array]]:
+    layout = scenarios.layout
+    table = list(
+        zip((each.name for each in layout.parameters), scenarios.observed.nodes.T, strict=True)
+    )
+    table += [
+        (variable.name, scenarios.variable_values(variable)) for variable in scenarios.variables
+    ]
+    return table + [
+        (each.name, each.scenario_values()) for c in layout.components for each in c.values()
+    ]
+
+
+def _frame(pandas: Any, table: list[tuple[str, Any]]) -> Any:
     frame = pandas.DataFrame({i: values for i, (_, values) in enumerate(table)})
     frame.columns = [name for name, _ in table]  # As a list, since two may be the same.
-    return frame.rename_axis("scenario")
+    return frame

@@ -1,6 +1,7 @@
 """Test a solution on fresh samples."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -9,17 +10,26 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from pyomo_sparsegrid.analysis.outcomes import Outcomes
+from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
+from pyomo_sparsegrid.analysis.held_out import observations, standard_values
+from pyomo_sparsegrid.analysis.paths import Paths
 from pyomo_sparsegrid.analysis.solved import Solved, statistics_of
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.modeling.scope import find
+from pyomo_sparsegrid.modeling.reader import leaves
+from pyomo_sparsegrid.modeling.scope import find, inside
+from pyomo_sparsegrid.modeling.statistics import Expectation
+from pyomo_sparsegrid.modeling.values import describe_scenario, undefined_error
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number, read_only
-from pyomo_sparsegrid.quadrature.nodes import Table, require_count, require_room
-from pyomo_sparsegrid.quadrature.result import stored
-from pyomo_sparsegrid.solvers.scenarios.readout import bound_rows
+from pyomo_sparsegrid.quadrature.distributions.joint import Joint
+from pyomo_sparsegrid.quadrature.nodes import require_count, require_room
+from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely
+from pyomo_sparsegrid.quadrature.samplers.sampling import sampled
+from pyomo_sparsegrid.solvers.outcomes import Outcomes
+from pyomo_sparsegrid.solvers.scenarios.readout import Values, bound_rows
 
 _REPLICATES = 16
+_GROUPS = 200
 
 
 @dataclass(frozen=True)
@@ -28,7 +38,8 @@ class Validation:
 
     `objective` lies in `interval` with probability `confidence`. It and `statistics` are over the
     feasible scenarios. `violations` has the share of scenarios that break each constraint or
-    bound, and `infeasible` the share, by block, with no recourse or no state.
+    bound, and `infeasible` the share, by block, with no recourse or no state. With `mean_cost`,
+    the model has risk measures in several stages, and `objective` is the mean cost of the paths.
     """
 
     objective: float
@@ -39,9 +50,11 @@ class Validation:
     statistics: Mapping[str, float]
     violations: Mapping[str, float]
     infeasible: Mapping[str, float]
+    mean_cost: bool = False
 
     def __str__(self) -> str:
         partial = ", feasible ones only" if any(self.infeasible.values()) else ""
+        partial += ", as a mean cost without the risk measures" * self.mean_cost
         lines = [
             f"objective as solved: {self.solved_objective:.8g}",
             f"on {self.size:,} fresh scenarios{partial}: {self.objective:.8g}",
@@ -54,6 +67,7 @@ class Validation:
         return "\n".join(lines if broken else [*lines, "no constraint is violated"])
 
 
+@with_newsvendor
 def validate(
     model: Any,
     size: int = 4096,
@@ -61,59 +75,157 @@ def validate(
     confidence: float = 0.95,
     seed: int = 0,
     solver: Any = None,
+    data: Any = None,
     workers: int = 1,
     executor: Any = None,
 ) -> Validation:
-    """Fix the first stage, and solve fresh scenarios. The model is not changed.
+    """Fix the first stage, and solve scenarios that the solver never saw.
 
-    The scenarios are 16 independently scrambled Sobol samples, whose spread gives the interval.
+    With several stages, each path solves the remaining tree again at every step. The model is not
+    changed.
+
+    Parameters
+    ----------
+    model : ConcreteModel
+        A solved model.
+    size : int
+        The number of scenarios: 16 scrambled Sobol samples, whose spread gives the interval.
+    confidence : float
+        The interval's probability.
+    seed : int
+        Another gives other scenarios.
+    solver : str or solver, optional
+        Solves the scenarios where the embedded solvers cannot.
+    data : DataFrame, dict or array, optional
+        Held-out observations, which take the samples' place. Columns go by name, and others are
+        ignored. The interval is then the jackknife's.
+    workers, executor
+        As for the direct solver.
+
+    Returns
+    -------
+    Validation
+        It prints as a report, and has `objective`, `interval`, `statistics`, `violations` and
+        `infeasible`.
+
+    Examples
+    --------
+    {newsvendor}
+    >>> sg.validate(m, data={"demand": [80, 140]}).objective
+    140.0
     """
     each = -(-counting_number(size, "size", least=2 * _REPLICATES) // _REPLICATES)
     if not 0 < confidence < 1:
         raise SparseGridError(f"confidence is {confidence}. Give a number in (0, 1), like 0.95.")
     with Solved(model, seed=seed, solver=solver, workers=workers, executor=executor) as solved:
-        return _validation(solved, each, confidence)
+        tables = _tables(solved, data, [(each, i) for i in range(_REPLICATES)])
+        trial = (_along_paths if solved.outline.is_tree else _by_blocks)(
+            solved, tables, data is not None
+        )
+        return _validation(solved, trial, confidence, independent=data is None)
 
 
-def _validation(solved: Solved, each: int, confidence: float) -> Validation:
-    size = each * _REPLICATES
-    violations, infeasible, estimates = {}, {}, []
-    for number, template in enumerate(solved.outline.templates):
-        outcomes = Outcomes(solved, number)
-        require_count(size, outcomes.planner.limit, "The validation")
-        require_room(size, len(template.parameters) + len(template.free), "Lower the size.")
-        table = np.vstack([outcomes.sample(each, i).nodes for i in range(_REPLICATES)])
-        nodes = stored(Table(table), np.full(len(table), 1 / len(table)), "sobol")
-        response, feasible = outcomes.solve(nodes)
-        infeasible[template.block.name] = float(1 - feasible.mean())
+def _tables(solved: Solved, data: Any, samples: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Return each stage's outcomes. Each of `samples` is a size, and then its stream."""
+    if data is not None:
+        return observations(data, solved.outline.stages)
+    planners, size = (
+        [each for p in solved.job.planners for each in p.stages()],
+        sum(s[0] for s in samples),
+    )
+    for planner in planners:
+        require_count(size, planner.limit, "The validation")
+        require_room(
+            size, len(planner.original.parameters) + len(planner.original.free), "Lower the size."
+        )
+    if not solved.outline.is_tree:
+        return [
+            np.vstack([p.sample(n, (1, *stream)).nodes for n, *stream in samples]) for p in planners
+        ]
+    joint = Joint([factor for planner in planners for factor in planner.joint.factors])
+    table = np.vstack(
+        [sampled(joint, n, *planners[0].sampler((1, *stream))).nodes for n, *stream in samples]
+    )
+    return np.hsplit(table, np.cumsum([planner.joint.width for planner in planners])[:-1])
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """`integrands` has each second-stage statistic's by scenario, and NaN in an infeasible one."""
+
+    integrands: list[Array]
+    violations: dict[str, float]
+    infeasible: dict[str, float]
+
+
+def _respond(outcomes: Outcomes, table: Array, observed: bool) -> tuple[Values, Array, Quadrature]:
+    nodes = equally_likely(
+        standard_values(outcomes.template, table[:, :0], table, {}) if observed else table
+    )
+    return *outcomes.solve(nodes), nodes
+
+
+def _by_blocks(solved: Solved, tables: Sequence[Array], observed: bool) -> _Trial:
+    trial = _Trial([], {}, {})
+    for number, (template, table) in enumerate(zip(solved.outline.templates, tables, strict=True)):
+        outcomes = solved.outcomes(number)
+        response, feasible, nodes = _respond(outcomes, table, observed)
+        trial.infeasible[template.block.name] = float(1 - feasible.mean())
         rows = [*outcomes.own.rows, *bound_rows(outcomes.own, "bounds of ")]
         for row, broken in outcomes.violations(rows, response, nodes).items():
-            violations[row.name] = float(broken.mean())
-        replicate = np.arange(len(table)) // each
-        groups = [feasible, *(feasible & (replicate == i) for i in range(_REPLICATES))]
-        for statistic in template.statistics:
-            (values,) = outcomes.read([template.scope.read(statistic.integrand)], response, nodes).T
-            estimates.append([_summary(statistic, values[group]) for group in groups])
-    columns = np.array(estimates).T
-    objective, *replicates = (solved.objective_at(column) for column in columns)
-    quantile = stats.t.ppf((1 + confidence) / 2, _REPLICATES - 1)
-    half = float(quantile * np.std(replicates, ddof=1) / np.sqrt(_REPLICATES))
+            trial.violations[row.name] = float(broken.mean()) + trial.violations.get(row.name, 0)
+        roots = [template.scope.read(each.integrand) for each in template.statistics]
+        values = outcomes.read(roots, response, nodes)
+        for column, k in np.argwhere((~np.isfinite(values) & feasible[:, None]).T)[:1].tolist():
+            scenario = describe_scenario(template.scope, nodes, k, roots[column].reads)
+            raise undefined_error(template.statistics[column].name, f"fresh {scenario}")
+        trial.integrands.extend(np.where(feasible[:, None], values, np.nan).T)
+    return trial
+
+
+def _along_paths(solved: Solved, tables: Sequence[Array], observed: bool) -> _Trial:
+    paths = Paths(solved, tables, observed)
+    values = (paths.read(paths.stages[0], each.integrand) for each in solved.statistics)
+    return _Trial([np.where(paths.feasible, each, np.nan) for each in values], {}, paths.infeasible)
+
+
+def _validation(solved: Solved, trial: _Trial, confidence: float, independent: bool) -> Validation:
+    """Samples that are `independent` are each used alone. Data is left out, a group at a time."""
+    size = len(trial.integrands[0])
+    count = _REPLICATES if independent else min(size, _GROUPS)
+    owners = np.arange(size) * count // size
+    groups = [owners >= 0, *((owners == i) == independent for i in range(count))]
+    later = (
+        c for template in solved.outline.stages for each in template.later for c in each.components
+    )
+    mean_cost = any(not isinstance(each, Expectation) for each in later)
+    pairs = list(zip(solved.statistics, trial.integrands, strict=True))
+    columns = np.array(
+        [[_summary(None if mean_cost else s, v[group]) for s, v in pairs] for group in groups]
+    )
+    objective, *others = (solved.objective_at(column) for column in columns)
+    half = math.inf
+    if count > 1:
+        spread = np.std(others, ddof=1) / math.sqrt(count) * (1 if independent else count - 1)
+        half = float(stats.t.ppf((1 + confidence) / 2, count - 1) * spread)
     names = [statistic.name for statistic in solved.statistics]
     return Validation(
         objective,
         (objective - half, objective + half),
         confidence,
         solved.objective,
-        each * _REPLICATES,
+        size,
         MappingProxyType(dict(zip(names, columns[0].tolist(), strict=True))),
-        MappingProxyType(violations),
-        MappingProxyType(infeasible),
+        MappingProxyType(trial.violations),
+        MappingProxyType(trial.infeasible),
+        mean_cost,
     )
 
 
 def _summary(statistic: Any, values: Array) -> float:
-    if not len(values):
-        return np.nan
+    values = values[~np.isnan(values)]
+    if not len(values) or statistic is None:
+        return float(values.mean()) if len(values) else np.nan
     return float(
         statistic.parent_component()._reduce(values, np.full(len(values), 1 / len(values)))
     )
@@ -130,6 +242,7 @@ def outcome_of(subject: Any, expr: Any) -> tuple[Any, Any]:
     return members[0], members[0].integrand if expr is None else expr
 
 
+@with_newsvendor
 def sample_outcome(
     subject: Any,
     expr: Any = None,
@@ -137,25 +250,65 @@ def sample_outcome(
     *,
     seed: int = 0,
     solver: Any = None,
+    data: Any = None,
     workers: int = 1,
     executor: Any = None,
 ) -> Array:
-    """Return equally likely values of a template expression, for histograms and quantiles.
+    """Return equally likely values of an expression, for histograms and quantiles.
 
-    `subject` is a solved model or one of its statistics, whose integrand is the default `expr`.
-    An infeasible scenario gives NaN. A grid's own values will not do, as its weights are signed.
+    A grid's own values will not do for those, as its weights are signed.
+
+    Parameters
+    ----------
+    subject : ConcreteModel or statistic
+        A solved model or, to pick a block, one of its statistics.
+    expr : expression or str, optional
+        In the template's components. The default is the statistic's integrand.
+    size, seed, solver, data, workers, executor
+        As for `validate`.
+
+    Returns
+    -------
+    ndarray
+        One value per scenario, and NaN in an infeasible one.
+
+    Examples
+    --------
+    {newsvendor}
+    >>> sg.sample_outcome(m, "rush", data={"demand": [80, 140]})
+    array([ 0., 40.])
     """
     statistic, expr = outcome_of(subject, expr)
     with Solved(
         statistic.model(), seed=seed, solver=solver, workers=workers, executor=executor
     ) as solved:
-        block = solved.memo[id(statistic.parent_component().block)]
-        outcomes = Outcomes(
-            solved, [each.block is block for each in solved.outline.templates].index(True)
+        block, expr = (
+            solved.memo[id(statistic.parent_component().block)],
+            deepcopy(expr, solved.memo),
         )
-        nodes = outcomes.sample(counting_number(size, "size"))
-        response, feasible = outcomes.solve(nodes)
-        (values,) = outcomes.read(
-            [outcomes.template.scope.read(deepcopy(expr, solved.memo))], response, nodes
-        ).T
+        number = [each.block is block for each in solved.outline.stages].index(True)
+        samples = [(counting_number(size, "size"),)]
+        if solved.outline.is_tree:
+            paths = Paths(solved, _tables(solved, data, samples), data is not None)
+            owners = (
+                i
+                for i, t in enumerate(paths.stages)
+                if any(
+                    inside(each, t.block) and not isinstance(each, Statistic)
+                    for each in leaves(expr)
+                )
+            )
+            values, feasible = (
+                paths.read(paths.stages[max([number, *owners])], expr),
+                paths.feasible,
+            )
+        else:
+            outcomes = solved.outcomes(number)
+            table = (
+                outcomes.sample(*samples[0]).nodes
+                if data is None
+                else observations(data, [outcomes.template])[0]
+            )
+            response, feasible, nodes = _respond(outcomes, table, data is not None)
+            (values,) = outcomes.read([outcomes.template.scope.read(expr)], response, nodes).T
     return read_only(np.where(feasible, values, np.nan))

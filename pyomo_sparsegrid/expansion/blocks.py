@@ -1,18 +1,22 @@
 """Give each scenario a block with the template's names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo import dae
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.network import Port
 
+from pyomo_sparsegrid.expansion.node_statistics import IndexedNodeStatistic, NodeStatistic
 from pyomo_sparsegrid.expansion.stamping import Stamper
+from pyomo_sparsegrid.modeling.components import StatisticComponent
 from pyomo_sparsegrid.modeling.graph import Node
+from pyomo_sparsegrid.modeling.hidden import Guard
 from pyomo_sparsegrid.modeling.scope import Row
-from pyomo_sparsegrid.modeling.template import Template, is_active, read_row
+from pyomo_sparsegrid.modeling.template import Template, is_active, read_rows
 from pyomo_sparsegrid.modeling.values import interior_start, scenario_arrays
 
 Columns = dict[Node, list[Any]]
@@ -25,10 +29,18 @@ class ScenarioBlocks:
     no copies is shared: scenarios hold it as a plain attribute under the same name.
     """
 
-    def __init__(self, template: Template, stamper: Stamper, blocks: list[Any]) -> None:
+    def __init__(
+        self,
+        template: Template,
+        stamper: Stamper,
+        blocks: list[Any],
+        earlier: Mapping[int, list[Any]],
+    ) -> None:
         self.template, self.scope, self.stamper = template, template.scope, stamper
         self.count = len(blocks)
-        self.copies: dict[int, list[Any]] = {id(template.block): blocks}
+        self.copies: dict[int, list[Any]] = {**earlier, id(template.block): blocks}
+        self._stages = {id(each.block): each.scope.layout for each in template.later}
+        self._moved: list[Any] = []
         self._variables: list[Any] = []
         self._expressions: list[Any] = []
         self._later: list[tuple[Any, list[Any]]] = []
@@ -42,12 +54,22 @@ class ScenarioBlocks:
     def _mirror(self, source: Any, blocks: list[Any]) -> None:
         for component in source.component_objects(descend_into=False):
             members = list(component.values()) if hasattr(component, "values") else []
-            if component.ctype is pyo.Suffix or component.is_reference():
+            if isinstance(component, Guard):
+                continue
+            if isinstance(component, StatisticComponent):
+                kind = IndexedNodeStatistic if component.is_indexed() else NodeStatistic
+                self._add(component, blocks, kind)
+                for copy in self.copies[id(component)]:
+                    copy.source = (component,)
+            elif id(component) in self._stages:
+                self._mirror_early(component, blocks)
+            elif component.ctype is pyo.Suffix or component.is_reference():
                 self._later.append((component, blocks))
             elif members and isinstance(members[0], BlockData):
                 self._add(component, blocks, pyo.Block)
                 for member in members:
-                    self._mirror(member, self.copies[id(member)])
+                    mirror = self._mirror_early if id(member) in self._stages else self._mirror
+                    mirror(member, self.copies[id(member)])
                     if not member.active:
                         for copy in self.copies[id(member)]:
                             copy.deactivate()
@@ -55,7 +77,7 @@ class ScenarioBlocks:
                 self._mirror_variable(component, blocks)
             elif component.ctype is pyo.Param and any(id(m) in self.scope.columns for m in members):
                 self._mirror_parameter(component, blocks)
-            elif component.ctype is pyo.Expression:
+            elif component.ctype in (pyo.Expression, dae.Integral):
                 self._add(component, blocks, pyo.Expression)
                 self._expressions += members
                 self.stamper.names.update({id(m): self.copies[id(m)] for m in members})
@@ -63,6 +85,16 @@ class ScenarioBlocks:
                 self._later.append((component, blocks))
             else:
                 _share(component.local_name, component, blocks)
+
+    def _mirror_early(self, later: Any, blocks: list[Any]) -> None:
+        """A later stage has its own blocks. Only the variables in its first_stage belong here."""
+        for item in self._stages[id(later)].first_stage:
+            if self.scope.is_local(item):
+                name = f"_{item.getname(fully_qualified=True, relative_to=self.template.block)}"
+                self.copies[id(item)] = copies = [pyo.Var(units=item.get_units()) for _ in blocks]
+                for block, copy in zip(blocks, copies, strict=True):
+                    block.add_component(name, copy)
+                self._set_up(item)
 
     def _add(
         self, component: Any, blocks: list[Any], make: Callable[..., Any], keys: Any = None
@@ -76,7 +108,7 @@ class ScenarioBlocks:
         for block, copy in zip(blocks, copies, strict=True):
             block.add_component(name, copy)
         for key in (component if keys is None else keys) if index else ():
-            if component.ctype is pyo.Expression:
+            if copies[0].ctype is pyo.Expression:
                 self.copies[id(component[key])] = [copy.add(key, 0) for copy in copies]
             else:
                 self.copies[id(component[key])] = [copy[key] for copy in copies]
@@ -88,7 +120,7 @@ class ScenarioBlocks:
     def _mirror_variable(self, component: Any, blocks: list[Any]) -> None:
         keys = [key for key, item in component.items() if id(item) not in self.scope.first_stage]
         if not keys:
-            _share(component.local_name, component, blocks)
+            self._later.append((component, blocks))
             return
         options = {
             "units": component.get_units(),
@@ -96,20 +128,33 @@ class ScenarioBlocks:
         }
         self._add(component, blocks, lambda *index: pyo.Var(*index, **options), keys)
         for item in (component[key] for key in keys):
-            random = id(item) in self.scope.columns
-            values = self._values(item) if random else [item.value] * self.count
-            domain, fixed = item.domain, item.fixed
-            for copy, value in zip(self.copies[id(item)], values, strict=True):
-                if value is not None:
-                    copy.set_value(value, skip_validation=True)
-                copy.fixed = fixed
-                if domain is not pyo.Reals:
-                    copy.domain = domain
-            self._variables.append(item)
+            self._set_up(item)
+
+    def _moves(self, item: Any) -> bool:
+        column = self.scope.columns.get(id(item))
+        return column is not None and self.scope.number(column).op != "random"
+
+    def _set_up(self, item: Any) -> None:
+        if self._moves(item):
+            self._moved.append(item)
+            return
+        values = self._values(item) if id(item) in self.scope.columns else [item.value] * self.count
+        domain, fixed = item.domain, item.fixed
+        for copy, value in zip(self.copies[id(item)], values, strict=True):
+            if value is not None:
+                copy.set_value(value, skip_validation=True)
+            copy.fixed = fixed
+            if domain is not pyo.Reals:
+                copy.domain = domain
+        self._variables.append(item)
 
     def _mirror_parameter(self, component: Any, blocks: list[Any]) -> None:
         """Record the random values. Expressions hold the numbers themselves, not these Params."""
         keys = [key for key, item in component.items() if id(item) in self.scope.columns]
+        if any(self._moves(component[key]) for key in keys):
+            self._add(component, blocks, pyo.Expression, keys)
+            self._moved += [component[key] for key in keys]
+            return
         rows = zip(*(self._values(component[key]) for key in keys), strict=True)
         options = {"mutable": True, "units": component.get_units(), "within": pyo.Reals}
 
@@ -128,7 +173,7 @@ class ScenarioBlocks:
         for item in (each for each in self._variables if id(each) not in skipped):
             for side in ("lower", "upper"):
                 bound = self.scope.read_bound(getattr(item, side))
-                if bound is None:
+                if bound is None or self.scope.is_steered(bound):
                     continue
                 if bound.op == "const" and bound.value == item.domain.bounds()[side == "upper"]:
                     continue
@@ -139,6 +184,13 @@ class ScenarioBlocks:
 
     def finish(self, relations: dict[int, list[Any]]) -> None:
         """Add what refers to the variables. `relations` has the active constraints', by id."""
+        for item in self._moved:  # Its copies follow the model. Rows hold the expression itself.
+            (values,) = self.stamper.stamp([self.scope.read(item)])
+            for copy, value in zip(self.copies[id(item)], values, strict=True):
+                if item.is_variable_type():
+                    self.stamper.lifter.define(copy, value)
+                else:
+                    copy.set_value(value)
         for item in self._expressions:
             if id(item) not in self.stamper.named and item.expr is not None:
                 (bodies,) = self.stamper.stamp([self.scope.read(item.expr)])
@@ -168,7 +220,7 @@ class ScenarioBlocks:
             if id(item) in active:
                 columns[key] = active[id(item)]
             else:
-                columns[key] = stamp_row(read_row(self.scope, item), self.stamper)
+                columns[key] = stamp_row(read_rows(self.scope, item)[0], self.stamper)
         name, index = component.local_name, _index(component)
         needed = max(map(len, columns.values()), default=0)
         copies = []

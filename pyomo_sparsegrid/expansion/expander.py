@@ -1,6 +1,6 @@
 """Build a plan's scenarios apart from the model, then attach them in a step that cannot fail."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +15,13 @@ from pyomo_sparsegrid.expansion.lifting import Lifter
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.expansion.stamping import Stamper
 from pyomo_sparsegrid.modeling.graph import Node
+from pyomo_sparsegrid.modeling.hidden import Guard
 from pyomo_sparsegrid.modeling.outline import Outline, is_expanded, statistic_components
 from pyomo_sparsegrid.modeling.placeholder import Placeholder
-from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
+from pyomo_sparsegrid.modeling.scenarios import Branch, ScenarioSet
 from pyomo_sparsegrid.modeling.scope import Row, Variable, inside
 from pyomo_sparsegrid.modeling.sums import WeightedSum, split_expectation
-from pyomo_sparsegrid.modeling.template import owned
+from pyomo_sparsegrid.modeling.template import Integral, owned
 
 
 def expand(outline: Outline, plans: Sequence[Plan], compact: bool) -> list["Expansion"]:
@@ -34,36 +35,80 @@ def expand(outline: Outline, plans: Sequence[Plan], compact: bool) -> list["Expa
 
 
 class Expansion:
-    """`block` holds all that is new, and `totals` each integral's weighted sum."""
+    """One stage, and those after it. `block` holds all that is new.
 
-    def __init__(self, plan: Plan, compact: bool) -> None:
-        self.template = template = plan.template
+    `totals` has each integral's weighted sum: in a later stage, one for each node of `outer`.
+    """
+
+    def __init__(self, plan: Plan, compact: bool, outer: "Expansion | None" = None) -> None:
+        self.plan, self.template = plan, plan.template
         self.quadrature, self.compact = plan.quadrature, compact
-        self.block = pyo.Block(concrete=True)
+        self.block, template = pyo.Block(concrete=True), plan.template
         self.compactor = template.compactor
-        lifter = Lifter(self.block, template.scope.has_units)
+        lifter = Lifter(self.block, any(each.scope.has_units for each in template.stages()))
         self.stamper = Stamper(plan.quadrature, lifter)
         self.blocks: ScenarioBlocks | None = None
-        if self._needs_blocks():
+        earlier = {} if outer is None else self._inherit(outer)
+        if outer is not None or plan.later or self._needs_blocks():
             self.block.scenario = pyo.Block(range(len(plan.quadrature)))
-            self.blocks = ScenarioBlocks(template, self.stamper, list(self.block.scenario.values()))
+            self.blocks = ScenarioBlocks(
+                template, self.stamper, list(self.block.scenario.values()), earlier
+            )
+            for each in (each for each in template.awaited if each.origin is not None):
+                self.stamper.copies[each] = self.blocks.copies[id(each.origin)]
         for i, (helper, _) in enumerate(template.helpers):
             self.block.add_component(f"helper_{i}", helper)
         self._add_variables(
-            [variable for variable in template.variables if variable.origin is None]
+            [v for v in [*template.variables, *template.awaited] if v.origin is None]
         )
+        self.later = [Expansion(each, compact, self) for each in plan.later]
+        for i, later in enumerate(self.later):
+            self.block.add_component(f"later_{i}", later.block)
         relations = self._relations(template.rows)
         self.block.added_constraints = pyo.Constraint(pyo.Any)
         for i, row in enumerate(row for row in template.rows if row.origin is None):
             for k, relation in enumerate(relations[row]):
                 if relation is not None:
                     self.block.added_constraints[i, k] = relation
-        self.totals = [self._total(integral.integrand) for integral in template.integrals]
-        for integral, total in zip(template.integrals, self.totals, strict=True):
-            if integral.target is not integral.statistic:
-                lifter.define(integral.target, total)
+        self.totals = [self._define(integral, outer) for integral in template.integrals]
         if self.blocks is not None:
             self.blocks.finish({id(row.origin): each for row, each in relations.items()})
+
+    def _inherit(self, outer: "Expansion") -> dict[int, list[Any]]:
+        """Give each node the copies of the node before it."""
+        assert outer.blocks is not None
+        count, known = len(self.plan.branches), dict[int, list[Any]]()
+
+        def repeated(copies: list[Any]) -> list[Any]:
+            if id(copies) not in known:
+                known[id(copies)] = [copy for copy in copies for _ in range(count)]
+            return known[id(copies)]
+
+        self.stamper.copies |= {v: repeated(each) for v, each in outer.stamper.copies.items()}
+        return {key: repeated(each) for key, each in outer.blocks.copies.items()}
+
+    def _define(self, integral: Integral, outer: "Expansion | None") -> Any:
+        lifter, rule = self.stamper.lifter, self.plan.branches
+        if outer is None:
+            total = self._total(integral.integrand)
+            if integral.target is not integral.statistic:
+                lifter.define(integral.target, total)
+            return total
+        node = self.compactor.compact(integral.integrand) if self.compact else integral.integrand
+        (values,), weights = self.stamper.stamp([node], lift=self.compact), rule.weights.tolist()
+        for k, target in enumerate(outer.stamper.copies[integral.target]):
+            own = values[k * len(rule) : (k + 1) * len(rule)]
+            total = sum(w * value for w, value in zip(weights, own, strict=True) if w)
+            if target.is_variable_type():
+                lifter.define(target, total)
+            else:
+                target.set_value(total)
+        return None
+
+    def stages(self) -> Iterator["Expansion"]:
+        yield self
+        for each in self.later:
+            yield from each.stages()
 
     def _needs_blocks(self) -> bool:
         block, random = self.template.block, self.template.scope.columns
@@ -110,7 +155,12 @@ class Expansion:
 
     def attach(self, model: Any) -> None:
         template, source = self.template, self.template.block
-        copies = self.blocks.copies if self.blocks else {}
+        copies = {
+            key: own
+            for each in reversed(list(self.stages()))
+            if each.blocks
+            for key, own in each.blocks.copies.items()
+        }
         parent = source.parent_block()
         parent.add_component(
             unique_component_name(parent, f"{source.local_name}_expanded"), self.block
@@ -120,29 +170,39 @@ class Expansion:
                 for item in [item for item in suffix if id(item) in copies]:
                     value = suffix.pop(item)
                     suffix.update((copy, value) for copy in copies[id(item)])
-        scenarios = ScenarioSet(
-            source,
-            template.parameters,
-            template.first_stage,
-            self.quadrature,
-            ComponentMap(
-                (v.origin, each) for v, each in self.stamper.copies.items() if v.origin is not None
-            ),
-            expansion=self.block,
-            blocks=self.block.component("scenario"),
-            # One by one, because a Reference from outside would still reach them.
-            deactivated=[source, *owned(source, pyo.Constraint), *template.ordered_sets],
-        )
+        scenarios = self._scenario_set()
+        # One by one, because a Reference from outside would still reach them.
+        rows = [each for each in owned(source, pyo.Constraint) if not isinstance(each, Guard)]
+        scenarios.deactivated = [source, *rows, *owned(source, pyo.SOSConstraint)]
         for item in scenarios.deactivated:
             item.deactivate()
+        scenarios.attach()
         for integral, total in zip(template.integrals, self.totals, strict=True):
             if integral.target is integral.statistic:
                 integral.target._set_body(total)
-        for component in template.components:
-            component._scenario_set = scenarios
-            guard, component._references = component._guard, (source, None)
+        for component in (c for each in template.stages() for c in each.components):
+            guard, component._references = component._guard, (component.block, None)
             if guard is not None and guard.parent_block() is not None:
                 guard.parent_block().del_component(guard)
+
+    def _scenario_set(self) -> ScenarioSet:
+        template = self.template
+        own = ((v.origin, self.stamper.copies[v]) for v in template.scope.variables.values())
+        later = [each._scenario_set() for each in self.later]
+        for whole in later:
+            assert self.blocks is not None
+            for component in whole.layout.components:
+                for k, copy in enumerate(self.blocks.copies[id(component)]):
+                    copy.scenarios = Branch(whole, k)
+        return ScenarioSet(
+            template.scope.layout,
+            self.quadrature,
+            self.plan.branches,
+            ComponentMap(own),
+            later,
+            expansion=self.block,
+            blocks=self.block.component("scenario"),
+        )
 
 
 def unexpanded_copy(model: Any, memo: dict[Any, Any] | None = None) -> Any:
@@ -150,7 +210,8 @@ def unexpanded_copy(model: Any, memo: dict[Any, Any] | None = None) -> Any:
     clone = model.clone(memo)
     components = [each for each in statistic_components(clone) if is_expanded(each)]
     for scenarios in {id(each._scenario_set): each._scenario_set for each in components}.values():
-        scenarios.expansion.parent_block().del_component(scenarios.expansion)
+        if scenarios.outer is None:
+            scenarios.expansion.parent_block().del_component(scenarios.expansion)
         for item in scenarios.deactivated:
             item.activate()
         for variable, copies in scenarios.variables.items():

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.misc import apply_parameterized_indexed_rule
 
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.modeling.graph import Node, const, ordered
+from pyomo_sparsegrid.modeling.graph import Node, columns_of, const, ordered
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.modeling.values import describe_scenario, scenario_arrays, undefined_error
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -21,7 +21,7 @@ _WAY_OUT = (
 
 def check_nodes(template: Template, quadrature: Quadrature) -> None:
     checks = _Checks(template, quadrature)
-    for column, parameter in enumerate(template.parameters):
+    for column, parameter in enumerate(template.parameters, template.scope.offset):
         checks.domain(column, parameter)
     for variable in template.variables:
         value = [const(variable.start or 0.0)] if variable.fixed else []
@@ -46,7 +46,7 @@ class _Checks:
         self.seen: set[Node] = set()
 
     def _scenario(self, k: int, reads: int) -> str:
-        return describe_scenario(self.template.parameters, self.quadrature, int(k), reads)
+        return describe_scenario(self.template.scope, self.quadrature, int(k), reads)
 
     def _broken(self, k: int, reads: int, what: str) -> SparseGridError:
         return SparseGridError(
@@ -54,19 +54,27 @@ class _Checks:
         )
 
     def domain(self, column: int, parameter: Any) -> None:
-        component = parameter.parent_component()
+        scope, component = self.template.scope, parameter.parent_component()
+        number = scope.number(column)
+        if scope.is_steered(number):
+            return
+        if (
+            number.op != "random"
+            and scenario_arrays([scope.move(column)[1]], self.quadrature)[0].min() < 0
+        ):
+            raise SparseGridError(f"The scale of '{parameter.name}' is negative. Correct it.")
         variable = parameter.is_variable_type()
         domain = parameter.domain if variable else component.domain
         if variable:
             bounds = [self.template.scope.read_bound(b) for b in (parameter.lower, parameter.upper)]
-            chain = [n for n in (bounds[0], Node("random", value=column), bounds[1]) if n]
+            chain = [n for n in (bounds[0], number, bounds[1]) if n]
             self.ascending(chain, f"the bounds of '{parameter.name}'")
         # Pyomo has no public way to a Param's validation rule, short of setting the value.
         validate = getattr(component, "_validate", None)
         if validate is None and (domain is pyo.Reals or domain.name == "Any"):
             return
-        rows = self.store.merge(self.quadrature.weights, [column])[0]
-        values = self.store.dense(rows, [column])[:, 0]
+        rows = self.store.merge(self.quadrature.weights, columns_of(number.reads))[0]
+        (values,) = scenario_arrays([number], self.quadrature, rows)
         order: Array = np.argsort(values)
         if validate is None and not domain.isdiscrete() and len(list(domain.ranges())) == 1:
             order = order[[0, -1]]
@@ -83,7 +91,12 @@ class _Checks:
 
     def ascending(self, chain: list[Node], what: str) -> None:
         whole = Node("sum", chain)
-        if not whole.reads or whole.local or len(set(chain)) < 2:
+        if (
+            not whole.reads
+            or whole.local
+            or len(set(chain)) < 2
+            or self.template.scope.is_steered(whole)
+        ):
             return
         compact = [self.compactor.compact(node) for node in chain]
         values = np.array(scenario_arrays(compact, self.quadrature))

@@ -1,11 +1,13 @@
 """The options that the transformation and the direct solver share."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from pyomo.common.config import Bool, ConfigDict, ConfigValue, In, IsInstance, PositiveFloat
 
+from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.quadrature.arrays import counting_number
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.quadrature.rules.sequences import check_rule_name
@@ -30,6 +32,7 @@ class ScenarioOptions:
     compact: bool
     max_scenarios: int
     targets: Any
+    stages: Sequence[Mapping[str, Any]] | None
 
     @classmethod
     def read(cls, config: Any, **others: Any) -> Self:
@@ -38,8 +41,29 @@ class ScenarioOptions:
     @property
     def fixed_by(self) -> str | None:
         """The option, if any, that settles the scenarios."""
-        names = "level", "size", "quadrature"
+        names = "level", "size", "quadrature", "stages"
         return next((name for name in names if getattr(self, name) is not None), None)
+
+    def for_stage(self, depth: int) -> Self:
+        """Return the options of a random stage. The first is at depth 0."""
+        own = self.stages[depth] if self.stages and depth < len(self.stages) else {}
+        chosen = {"level", "size", "quadrature"}
+        cleared = dict.fromkeys(chosen) if chosen & own.keys() else {}
+        return replace(self, **{**cleared, **own})
+
+
+def _by_stage(stages: Any) -> list[dict[str, Any]]:
+    names = "level", "method", "rule", "size", "quadrature"
+    if isinstance(stages, Mapping) or not all(
+        isinstance(each, Mapping) and set(each) <= set(names) for each in stages
+    ):
+        raise SparseGridError(
+            f"stages takes a list with one dict per random stage, of {', '.join(names)}."
+        )
+    checked = (scenario_options(1)(each) for each in stages)
+    return [
+        {name: config[name] for name in own} for config, own in zip(checked, stages, strict=True)
+    ]
 
 
 def _one_or_many(check: Any) -> Any:
@@ -76,4 +100,5 @@ def scenario_options(max_scenarios: int) -> Any:
         "The most scenarios that one block may have.",
     )
     declare("targets", None, None, "The statistics or blocks that the options are for.")
+    declare("stages", None, _by_stage, "Options for each random stage in turn.")
     return config

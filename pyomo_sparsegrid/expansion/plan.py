@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,13 +10,21 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.component import ComponentBase
 
-from pyomo_sparsegrid.errors import NegativeWeightError, ScenarioLimitError, SparseGridError
+from pyomo_sparsegrid.errors import (
+    NegativeWeightError,
+    ScenarioLimitError,
+    SparseGridError,
+    UnsupportedModelError,
+)
 from pyomo_sparsegrid.expansion.node_checks import check_nodes
 from pyomo_sparsegrid.expansion.options import DEFAULT_LEVEL, ScenarioOptions
 from pyomo_sparsegrid.modeling.decisions import free_decisions
+from pyomo_sparsegrid.modeling.open_decisions import variables_in
 from pyomo_sparsegrid.modeling.optimality import with_optimality_conditions
 from pyomo_sparsegrid.modeling.outline import Outline, statistic_components
+from pyomo_sparsegrid.modeling.parameters import names_of
 from pyomo_sparsegrid.modeling.scope import Variable, find, inside
+from pyomo_sparsegrid.modeling.statistics import Probability
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.catalogue import typical_point
@@ -25,8 +34,9 @@ from pyomo_sparsegrid.quadrature.grids.positive import positive_rule
 from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.grids.tensor import tensor_grid
-from pyomo_sparsegrid.quadrature.nodes import MAX_NODES, require_count
-from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
+from pyomo_sparsegrid.quadrature.labels import matching
+from pyomo_sparsegrid.quadrature.nodes import MAX_NODES, Table, require_count, require_room
+from pyomo_sparsegrid.quadrature.result import Quadrature, column_labels, store_of, stored
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS, Seed, sampled
 
 logger = logging.getLogger("pyomo_sparsegrid")
@@ -39,14 +49,54 @@ _GRIDS = {"sparse": smolyak_grid, "tensor": tensor_grid, "positive": positive_ru
 
 @dataclass(frozen=True)
 class Plan:
-    """A template with its scenarios. `template` includes any optimality conditions."""
+    """A template with its scenarios. `template` includes any optimality conditions.
+
+    In a later stage, `quadrature` has every path so far, and `rule` what follows each earlier node.
+    """
 
     template: Template
     quadrature: Quadrature
+    later: Sequence["Plan"] = ()
+    rule: Quadrature | None = None
+
+    @property
+    def branches(self) -> Quadrature:
+        return self.quadrature if self.rule is None else self.rule
+
+    def stages(self) -> Iterator["Plan"]:
+        yield self
+        for each in self.later:
+            yield from each.stages()
+
+
+def paths(earlier: Quadrature, rule: Quadrature) -> Quadrature:
+    """Follow each of the nodes `earlier` by every node of `rule`."""
+    require_room(
+        len(earlier) * len(rule), earlier.dimension + rule.dimension, "Use fewer scenarios."
+    )
+    table = np.hstack(
+        [earlier.nodes.repeat(len(rule), axis=0), np.tile(rule.nodes, (len(earlier), 1))]
+    )
+    return stored(
+        Table(table), np.kron(earlier.weights, rule.weights), rule.method, rule.level, rule.reason
+    )
+
+
+def tree_plan(
+    template: Template, rules: Iterator[Quadrature], earlier: Quadrature | None = None
+) -> Plan:
+    """`rules` has one for each of the template's stages, in their order."""
+    rule = next(rules)
+    own = rule if earlier is None else paths(earlier, rule)
+    later = [tree_plan(each, rules, own) for each in template.later]
+    return Plan(template, own, later, None if earlier is None else rule)
 
 
 class Planner:
-    """Makes plans for one block. `freedom` describes its free decisions, if it has any."""
+    """Makes plans for one block, and the stages in it.
+
+    `freedom` describes the free decisions that follow its outcome, if any do.
+    """
 
     def __init__(
         self,
@@ -54,8 +104,12 @@ class Planner:
         template: Template,
         config: ScenarioOptions,
         own: Quadrature | None = None,
+        outer: "Planner | None" = None,
     ) -> None:
         self.original = self.template = template
+        self.outer = outer
+        self.depth: int = 0 if outer is None else outer.depth + 1
+        common, config = config, config.for_stage(self.depth)
         self.config, self.name = config, f"block '{template.block.name}'"
         self.limit = min(config.max_scenarios, MAX_NODES)
         self.freedom, self._own = "", own or config.quadrature
@@ -72,13 +126,43 @@ class Planner:
                 names = ", ".join(v.name for v in variables[:6]) + ", ..." * (len(variables) > 6)
                 self.freedom = f"{count} free decision{'s' * (count > 1)} per scenario ({names})"
 
+        self.later = [Planner(outline, each, common, outer=self) for each in template.later]
+        for each in (each for each in self.later if each.freedom and not self.freedom):
+            self.freedom = f"free decisions in the later {each.name}"
+        if outer is None:
+            self._check_options(outline, common)
+
+    def _check_options(self, outline: Outline, config: ScenarioOptions) -> None:
+        depth = max(_depth(each) for each in outline.templates)
+        if config.stages is not None and len(config.stages) != depth:
+            raise SparseGridError(
+                f"stages has {len(config.stages)} entries, and the model has {depth} random "
+                "stages. Give one for each, where {} keeps the common options."
+            )
+        if config.quadrature is not None:
+            outline.require_two_stages('quadrature=, unlike stages=[{"quadrature": ...}, ...],')
+        for chance in self.template.chances:
+            for variable in variables_in(chance.gaps) if self.decisions else ():
+                raise UnsupportedModelError(
+                    f"Probability '{chance.statistic.name}' depends on '{variable.name}', and "
+                    f"{self.name} has {self.freedom}. Choosing in which scenarios to give up is "
+                    "combinatorial: give each a binary variable, and bound its Expectation. Or "
+                    "bound a CVaR, which is on the safe side."
+                )
+
+    def stages(self) -> Iterator["Planner"]:
+        yield self
+        for each in self.later:
+            yield from each.stages()
+
     @cached_property
     def typical(self) -> Array:
-        """The parameters' values somewhere near the middle."""
-        self._check_width(self._own)
-        if self._own is None or self.template.joint is not None:
-            return typical_point(self.joint)
-        return np.asarray(store_of(self._own).dense(slice(1))[0])
+        """The values of the path's parameters somewhere near the middle."""
+        own = self._own if self.config.quadrature is None else self._given()
+        earlier = () if self.outer is None else self.outer.typical
+        if own is None or self.template.joint is not None:
+            return np.append(earlier, typical_point(self.joint))
+        return np.append(earlier, store_of(own).dense(slice(1))[0])
 
     @property
     def joint(self) -> Joint:
@@ -92,12 +176,13 @@ class Planner:
     @cached_property
     def must_sample(self) -> bool:
         """Whether a count has no rule, or the model could not take that rule's fractional nodes."""
-        joint = self.joint
-        for parameter, sources in zip(self.template.parameters, joint.sources, strict=True):
+        joint, template = self.joint, self.template
+        rough = bool(self.freedom) or template.kinked
+        for parameter, sources in zip(template.parameters, joint.sources, strict=True):
             counts = [m for i in sources if isinstance(m := joint.marginals[i], Countable)]
             owner = parameter if parameter.is_variable_type() else parameter.parent_component()
             if counts and (
-                owner.domain.isdiscrete() or any(each.max_degree < 3 for each in counts)
+                rough or owner.domain.isdiscrete() or any(each.max_degree < 3 for each in counts)
             ):
                 return True
         return False
@@ -107,6 +192,41 @@ class Planner:
 
         Scenarios that will be solved `apart` may have negative weights.
         """
+        return self.tree(
+            [each.rule(quadrature if each is self else None, apart) for each in self.stages()]
+        )
+
+    def tree(self, rules: Sequence[Quadrature]) -> Plan:
+        """Return the plan with one of `rules` for each stage. It is counted before it is built."""
+        sizes = dict(zip(self.stages(), map(len, rules), strict=True))
+        counts = list(self.node_counts(sizes).values())
+        if self.later and max(counts) > self.limit:
+            shown = "; ".join(
+                f"{p.name}: {n:,} branches, {_rounded(c)} nodes"
+                for (p, n), c in zip(sizes.items(), counts, strict=True)
+            )
+            raise ScenarioLimitError(
+                f"The tree has {_rounded(max(counts))} leaves, and the limit is {self.limit:,} "
+                f"({shown}). Lower the "
+                'level or the size, for all stages or by stages=[{"size": 8}, {"level": 2}, ...], '
+                "merge late stages, or raise max_scenarios."
+            )
+        plan = tree_plan(self.template, iter(rules))
+        for each in plan.stages():
+            check_nodes(each.template, each.quadrature)
+        for chance in self.template.chances:
+            chance.require_scenarios(plan.quadrature)
+        return plan
+
+    def node_counts(self, sizes: Mapping["Planner", int]) -> dict["Planner", int]:
+        """Return each stage's number of nodes, from its number of branches."""
+        counts: dict[Planner | None, int] = {self.outer: 1}
+        for each in self.stages():
+            counts[each] = counts[each.outer] * sizes[each]
+        return {each: counts[each] for each in self.stages()}
+
+    def rule(self, quadrature: Quadrature | None = None, apart: bool = False) -> Quadrature:
+        """Return this stage's own scenarios, by default from the options, with sound weights."""
         if quadrature is None:
             try:
                 quadrature = self._from_options()
@@ -115,6 +235,12 @@ class Planner:
                     raise
                 raise type(error)(f"For {self.name}: {error}") from None
         weights = quadrature.weights
+        for each in self.template.components if weights.min() < 0 else ():
+            if isinstance(each, Probability):
+                raise NegativeWeightError(
+                    f"'{each.name}' is a Probability, and the grid of {self.name} has negative "
+                    'weights, which cannot integrate a step. Use method="sobol".'
+                )
         if self.freedom and not apart and (weights < 0).any():
             negative = int((weights < 0).sum())
             raise NegativeWeightError(
@@ -126,26 +252,40 @@ class Planner:
             kept = np.flatnonzero(weights)
             labels = quadrature.method, quadrature.level, quadrature.reason
             quadrature = stored(store_of(quadrature).take(kept), weights[kept], *labels)
-        check_nodes(self.template, quadrature)
-        return Plan(self.template, quadrature)
+        return quadrature
 
-    def _check_width(self, own: Quadrature | None) -> None:
-        if own is not None and own.dimension != len(self.template.parameters):
+    def _given(self) -> Quadrature:
+        """Return the user's quadrature, with its columns in the parameters' order."""
+        own, layout = self.config.quadrature, self.template.scope.layout
+        assert own is not None
+        if layout.moves:
+            raise SparseGridError(
+                f"A distribution of {self.name} moves with the model, and the quadrature's nodes "
+                "do not. Name the parameter with the distribution None, or leave the quadrature "
+                "out."
+            )
+        if own.dimension != len(layout.parameters):
             raise SparseGridError(
                 f"The quadrature has {own.dimension} columns, and {self.name} has "
                 f"{len(self.template.parameters)} random parameters. Give one column for each, in "
                 "the order in which the distribution names them."
             )
+        names = [names_of(each, layout.block) for each in layout.parameters]
+        order = matching(
+            column_labels(own), names, f"the quadrature and the parameters of {self.name}"
+        )
+        if order is None or order == sorted(order):
+            return own
+        return stored(Table(own.nodes[:, order]), own.weights, own.method, own.level)
 
     def _from_options(self) -> Quadrature:
         config, method = self.config, self.config.method
         if config.quadrature is not None:
             self._ignore("a quadrature is given", "level", "method", "rule", "size")
-            self._check_width(config.quadrature)
             require_count(len(config.quadrature), self.limit, "The quadrature")
-            own: Quadrature = config.quadrature
-            return own
-        if method in SAMPLERS or (method == "auto" and config.size and config.level is None):
+            return self._given()
+        sized = method == "auto" and config.size and config.level is None
+        if method in SAMPLERS or (sized and not self._fewer_outcomes(config.size)):
             self._ignore("the scenarios are sampled", "level", "rule")
             return self.sample()
         spec = GridSpec(self.joint, config.level or DEFAULT_LEVEL, config.rule)
@@ -155,7 +295,9 @@ class Planner:
         if not spec.dimensions:
             return smolyak_grid(spec, self.limit)
         if self.template.tail is not None:
-            return self._explain(self.sample(), "a CVaR has a kink, which a grid resolves poorly")
+            return self._explain(self.sample(), "a grid resolves a CVaR or a Probability poorly")
+        if self.joint.jumps:
+            return self._explain(self.sample(), "a distribution's map has a kink or a jump")
         if self.must_sample:
             return self._explain(self.sample(), "a rule's nodes would not be whole numbers")
         if self.freedom or self.needs_positive:
@@ -167,6 +309,15 @@ class Planner:
                 f"Block '{self.template.block.name}'",
             )
         return smolyak_grid(spec, self.limit)
+
+    def _fewer_outcomes(self, size: int | None) -> bool:
+        """In a tree, a size meant for other stages leaves this one's few outcomes enumerated."""
+        spec = GridSpec(self.joint, 1)
+        return self.in_tree and not spec.dimensions and spec.outcomes <= (size or 0)
+
+    @property
+    def in_tree(self) -> bool:
+        return bool(self.later) or self.outer is not None
 
     def sample(self, size: int | None = None, stream: tuple[int, ...] = ()) -> Quadrature:
         """Return a sample by the options' sampler. Different streams are independent."""
@@ -186,7 +337,9 @@ class Planner:
     @property
     def default_size(self) -> int:
         wanted = _TAIL_SCENARIOS / (self.template.tail or 1)
-        return int(max(DEFAULT_SIZE, 2 ** math.ceil(math.log2(wanted))))
+        return int(max(DEFAULT_SIZE, 2 ** math.ceil(math.log2(wanted)))) // (
+            32 if self.in_tree else 1
+        )
 
     def _without_negative_weights(self, spec: GridSpec) -> Quadrature:
         limit = min(self.limit, max(_AFFORDABLE, spec.outcomes))
@@ -218,6 +371,14 @@ class Planner:
                 logger.warning("Option %s has no effect on %s, since %s.", name, self.name, why)
 
 
+def _depth(template: Template) -> int:
+    return 1 + max(map(_depth, template.later), default=0)
+
+
+def _rounded(count: int) -> str:
+    return f"{count:,}" if count < 10**15 else f"10^{len(str(count)) - 1}"
+
+
 def targeted(outline: Outline, targets: Any) -> list[Template]:
     """Return the templates that `targets` name: statistics, their blocks, or blocks around them."""
     if targets is None:
@@ -236,6 +397,13 @@ def targeted(outline: Outline, targets: Any) -> list[Template]:
             raise SparseGridError(
                 f"Target '{item.name}' holds no statistic of this model. Give an Expectation, "
                 "its block, or a block around it."
+            )
+        if not blocks & {id(template.block) for template in outline.templates} and blocks & {
+            id(t.block) for t in outline.stages
+        }:
+            raise SparseGridError(
+                f"Target '{item.name}' is a later stage, and a tree is expanded as a whole. Give "
+                "its options with stages=."
             )
         chosen |= blocks
     return [template for template in outline.templates if id(template.block) in chosen]

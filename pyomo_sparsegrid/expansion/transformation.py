@@ -8,7 +8,7 @@ from pyomo.core.base import Transformation, TransformationFactory
 from pyomo_sparsegrid.expansion.expander import expand
 from pyomo_sparsegrid.expansion.options import ScenarioOptions, scenario_options
 from pyomo_sparsegrid.expansion.plan import Planner, targeted
-from pyomo_sparsegrid.modeling.open_decisions import warn_of_unsettled_expansion
+from pyomo_sparsegrid.modeling.open_decisions import warn_of_unsettled
 from pyomo_sparsegrid.modeling.outline import read_outline, statistic_components
 from pyomo_sparsegrid.modeling.parameters import undo_on_error
 
@@ -33,7 +33,11 @@ class ExpandTransformation(Transformation):
             planners = [Planner(outline, template, config) for template in templates]
             plans = [planner.plan() for planner in planners]
             for planner, plan in zip(planners, plans, strict=True):
-                if planner.freedom and planner.decisions:
-                    weights = plan.quadrature.weights
-                    warn_of_unsettled_expansion(outline, plan.template, planner.decisions, weights)
+                for chance in plan.template.chances:
+                    chance.start(plan.quadrature, {})
+                for stage, own in zip(planner.stages(), plan.stages(), strict=True):
+                    if stage.freedom and stage.decisions:
+                        warn_of_unsettled(
+                            outline, own.template, stage.decisions, own.quadrature.weights
+                        )
             expand(outline, plans, config.compact)

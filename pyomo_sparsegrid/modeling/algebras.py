@@ -5,6 +5,7 @@ from typing import Any
 
 import casadi
 import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import MaxExpression, MinExpression, NPV_MaxExpression, NPV_MinExpression
 from pyomo.core.expr.numvalue import is_potentially_variable
 
@@ -15,12 +16,19 @@ def _extreme(args: tuple[Any, ...], variable: type, constant: type) -> Any:
     return (variable if any(map(is_potentially_variable, args)) else constant)(args)
 
 
+def _branch(condition: Any, first: Any, second: Any) -> Any:
+    """Pyomo's NL writer misreads an Expr_if whose condition is a plain truth value."""
+    if type(condition) in native_types:
+        return first if condition else second
+    return pyo.Expr_if(condition, first, second)
+
+
 PYOMO: Algebra = {
     **ARITHMETIC,
     **{name: getattr(pyo, name) for name in (*SMOOTH_FUNCTIONS, "ceil", "floor")},
     "sum": lambda *terms: sum(terms[1:], terms[0]),
     "abs": abs,
-    "if": pyo.Expr_if,
+    "if": _branch,
     "max": lambda *args: _extreme(args, MaxExpression, NPV_MaxExpression),
     "min": lambda *args: _extreme(args, MinExpression, NPV_MinExpression),
     "external": lambda *args: args[-1](*args[:-1]),

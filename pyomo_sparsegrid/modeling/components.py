@@ -1,44 +1,64 @@
-"""`Expectation`, `Variance` and `CVaR`: statistics over the scenarios of a block."""
+"""What the statistics share: a Pyomo Expression that summarises a block's scenarios."""
 
-import copy
-from collections.abc import Mapping, Sequence
-from numbers import Real
+from collections.abc import Collection, Sequence
+from difflib import get_close_matches
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ComponentBase, ModelComponentFactory
+from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.global_set import UnindexedComponent_index
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
-from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.modeling.hidden import Guard
+from pyomo_sparsegrid.modeling.moving import argument_entries, copied
 from pyomo_sparsegrid.modeling.placeholder import Placeholder, Statistic, not_expanded
+from pyomo_sparsegrid.modeling.reader import subexpressions
 from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
+from pyomo_sparsegrid.modeling.scope import find_all
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
+_OPTIONS = [
+    "level",
+    "size",
+    "method",
+    "rule",
+    "seed",
+    "tol",
+    "alpha",
+    "distribution",
+    "dist",
+    "first_stage",
+    "expr",
+    "weights",
+]
+
 
 class StatisticData(Statistic):
-    """One member of an `Expectation`, `Variance` or `CVaR`. `integrand` is what it summarises."""
+    """One member of a statistic. `integrand` is what it summarises."""
 
-    __slots__ = ("integrand",)
-    integrand: Any
+    __slots__ = ("_integrand",)
 
     def __init__(self, expr: Any = None, component: Any = None) -> None:
         super().__init__(expr, component)
-        self.integrand = None
+        self._integrand = None
+
+    @property
+    def integrand(self) -> Any:
+        return self._integrand
+
+    @integrand.setter
+    def integrand(self, expr: Any) -> None:
+        self.set_value(expr)
 
     def set_value(self, expr: Any) -> None:
         """Replace the integrand."""
-        if self.expanded:
-            raise SparseGridError(
-                f"'{self.name}' is already expanded. Change it first, and use create_using to "
-                "keep an unexpanded model."
-            )
+        self.parent_component()._require_unexpanded()
         super().set_value(expr)
-        self.integrand = self.arg(0)
+        self._integrand = self.arg(0)
         self._set_body(Placeholder(self))
 
     def _set_body(self, body: Any) -> None:
@@ -46,11 +66,17 @@ class StatisticData(Statistic):
 
     def __call__(self, exception: Any = True) -> Any:
         # An expanded CVaR's body only bounds it from above, unless the solver pressed it down.
-        if isinstance(self.parent_component(), CVaR):
+        component = self.parent_component()
+        if component._bounds_only:
             return Placeholder(self)(exception)
         value = super().__call__(exception)
-        negative = isinstance(self.parent_component(), Variance) and value is not None and value < 0
+        negative = component._power == 2 and value is not None and value < 0
         return Placeholder(self)(exception) if negative else value
+
+    def depends_on(self, ids: Collection[int]) -> bool:
+        """Whether replacing the objects with these ids should change the integrand."""
+        items = [self.integrand, *self.parent_component()._declared.expressions()]
+        return any(id(each) in ids for item in items for each in subexpressions(item))
 
     def create_node_with_local_data(self, values: Any, classtype: Any = None) -> Any:
         plain = pyo.Expression(expr=values[0])
@@ -80,28 +106,25 @@ class StatisticData(Statistic):
 
     def get_units(self) -> Any:
         units = pyo.units.get_units(self.integrand)
-        squared = units is not None and isinstance(self.parent_component(), Variance)
-        return units**2 if squared else units
+        return units**2 if units is not None and self.parent_component()._power == 2 else units
 
     def summarise(self) -> float:
-        weights = self.quadrature.weights
-        return float(self.parent_component()._reduce(self.scenario_values(), weights))
+        return scenario_set(self).summary(self)
 
     def helper_value(self) -> float:
         """Return a CVaR's threshold, or the mean that a variance is taken about."""
-        return float(
-            self.parent_component()._threshold(self.scenario_values(), self.quadrature.weights)
-        )
+        weights = scenario_set(self).quadrature.weights
+        return float(self.parent_component()._threshold(self.scenario_values(), weights))
 
     @property
     def quadrature(self) -> Quadrature:
         """The scenarios' nodes and weights. The columns follow `parameters`."""
-        return scenario_set(self).quadrature
+        return scenario_set(self).observed
 
     @property
     def parameters(self) -> tuple[Any, ...]:
         """The template's random parameters."""
-        return tuple(scenario_set(self).parameters)
+        return tuple(scenario_set(self).layout.parameters)
 
     @property
     def scenarios(self) -> Sequence[Any]:
@@ -117,6 +140,7 @@ class StatisticData(Statistic):
 
 
 def scenario_set(statistic: Any) -> ScenarioSet:
+    """In a scenario's clone, a later statistic has a `Branch`, which has the same results."""
     scenarios: ScenarioSet | None = statistic.parent_component()._scenario_set
     if scenarios is None:
         raise not_expanded(statistic.name)
@@ -130,17 +154,19 @@ class _Declared:
         self.distribution = distribution
 
     def __deepcopy__(self, memo: dict[Any, Any]) -> "_Declared":
-        if not isinstance(self.distribution, Mapping):
-            return _Declared(self.distribution)
-        pairs = [(copy.deepcopy(key, memo), value) for key, value in self.distribution.items()]
-        return _Declared(ComponentMap(pairs))
+        return _Declared(copied(self.distribution, memo))
+
+    def expressions(self) -> list[Any]:
+        return argument_entries(self.distribution, shapes_only=False)
 
 
 class StatisticComponent(pyo.Expression):
-    """What the three statistics share. To Pyomo each is an Expression."""
+    """To Pyomo a statistic is an Expression."""
 
     _ComponentDataClass = StatisticData
     _scalar_class: type
+    _bounds_only = False  # Whether the expanded body only bounds the value, until it is pressed.
+    _power = 1
     label = ""
 
     def __new__(cls, *index_sets: Any, **kwargs: Any) -> Any:
@@ -167,13 +193,12 @@ class StatisticComponent(pyo.Expression):
         if (expr is None) == (rule is None):
             raise SparseGridError(f"{self.label} takes its integrand as either expr= or rule=.")
         if isinstance(self, StatisticData):
-            StatisticData.__init__(self, component=self)
-        self._scenario_set: ScenarioSet | None = None
+            self._ComponentDataClass.__init__(self, component=self)
+        self._scenario_set: Any = None
         # In a tuple, so that Pyomo does not take these for parts of this component.
-        self._references = (block, None)
+        self._references: tuple[Any, Any] = (block, None)
         self._declared = _Declared(distribution)
-        single = isinstance(first_stage, str | ComponentBase)
-        self._first_stage = [first_stage] if single else list(first_stage)
+        self.first_stage = first_stage
         names = {} if name is None else {"name": name}
         pyo.Expression.__init__(
             self, *index_sets, rule=expr if rule is None else rule, doc=doc, **names
@@ -186,11 +211,74 @@ class StatisticComponent(pyo.Expression):
         """The template of one scenario."""
         return self._references[0]
 
+    @block.setter
+    def block(self, block: Any) -> None:
+        raise SparseGridError(f"The block of '{self.name}' cannot change. Declare a new statistic.")
+
+    @property
+    def distribution(self) -> Any:
+        """What this statistic declares. Assigning to it replaces the whole block's."""
+        return self._declared.distribution
+
+    @distribution.setter
+    def distribution(self, distribution: Any) -> None:
+        self._require_unexpanded()
+        model = self.model()
+        for other in [] if model is None else model.component_objects(pyo.Expression):
+            if isinstance(other, StatisticComponent) and other.block is self.block:
+                other._declared = _Declared(None)
+        self._declared = _Declared(distribution)
+
+    @property
+    def first_stage(self) -> tuple[Any, ...]:
+        return tuple(self._first_stage)
+
+    @first_stage.setter
+    def first_stage(self, items: Any) -> None:
+        self._require_unexpanded()
+        items = (
+            [items] if isinstance(items, str | ComponentBase | IndexedComponent_slice) else items
+        )
+        self._first_stage = [
+            each
+            for item in items
+            for each in ([item] if isinstance(item, str) else find_all(self.block, item))
+        ]
+
+    def _require_unexpanded(self) -> None:
+        if self._scenario_set is not None and self._scenario_set.expansion is not None:
+            raise SparseGridError(
+                f"'{self.name}' is already expanded. Change it first, and use create_using to "
+                "keep an unexpanded model."
+            )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        settable = not name.startswith("_") and name != "doc" and not hasattr(type(self), name)
+        if settable and get_close_matches(name, _OPTIONS, cutoff=0.7):
+            raise SparseGridError(
+                f"Setting '{name}' on a {self.label} would have no effect. Give options to the "
+                "solver or the transformation, and assign to distribution, first_stage or a "
+                "CVaR's alpha."
+            )
+        super().__setattr__(name, value)
+
+    def depends_on(self, ids: Collection[int]) -> bool:
+        members = (StatisticData.depends_on(each, ids) for each in self.values())
+        fixed = (each for each in self.block.component_data_objects(pyo.Var) if each.fixed)
+        return any(members) or any(id(each) in ids for each in fixed)  # Those may be random.
+
     @property
     def _guard(self) -> Any:
         return self._references[1]
 
     def construct(self, data: Any = None) -> None:
+        if self.block is self.model():
+            self.parent_block().del_component(self)
+            raise SparseGridError(
+                f"{self.label}'s block is the whole model, and must be one scenario inside it. To "
+                "make a deterministic model stochastic, use two_stage(model, distribution, "
+                "first_stage)."
+            )
         if not self.is_constructed():
             super().construct(data)
             self._add_guard()
@@ -202,7 +290,7 @@ class StatisticComponent(pyo.Expression):
         """
         parent = self.parent_block()
         if parent is not None:
-            guard = pyo.Constraint(expr=-Placeholder(self, silent=True) == 0)
+            guard = Guard(expr=-Placeholder(self, silent=True) == 0)
             name = unique_component_name(parent, f"{self.local_name}_unexpanded")
             parent.add_component(name, guard)
             self._references = (self.block, guard)
@@ -220,102 +308,5 @@ class StatisticComponent(pyo.Expression):
         if name == "scenarios":
             return scenario_set(self)
         if name in ("quadrature", "parameters"):
-            return getattr(scenario_set(self), name)
+            return getattr(StatisticData, name).fget(self)
         raise AttributeError(f"'{type(self).__name__}' object has no attribute '{name}'")
-
-
-@ModelComponentFactory.register("The expected value over a block's scenarios.")
-class Expectation(StatisticComponent):
-    """The expected value of `expr`, or of what `rule` returns, over the scenarios of `block`.
-
-    Everything in `block` exists once per scenario, except the variables in `first_stage` and the
-    mutable Params that `distribution` does not name. `distribution` maps names, relative to the
-    block, to distributions. Statistics over one block share its scenarios, so one declaration of
-    the distribution is enough.
-    """
-
-    label = "Expectation"
-
-    def _reduce(self, values: Array, weights: Array) -> float:
-        return float(np.sum(weights * values))
-
-
-@ModelComponentFactory.register("The variance over a block's scenarios.")
-class Variance(StatisticComponent):
-    """The variance of `expr` over the scenarios of `block`. Arguments are `Expectation`'s."""
-
-    label = "Variance"
-
-    def _reduce(self, values: Array, weights: Array) -> float:
-        squares = (values - weights @ values) ** 2
-        variance = float(weights @ squares)
-        if variance < -1e-9 * (abs(weights) @ squares) - 1e-20 * (1 + abs(values).max()) ** 2:
-            raise NegativeWeightError(
-                f"The grid's negative weights make '{self.name}' negative ({variance:.3g}), so the "
-                'grid is far too coarse for it. Solve to a tolerance, or use method="sobol".'
-            )
-        return max(variance, 0.0)
-
-
-@ModelComponentFactory.register("The mean of a loss's upper tail over a block's scenarios.")
-class CVaR(StatisticComponent):
-    """The mean of the worst ``1 - alpha`` of the loss `expr` (Rockafellar and Uryasev, 2000).
-
-    It can be minimised or bounded from above. The other arguments are `Expectation`'s.
-    """
-
-    label = "CVaR"
-    alpha: float
-
-    def __init__(self, *index_sets: Any, alpha: float = 0.95, **kwargs: Any) -> None:
-        if not isinstance(alpha, Real) or not 0 <= alpha < 1:
-            raise SparseGridError(f"CVaR's alpha is {alpha!r}. Give a number in [0, 1), like 0.95.")
-        super().__init__(*index_sets, **kwargs)
-        self.alpha = float(alpha)
-
-    def _threshold(self, values: Array, weights: Array) -> float:
-        """Return the value at risk."""
-        order = np.argsort(values)
-        return float(values[order][np.searchsorted(np.cumsum(weights[order])[:-1], self.alpha)])
-
-    def _reduce(self, values: Array, weights: Array) -> float:
-        threshold = self._threshold(values, weights)
-        return float(threshold + weights @ np.maximum(values - threshold, 0) / (1 - self.alpha))
-
-
-class ScalarExpectation(StatisticData, Expectation):
-    __init__ = Expectation.__init__  # type: ignore[assignment]
-
-
-class ScalarVariance(StatisticData, Variance):
-    __init__ = Variance.__init__  # type: ignore[assignment]
-
-
-class ScalarCVaR(StatisticData, CVaR):
-    def __init__(self, **kwargs: Any) -> None:
-        CVaR.__init__(self, **kwargs)
-
-
-Expectation._scalar_class = ScalarExpectation
-Variance._scalar_class = ScalarVariance
-CVaR._scalar_class = ScalarCVaR
-
-
-def _decorator(component: type[StatisticComponent]) -> Any:
-    """Return the method behind ``@m.Expectation(...)``.
-
-    Pyomo's own decorators have a parameter called `block`, so they cannot pass ours on.
-    """
-
-    def declare(parent: Any, /, *index_sets: Any, **kwargs: Any) -> Any:
-        def add(rule: Any) -> Any:
-            setattr(parent, rule.__name__, component(*index_sets, rule=rule, **kwargs))
-            return rule
-
-        return add
-
-    return declare
-
-
-for _component in (Expectation, Variance, CVaR):
-    setattr(BlockData, _component.label, _decorator(_component))

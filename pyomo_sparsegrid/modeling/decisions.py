@@ -62,7 +62,9 @@ class _System:
     def __init__(self, symbolic: Symbolic, point: Array) -> None:
         self._residuals, self._jacobian = symbolic.memo("equalities", lambda: _equalities(symbolic))
         self.pattern = self._jacobian.matrix(np.ones(self._jacobian.size))
-        self.centres = [getattr(item, "value", None) or 0.0 for item in symbolic.decided]
+        self.centres = [
+            getattr(item, "value", getattr(item, "start", 0)) or 0.0 for item in symbolic.decided
+        ]
         self.centres += [point[n.value] if n.op == "random" else 1.0 for n in symbolic.given]
         self._data = symbolic.data_values()
         self.starts = np.array([variable.start or 0.0 for variable in symbolic.free], dtype=float)

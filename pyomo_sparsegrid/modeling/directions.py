@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_sparsegrid.modeling.graph import Node, ordered
@@ -54,7 +53,9 @@ def _signs(expression: Any) -> set[int]:
     if any(isinstance(item, Statistic) for item in items):
         return {-1, 1}
     if all(item.is_fixed() for item in items):
-        low = high = pyo.value(expression)
+        low = high = (
+            expression if isinstance(expression, float | int) else expression(exception=False)
+        )
     else:
         low, high = compute_bounds_on_expr(expression)
     return {sign for sign, bound in ((-1, low), (1, high)) if bound is None or sign * bound > 0}

@@ -86,6 +86,15 @@ def apply(op: str, *args: Node, value: Any = None) -> Node:
     """Return the operation on `args`, worked out where they are numbers."""
     if op == "if" and args[0].op == "const":
         return args[1] if args[0].value else args[2]
+    if (
+        op == "if"
+        and args[0].op == "if"
+        and args[0].args[2].op == "const"
+        and not args[0].args[2].value
+    ):
+        # Both ends of a range. An NL file takes only a comparison as a condition.
+        first, second, _ = args[0].args
+        return apply("if", first, apply("if", second, *args[1:]), args[2])
     if op != "external" and all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
             return const(float(NUMPY[op](*(np.float64(arg.value) for arg in args))))

@@ -3,14 +3,16 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import pyomo.environ as pyo
 
 from pyomo_sparsegrid.errors import listed
-from pyomo_sparsegrid.modeling.components import Expectation
 from pyomo_sparsegrid.modeling.graph import Node, ordered
 from pyomo_sparsegrid.modeling.outline import Outline
+from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.scope import Row, Variable
+from pyomo_sparsegrid.modeling.statistics import Expectation
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
 
@@ -44,6 +46,25 @@ def _open_decisions(
     return [each for each in decisions if each not in reached or each in loose]
 
 
+def _warn_in_tree(
+    outline: Outline, template: Template, decisions: Sequence[Variable], weights: Array
+) -> None:
+    def is_mean(statistic: Any) -> bool:
+        users = (use.user for use in outline.uses(statistic))
+        reaches = any(
+            u.ctype is pyo.Objective or (isinstance(u, Statistic) and is_mean(u)) for u in users
+        )
+        return reaches and isinstance(statistic.parent_component(), Expectation)
+
+    if weights.min() < 1e-10 or not any(map(is_mean, template.statistics)):
+        logger.warning(
+            "A solver may leave any feasible value in %s at nodes outside a CVaR's tail, or with a "
+            "tiny probability. The first stage and the objective are not affected. To settle them, "
+            "give a CVaR's stage an Expectation too, with a small weight.",
+            listed([f"'{each.name}'" for each in decisions]),
+        )
+
+
 def warn_of_open_decisions(
     outline: Outline, template: Template, decisions: Sequence[Variable]
 ) -> None:
@@ -56,10 +77,13 @@ def warn_of_open_decisions(
         )
 
 
-def warn_of_unsettled_expansion(
+def warn_of_unsettled(
     outline: Outline, template: Template, decisions: Sequence[Variable], weights: Array
 ) -> None:
-    """The direct solver settles these cases after its solve. Another solver does not."""
+    """With two stages, the direct solver settles these cases after its solve. Others do not."""
+    if outline.is_tree:
+        _warn_in_tree(outline, template, decisions, weights)
+        return
     warn_of_open_decisions(outline, template, decisions)
     used = [template.integrals[i] for i in outline.in_use(template)]
     means = [

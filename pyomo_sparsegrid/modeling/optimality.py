@@ -42,6 +42,7 @@ def with_optimality_conditions(outline: Outline, template: Template, barrier: fl
     Each inequality and bound gets a multiplier, whose product with the slack is `barrier`.
     That condition implies the inequality and takes its place: stating both slows Ipopt tenfold.
     """
+    outline.require_two_stages('recourse="kkt"')
     try:
         lagrangian = [_scenario_cost(outline, template)]
         _require_smooth(template)
@@ -92,7 +93,9 @@ def _pinned(row: Row) -> bool:
 
 def _scenario_cost(outline: Outline, template: Template) -> Node:
     if template.tail is not None:
-        raise SparseGridError(f"a CVaR over block '{template.block.name}' has a kink")
+        raise SparseGridError(
+            f"a CVaR or a Probability over block '{template.block.name}' has a kink"
+        )
     integrals = [i for i in template.integrals if i.integrand.local and i.target is i.statistic]
     coefficients = outline.objective_coefficients(template, [each.target for each in integrals])
     cost = total(

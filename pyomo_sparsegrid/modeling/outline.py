@@ -1,21 +1,25 @@
 """The whole model: its templates, and how the first stage uses their statistics."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
 
-from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.modeling.components import CVaR, StatisticComponent, Variance
-from pyomo_sparsegrid.modeling.directions import read_over, reader_over, slopes
+from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
+from pyomo_sparsegrid.modeling.chance import Chance
+from pyomo_sparsegrid.modeling.components import StatisticComponent
+from pyomo_sparsegrid.modeling.dae_integrals import refresh_integrals
+from pyomo_sparsegrid.modeling.directions import BOTH, read_over, reader_over, slopes
 from pyomo_sparsegrid.modeling.graph import Node
+from pyomo_sparsegrid.modeling.hidden import Guard
 from pyomo_sparsegrid.modeling.linear_forms import Coefficients, Compactor
-from pyomo_sparsegrid.modeling.placeholder import Placeholder, Statistic
+from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
-from pyomo_sparsegrid.modeling.scope import enclosing, inside
+from pyomo_sparsegrid.modeling.scope import Layout, Variable, enclosing, inside
+from pyomo_sparsegrid.modeling.statistics import CVaR, Probability, Variance
 from pyomo_sparsegrid.modeling.symbolic import Symbolic, is_decided
 from pyomo_sparsegrid.modeling.template import Template, is_active, read_template
 
@@ -33,7 +37,7 @@ class Use:
 
 @dataclass(frozen=True)
 class Outline:
-    """`constraints` and `objectives` are the active ones outside every template."""
+    """`constraints` and `objectives` are the first stage's. `templates` are the second stage."""
 
     model: Any
     templates: list[Template]
@@ -46,20 +50,55 @@ class Outline:
         return int(self.objectives[0].sense) if self.objectives else 1
 
     @cached_property
+    def stages(self) -> list[Template]:
+        """Every template, each before those inside it."""
+        return [each for template in self.templates for each in template.stages()]
+
+    @property
+    def is_tree(self) -> bool:
+        return len(self.stages) > len(self.templates)
+
+    def require_two_stages(self, what: str) -> None:
+        for template in (each for each in self.templates if each.later):
+            raise UnsupportedModelError(
+                f"{what} does not support more than two stages, and block "
+                f"'{template.later[0].block.name}' is a third."
+            )
+
+    @cached_property
     def _uses(self) -> dict[int, list[Use]]:
-        statistics = [each for template in self.templates for each in template.statistics]
-        read, uses = reader_over(statistics).read, defaultdict(list)
-        users = [(each, each.expr, {int(each.sense)}) for each in self.objectives]
-        for constraint in self.constraints:
-            lower, body, upper = constraint.to_bounded_expression()
-            sides = {side for side, bound in ((-1, lower), (1, upper)) if bound is not None}
-            users.append((constraint, body, sides))
-        users += [(t.block, item, {-1, 1}) for t in self.templates for item in t.nested]
-        for user, expression, sides in users:
-            if any(isinstance(item, Statistic) for item in leaves(expression)):
+        statistics = [each for template in self.stages for each in template.statistics]
+        read = reader_over(statistics).read
+        uses: dict[int, list[Use]] = defaultdict(list)
+
+        def add(user: Any, expression: Any, sides: Collection[int]) -> None:
+            if sides and any(isinstance(item, Statistic) for item in leaves(expression)):
                 for column, signs in slopes(read(expression)).items():
                     both = frozenset(side * sign for side in sides for sign in signs)
                     uses[id(statistics[column])].append(Use(user, both))
+
+        for each in self.objectives:
+            add(each, each.expr, {int(each.sense)})
+        awaiting = (
+            row for t in self.stages if self.is_tree for row in t.rows if row.origin is not None
+        )
+        for constraint in [*self.constraints, *(row.origin for row in awaiting)]:
+            lower, body, upper = constraint.to_bounded_expression()
+            add(
+                constraint,
+                body,
+                {side for side, bound in ((-1, lower), (1, upper)) if bound is not None},
+            )
+        for template in self.templates:
+            for item in template.nested:
+                add(template.block, item, BOTH)
+        for each in statistics if self.is_tree else ():
+            sides = {sign for use in uses[id(each)] for sign in use.signs}
+            add(
+                each,
+                each.integrand,
+                BOTH if sides and isinstance(each.parent_component(), Variance) else sides,
+            )
         return uses
 
     def uses(self, statistic: Any) -> list[Use]:
@@ -83,18 +122,18 @@ class Outline:
     @cached_property
     def externals(self) -> list[str]:
         """The external functions that are applied to variables."""
-        parts = [self._symbolic, *(template.symbolic for template in self.templates)]
+        parts = [self._symbolic, *(template.symbolic for template in self.stages)]
         return [name for part in parts for name in part.externals]
 
     @cached_property
     def integer_first_stage(self) -> bool:
-        parts = [self._symbolic, *(template.symbolic for template in self.templates)]
-        items = (item for part in parts for item in part.decided)
+        parts = [self._symbolic, *(template.symbolic for template in self.stages)]
+        items = (item for part in parts for item in part.decided if not isinstance(item, Variable))
         return any(item.is_variable_type() and not item.is_continuous() for item in items)
 
     @cached_property
     def linear(self) -> bool:
-        blocks = (t.symbolic.linear(True, self.in_use(t)) for t in self.templates)
+        blocks = (t.symbolic.linear(True, self.in_use(t)) for t in self.stages)
         return all(blocks) and self.linear_first_stage
 
     def first_stage(self) -> list[Any]:
@@ -145,6 +184,8 @@ class Outline:
         own = set(map(id, statistics))
         for item in template.nested:
             return f"the block itself uses '{item.name}'"
+        for each in template.chances:
+            return f"'{each.statistic.name}' is a Probability"
         for other in self.templates:
             for item in other.nested:
                 if id(item) in own:
@@ -168,15 +209,16 @@ def is_expanded(component: Any) -> bool:
     return component._scenario_set is not None and component._scenario_set.expansion is not None
 
 
-def read_outline(model: Any) -> Outline:
-    """Analyse and check the model, without changing it."""
+def read_outline(model: Any, hoist: bool = False) -> Outline:
+    """Analyse and check the model. With `hoist`, `constraints` include the templates' `common`."""
     if not model.is_constructed():
         raise SparseGridError(f"Model '{model.name}' is abstract. Call create_instance() first.")
+    refresh_integrals(model)
     components = statistic_components(model)
     by_block: dict[int, list[Any]] = {}
     for component in components:
-        _check_placement(model, component, components)
         by_block.setdefault(id(component.block), []).append(component)
+    outer = {key: _outer_block(model, group, by_block) for key, group in by_block.items()}
     done = {key: group for key, group in by_block.items() if any(map(is_expanded, group))}
     for late in (each for group in done.values() for each in group if not is_expanded(each)):
         raise SparseGridError(
@@ -191,55 +233,90 @@ def read_outline(model: Any) -> Outline:
                 yield item
 
     constraints = list(outside(pyo.Constraint))
-    guards = [each for each in constraints if _is_guard(each)]
-    constraints = [each for each in constraints if not _is_guard(each)]
+    guards = [each for each in constraints if isinstance(each, Guard)]
+    constraints = [each for each in constraints if not isinstance(each, Guard)]
     objectives = list(outside(pyo.Objective))
     live = [g for key, g in by_block.items() if key not in done and is_active(g[0].block)]
-    templates = [read_template(group[0].block, group) for group in live]
+
+    def layouts(block: Any) -> list[Layout]:
+        own = (group for group in live if outer[id(group[0].block)] is block)
+        return [Layout(group[0].block, group, layouts(group[0].block)) for group in own]
+
+    templates = [read_template(each, hoist) for each in layouts(None)]
+    constraints += [each for template in templates for each in template.common]
     read = {id(each._guard) for group in live for each in group}
     outline = Outline(
         model, templates, constraints, objectives, [g for g in guards if id(g) not in read]
     )
     _check_uses(
         outline,
-        [group[0]._scenario_set for group in done.values()],
+        [group[0]._scenario_set.layout for group in done.values()],
         list(outside(pyo.SOSConstraint)),
     )
     _check_tails(outline)
+    _add_chances(outline)
     return outline
 
 
-def _is_guard(constraint: Any) -> bool:
-    inner = (arg for side in constraint.expr.args for arg in getattr(side, "args", ()))
-    return any(isinstance(arg, Placeholder) and arg.silent for arg in inner)
-
-
-def _check_placement(model: Any, component: Any, components: list[Any]) -> None:
-    block = component.block
-    for other in components:
-        if inside(component, other.block) or inside(block, other.block):
-            raise SparseGridError(
-                f"'{component.name}', or its block, is nested in block '{other.block.name}' of "
-                f"'{other.name}'. Multi-stage models are not supported: declare statistics outside "
-                "their blocks, and keep the blocks apart."
-            )
+def _outer_block(model: Any, group: list[Any], blocks: Collection[int]) -> Any:
+    """Return the block of the stage before that of the statistics `group`, or None."""
+    block = group[0].block
     if not inside(block, model):
         raise SparseGridError(
-            f"The block of '{component.name}' is not part of '{model.name}'. Add it to the model."
+            f"The block of '{group[0].name}' is not part of '{model.name}'. Add it to the model "
+            "or, if it is a whole deterministic model, use two_stage(model, distribution, "
+            "first_stage)."
         )
 
+    def around(item: Any) -> Any:
+        return next((each for each in enclosing(item) if id(each) in blocks), None)
 
-def _check_uses(outline: Outline, expanded: list[Any], ordered_sets: list[Any]) -> None:
+    for component in (each for each in group if around(each) is not around(block)):
+        other = next(each for each in (around(component), around(block)) if each is not None)
+        raise SparseGridError(
+            f"'{component.name}', or its block, is nested in block '{other.name}', and the two are "
+            "not in the same stage. Declare a statistic beside its block. For a later stage, put "
+            "both inside the block of the stage before."
+        )
+    return around(block)
+
+
+def _add_chances(outline: Outline) -> None:
+    for template in outline.stages:
+        for each in (
+            s for s in template.statistics if isinstance(s.parent_component(), Probability)
+        ):
+            outline.require_two_stages(f"Probability '{each.name}'")
+            signs = {sign for use in outline.uses(each) for sign in use.signs}
+            if signs:
+                rows = (use.user for use in outline.uses(each) if use.user.ctype is pyo.Constraint)
+                levels = [
+                    b for row in rows for b in (row.lb, row.ub) if b is not None and 0 < b < 1
+                ]
+                tail = min((min(level, 1 - level) for level in levels), default=0.05)
+                template.chances.append(Chance(template, each, signs, tail))
+
+
+def _check_uses(outline: Outline, expanded: list[Layout], ordered_sets: list[Any]) -> None:
     """Refuse a scenario's own variable or parameter anywhere but in its block and statistics."""
-    owners = {id(each.block): each for each in [*outline.templates, *expanded]}
+    owners = {
+        id(each.block): each for each in [*(t.scope.layout for t in outline.stages), *expanded]
+    }
     random = {id(p) for each in owners.values() for p in each.parameters}
-    common = {id(v) for each in owners.values() for v in each.first_stage}
+    later = {id(c) for each in owners.values() for inner in each.later for c in inner.components}
+    second = (each for each in owners.values() if id(each.components[0]) not in later)
+    common = {id(v) for each in second for v in each.first_stage}
     known = {id(c) for template in outline.templates for c in template.components}
     seen: set[int] = set()
 
     def check(expression: Any, user: str) -> None:
         for item in leaves(expression, seen):
             if isinstance(item, Statistic):
+                if id(item.parent_component()) in later:
+                    raise SparseGridError(
+                        f"{user} looks ahead: it uses '{item.name}', which has one value per "
+                        "scenario of the stage before. Use it inside that stage's statistic."
+                    )
                 if not item.expanded and id(item.parent_component()) not in known:
                     raise SparseGridError(
                         f"{user} uses '{item.name}', whose block is deactivated or not in the "
@@ -270,14 +347,13 @@ def _check_uses(outline: Outline, expanded: list[Any], ordered_sets: list[Any]) 
 
 def _check_tails(outline: Outline) -> None:
     """A CVaR is stated as a minimum, which holds only where the solver wants it small."""
-    components = [c for template in outline.templates for c in template.components]
+    components = [c for template in outline.stages for c in template.components]
     for tail in (each for c in components if isinstance(c, CVaR) for each in c.values()):
         for use in (use for use in outline.uses(tail) if -1 in use.signs):
             raise SparseGridError(
                 f"'{use.user.name}' uses CVaR '{tail.name}' in a way that may reward a larger "
-                "value. A CVaR "
-                "can only be minimised, or bounded from above outside the blocks. For the lower "
-                "tail of a profit, take the CVaR of the loss, -profit."
+                "value. A CVaR can only be minimised, or bounded from above outside its block. For "
+                "the lower tail of a profit, take the CVaR of the loss, -profit."
             )
 
 

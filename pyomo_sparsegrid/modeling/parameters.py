@@ -1,30 +1,50 @@
 """Match the declared distributions to a block's random parameters."""
 
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.modeling.scope import find, inside
-from pyomo_sparsegrid.quadrature.distributions.catalogue import as_joint
+from pyomo_sparsegrid.modeling.dae_integrals import stale_integrals
+from pyomo_sparsegrid.modeling.moving import Move, standardised
+from pyomo_sparsegrid.modeling.scope import Layout, find_all, inside
+from pyomo_sparsegrid.quadrature.distributions.catalogue import labelled_items
 from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint
+from pyomo_sparsegrid.quadrature.labels import is_default, matching
 
-_Group = tuple[list[Any], Factor | None]
+
+class _Group(NamedTuple):
+    members: list[Any]
+    factor: Factor | None
+    moves: Sequence[Move | None]
+    labels: Sequence[Any]
 
 
-def random_parameters(block: Any, components: Sequence[Any]) -> tuple[list[Any], Joint | None]:
-    """Return the random parameters and their distribution, which is None if some have none."""
+def names_of(parameter: Any, block: Any) -> list[Any]:
+    """Return what a column of data may call a parameter, the most specific first."""
+    names = [parameter.name, parameter.getname(fully_qualified=True, relative_to=block)]
+    index = parameter.index()
+    names += [parameter.local_name, *([] if index is None else [index])]
+    return names + [parameter.parent_component().local_name] * (
+        len(parameter.parent_component()) == 1 and index is not None
+    )
+
+
+def declare_parameters(layout: Layout) -> Joint | None:
+    """Fill in the random parameters. Return their distribution, which is None if some have none."""
+    components = layout.components
     groups: list[_Group] = []
     declared: dict[int, tuple[_Group, Any]] = {}
     sources = [c for c in components if c._declared.distribution is not None] or components[:1]
     for component in sources:
         try:
-            own = list(_groups(block, component._declared.distribution))
+            own = list(_groups(layout, component._declared.distribution))
         except SparseGridError as error:
             raise type(error)(f"In the distribution of '{component.name}': {error}") from None
         for group in own:
@@ -39,14 +59,17 @@ def random_parameters(block: Any, components: Sequence[Any]) -> tuple[list[Any],
                     f"for '{name}'. Statistics over one block share its scenarios: declare each "
                     "parameter once, or use two blocks."
                 )
-    parameters = [each for members, _ in groups for each in members]
+    layout.parameters = parameters = [each for group in groups for each in group.members]
     if len(declared) < len(parameters) or not parameters:
         raise SparseGridError(
             f"The distribution of '{sources[0].name}' must name at least one random parameter, "
             "and each only once."
         )
-    factors = [factor for _, factor in groups if factor is not None]
-    return parameters, Joint(factors) if len(factors) == len(groups) else None
+    moves = (move for group in groups for move in group.moves)
+    layout.moves = {column: move for column, move in enumerate(moves) if move is not None}
+    layout.labels = [label for group in groups for label in group.labels]
+    factors = [group.factor for group in groups if group.factor is not None]
+    return Joint(factors) if len(factors) == len(groups) else None
 
 
 @contextmanager
@@ -55,20 +78,44 @@ def undo_on_error(components: Sequence[Any]) -> Iterator[None]:
     blocks = {id(each.block): each.block for each in components}.values()
     params = [p for block in blocks for p in block.component_objects(pyo.Param) if p.mutable]
     before = [(param, set(param.sparse_keys())) for param in params]
+    stale = [
+        (item, item.expr)
+        for m in {id(b.model()): b.model() for b in blocks}.values()
+        for item in stale_integrals(m)
+    ]
     try:
         yield
     except BaseException:
+        for item, expression in stale:
+            item.set_value(expression)
         for param, keys in before:
             for key in set(param.sparse_keys()) - keys:
                 del param[key]
         raise
 
 
-def _groups(block: Any, distribution: Any) -> Iterator[_Group]:
-    if not isinstance(distribution, Mapping):
-        found = [
-            p for p in block.component_objects(pyo.Param) if p.mutable and not p.is_reference()
+def _groups(layout: Layout, distribution: Any) -> Iterator[_Group]:
+    block, pairs = layout.block, labelled_items(distribution)
+    found = (
+        [
+            p
+            for p in block.component_objects(pyo.Param)
+            if p.mutable
+            and not p.is_reference()
+            and not any(inside(p, each.block) for each in layout.later)
         ]
+        if not isinstance(distribution, Mapping)
+        else []
+    )
+    if pairs is None or (len(found) == 1 and found[0].is_indexed()):
+        labels = (
+            None
+            if distribution is None or len(found) == 1
+            else standardised(distribution)[0].labels
+        )
+        if labels and all(isinstance(each, str) for each in labels):
+            yield from _groups(layout, {labels: distribution})
+            return
         if len(found) != 1:
             names = ", ".join(each.name for each in found) or "none"
             raise SparseGridError(
@@ -77,17 +124,25 @@ def _groups(block: Any, distribution: Any) -> Iterator[_Group]:
             )
         yield from _assign(block, found[0], distribution)
         return
-    for key, value in distribution.items():
-        if isinstance(key, tuple):
-            members = [each for name in key for each in _members(block, find(block, name))]
-            yield from _match(members, value, str(tuple(map(str, key))), copies=False)
+    for key, value in pairs:
+        items = [
+            each
+            for name in (key if isinstance(key, tuple) else [key])
+            for each in find_all(block, name)
+        ]
+        if len(items) == 1 and not isinstance(key, tuple):
+            yield from _assign(block, items[0], value)
         else:
-            yield from _assign(block, find(block, key), value)
+            members = [each for item in items for each in _members(block, item)]
+            name = str(tuple(map(str, key)) if isinstance(key, tuple) else key)
+            yield from _match(block, members, value, name, copies=not isinstance(key, tuple))
 
 
 def _assign(block: Any, component: Any, distribution: Any) -> Iterator[_Group]:
     if not isinstance(distribution, Mapping):
-        yield from _match(_members(block, component), distribution, component.name, copies=True)
+        yield from _match(
+            block, _members(block, component), distribution, component.name, copies=True
+        )
         return
     for index, value in distribution.items():
         if not component.is_indexed() or index not in component.index_set():
@@ -125,27 +180,49 @@ def _members(block: Any, item: Any) -> list[Any]:
     return members
 
 
-def _match(members: list[Any], distribution: Any, name: str, copies: bool) -> Iterator[_Group]:
+def _match(
+    block: Any, members: list[Any], distribution: Any, name: str, copies: bool
+) -> Iterator[_Group]:
     if distribution is None:
-        yield members, None
+        yield _Group(members, None, [None] * len(members), [None] * len(members))
         return
     try:
-        joint = as_joint(distribution)
+        joint, moves = standardised(distribution)
+        order = None
+        if not (joint.width == len(members) == 1 or joint.labels is None):
+            order = matching(
+                joint.labels,
+                [names_of(each, block) for each in members],
+                "the data and the parameters",
+            )
     except SparseGridError as error:
         raise type(error)(f"For '{name}': {error}") from None
-    if copies and joint.width == 1 and not isinstance(distribution, list | tuple):
-        joint = Joint(joint.factors * len(members))
+    labels = [joint.name] * joint.width if is_default(joint.labels) else list(joint.labels or ())
+    if copies and joint.width == 1 < len(members) and not isinstance(distribution, list | tuple):
+        joint, moves, labels = (
+            Joint(joint.factors * len(members)),
+            moves * len(members),
+            [None] * len(members),
+        )
     if joint.width != len(members):
         raise SparseGridError(
             f"'{name}' has {len(members)} members, and its distribution has dimension "
-            f"{joint.width}. Give one dimension per member, in index order."
+            f"{joint.width}. Give one dimension per member, in index order. A list of numbers is "
+            "a list of constants: for observations, use Empirical."
         )
+    members = members if order is None else [members[i] for i in np.argsort(order)]
     for place in joint.placed:
-        yield members[place.outputs], place.factor
+        yield _Group(
+            members[place.outputs], place.factor, moves[place.outputs], labels[place.outputs]
+        )
 
 
 def _same_group(first: _Group, second: _Group) -> bool:
-    return list(map(id, first[0])) == list(map(id, second[0])) and _same(first[1], second[1])
+    moves = (
+        [str(part) for move in each.moves for part in move or [None]] for each in (first, second)
+    )
+    same = list(map(id, first.members)) == list(map(id, second.members))
+    return same and _same(first.factor, second.factor) and operator.eq(*moves)
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -6,6 +6,7 @@ from pyomo.core.base.expression import ExpressionData
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.modeling.hidden import check_walker
 
 
 class Statistic(ExpressionData):
@@ -61,6 +62,10 @@ class Placeholder(NumericValue):
         if labeler is not None or smap is not None:  # Only a writer has these.
             self._refuse()
         return self.getname()
+
+    def is_expression_type(self, expression_system: Any = None) -> bool:
+        check_walker(self.owner, self.silent)
+        return False
 
     def is_potentially_variable(self) -> bool:
         return True

@@ -149,3 +149,23 @@ def leaves(
             if item.is_named_expression_type():
                 seen.add(id(item))
             stack += item.args
+
+
+def subexpressions(expression: Any) -> Iterator[Any]:
+    """Yield each node of `expression` once, and those of the integrands in it."""
+    seen, stack = set(), [expression]
+    while stack:
+        item = stack.pop()
+        if type(item) not in native_types and id(item) not in seen:
+            seen.add(id(item))
+            yield item
+            if isinstance(item, Placeholder):
+                stack.append(item.owner.integrand)
+            elif item.is_expression_type():
+                stack += item.args
+
+
+def has_units(expression: Any) -> bool:
+    return any(
+        getattr(item, "get_units", lambda: None)() is not None for item in leaves(expression)
+    )

@@ -1,79 +1,225 @@
 """A block's scenarios, as an expansion or a direct solve leaves them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.expr import replace_expressions
 
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.modeling.graph import Node
 from pyomo_sparsegrid.modeling.linear_forms import Compactor
-from pyomo_sparsegrid.modeling.scope import Scope, Variable, find
+from pyomo_sparsegrid.modeling.placeholder import Statistic
+from pyomo_sparsegrid.modeling.scope import Layout, Scope, Variable, find, inside
 from pyomo_sparsegrid.modeling.values import scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
+from pyomo_sparsegrid.quadrature.nodes import Table
+from pyomo_sparsegrid.quadrature.result import Quadrature, stored
+
+# A path's components, each with its copy in one scenario, by the component's id.
+Copies = Mapping[int, tuple[Any, Any]]
 
 
-@dataclass(eq=False, repr=False)
-class ScenarioSet(Sequence[Any]):
-    """The scenarios of `block`, as a sequence of blocks.
+class Scenarios(Sequence[Any]):
+    """Some scenarios of the block of `layout`, as a sequence of blocks.
 
-    `variables` maps each template variable to its copies after an expansion, and to an array of
-    its values after a direct solve. Where no `blocks` exist, one is built on access.
+    `quadrature` has a column for each parameter since the first stage, standardised if it moves.
     """
 
-    block: Any
-    parameters: list[Any]
-    first_stage: list[Any]
+    layout: Layout
     quadrature: Quadrature
-    variables: Any = field(default_factory=ComponentMap)
     expansion: Any = None
-    blocks: Any = None
-    deactivated: list[Any] = field(default_factory=list)
-    prices: list[float] | None = None  # What one unit of each integral is worth at the solution.
 
     def __repr__(self) -> str:
-        return f"<{len(self)} scenarios of block '{self.block.name}'>"
+        return f"<{len(self)} scenarios of block '{self.layout.block.name}'>"
 
     def __len__(self) -> int:
         return len(self.quadrature)
 
     def __getitem__(self, k: Any) -> Any:
         k = range(len(self))[k]
-        if isinstance(k, range):
-            return [self[each] for each in k]
-        if self.blocks is not None:
-            return self.blocks[k]
-        memo: dict[Any, Any] = {}
-        scenario = self.block.clone(memo)
+        return [self.node(each) for each in k] if isinstance(k, range) else self.node(k)
+
+    def node(self, k: int) -> Any:
+        raise NotImplementedError
+
+    def values_of(self, expr: Any) -> Array:
+        raise NotImplementedError
+
+    @property
+    def observed(self) -> Quadrature:
+        """The scenarios in the stage's own parameters."""
+        own, parameters = self.quadrature, self.layout.parameters
+        if not self.layout.moves and own.dimension == len(parameters):
+            return own
+        table = np.column_stack([self.values_of(each) for each in parameters])
+        return stored(Table(table), own.weights, own.method, own.level, own.reason)
+
+    def summary(self, statistic: Any) -> float:
+        values = self.values_of(statistic.integrand)
+        return float(statistic.parent_component()._reduce(values, self.quadrature.weights))
+
+    def sampling_error(self, statistic: Any) -> float:
+        share, weights = self.summary(statistic), self.quadrature.weights
+        return 3 * math.sqrt(share * (1 - share) * (weights @ weights))
+
+
+@dataclass(eq=False, repr=False)
+class ScenarioSet(Scenarios):
+    """All the scenarios of a stage. In a later one, each node of `outer` is followed by `rule`.
+
+    `variables` maps each template variable to its copies after an expansion, and to an array of
+    its values after a direct solve. Where no `blocks` exist, one is built on access. `reported`
+    has each probability's value and error on fresh samples.
+    """
+
+    layout: Layout
+    quadrature: Quadrature
+    rule: Quadrature
+    variables: Any = field(default_factory=ComponentMap)
+    later: list["ScenarioSet"] = field(default_factory=list)
+    outer: "ScenarioSet | None" = None
+    expansion: Any = None
+    blocks: Any = None
+    deactivated: list[Any] = field(default_factory=list)
+    prices: list[float] | None = None  # What one unit of each integral is worth at the solution.
+    reported: Any = field(default_factory=ComponentMap)
+    memory: Any = None  # What the direct solver would like to know in its next solve.
+
+    def attach(self) -> None:
+        for component in self.layout.components:
+            component._scenario_set = self
+        for each in self.later:
+            each.outer = self
+            each.attach()
+
+    @property
+    def depth(self) -> int:
+        """How many random stages come before this one."""
+        return 0 if self.outer is None else self.outer.depth + 1
+
+    def stages(self) -> Iterator["ScenarioSet"]:
+        yield self
+        for each in self.later:
+            yield from each.stages()
+
+    def summary(self, statistic: Any) -> float:
+        if self.outer is not None:
+            raise SparseGridError(
+                f"'{statistic.name}' has one value in each scenario of block "
+                f"'{self.outer.layout.block.name}'. Read it through the outer statistic's "
+                "scenarios or scenario_values."
+            )
+        return (
+            float(self.reported[statistic][0])
+            if statistic in self.reported
+            else super().summary(statistic)
+        )
+
+    def sampling_error(self, statistic: Any) -> float:
+        return (
+            float(self.reported[statistic][1])
+            if statistic in self.reported
+            else super().sampling_error(statistic)
+        )
+
+    def node(self, k: int) -> Any:
+        return self.cloned(k, None)[0] if self.blocks is None else self.blocks[k]
+
+    def cloned(self, k: int, earlier: Copies | None) -> tuple[Any, Copies]:
+        """Return scenario `k`, and its path's copies. `earlier` has those of the stages before."""
+        if earlier is None:
+            earlier = {} if self.outer is None else self.outer.cloned(k // len(self.rule), None)[1]
+        block, parameters, scope = self.layout.block, self.layout.parameters, self.scope()
+        memo: dict[Any, Any] = {
+            key: twin for key, (item, twin) in earlier.items() if not inside(item, block)
+        }
+        memo |= {id(each): None for each in self.later}
+        scenario = block.clone(memo)
         scenario.activate()
-        node = store_of(self.quadrature).dense(np.array([k]))[0]
-        for parameter, value in zip(self.parameters, node.tolist(), strict=True):
-            memo[id(parameter)].set_value(value)
+        numbers = [scope.number(scope.columns[id(each)]) for each in parameters]
+        for parameter, (value,) in zip(
+            parameters, self._arrays(numbers, np.array([k])), strict=True
+        ):
+            memo[id(parameter)].set_value(float(value))
         for variable, values in self.variables.items():
             memo[id(variable)].set_value(float(values[k]), skip_validation=True)
-        return scenario
+        for variable in (each for each in self.layout.first_stage if id(each) in earlier):
+            memo[id(variable)].set_value(earlier[id(variable)][1].value, skip_validation=True)
+        kinds = (pyo.Var, pyo.Param, pyo.Expression) if self.later else ()
+        items = (item for kind in kinds for item in block.component_data_objects(kind))
+        path = {
+            **earlier,
+            **{id(a): (a, memo[id(a)]) for a in items if hasattr(a, "ctype") and id(a) in memo},
+        }
+        path[id(block)] = block, scenario  # Its components need it to stay alive.
+        for each in self.later:
+            branch = Branch(each, k, path)
+            for component in each.layout.components:
+                memo[id(component)]._scenario_set = branch
+        return scenario, path
+
+    def scope(self) -> Scope:
+        return Scope(self.layout, None if self.outer is None else self.outer.scope())
 
     def values_of(self, expr: Any) -> Array:
         if isinstance(expr, str):
-            expr = find(self.block, expr)
+            expr = find(self.layout.block, expr)
         indexed = isinstance(expr, ComponentBase) and expr.is_indexed()
-        scope, compactor = Scope(self.block, self.parameters, self.first_stage), Compactor()
+        scope, compactor = self.scope(), Compactor()
         roots = [
             compactor.compact(scope.read(each)) for each in (expr.values() if indexed else [expr])
         ]
-        values = scenario_arrays(roots, self.quadrature, local=self._variable_values)
+        values = self._arrays(roots, slice(None))
         return np.column_stack(values) if indexed else np.array(values[0], dtype=float)
 
-    def _variable_values(self, variable: Variable) -> Any:
-        found = self.variables.get(variable.origin)
-        if isinstance(found, list):
-            return np.array([copy.value for copy in found], dtype=float)
-        if found is None and not variable.fixed:
+    def _arrays(self, roots: Sequence[Node], rows: Any) -> list[Array]:
+        def local(variable: Variable) -> Any:
+            return variable.start if variable.fixed else self.variable_values(variable.origin)[rows]
+
+        return scenario_arrays(roots, self.quadrature, rows, local)
+
+    def variable_values(self, origin: Any) -> Array:
+        """Return the values of a variable of this stage or an earlier one, or a later
+        statistic's."""
+        for each in self.later if isinstance(origin, Statistic) else ():
+            if (component := origin.parent_component()).block is each.layout.block:
+                table = each.values_of(origin.integrand).reshape(len(self), -1)
+                return np.array([component._reduce(row, each.rule.weights) for row in table])
+        found = self.variables.get(origin)
+        if found is None and self.outer is not None:
+            return np.repeat(self.outer.variable_values(origin), len(self.rule))
+        if found is None:
             raise SparseGridError(
-                f"'{variable.name}' has no scenario values, since no active constraint or "
+                f"'{origin.name}' has no scenario values, since no active constraint or "
                 "statistic used it in the last solve. Use it in one, and solve again."
             )
-        return variable.start if variable.fixed else found
+        return np.array([copy.value for copy in found], float) if isinstance(found, list) else found
+
+
+class Branch(Scenarios):
+    """The scenarios of the stage `whole` that follow node `k` of the stage before.
+
+    After a direct solve that node is a clone, and `path` has its components.
+    """
+
+    def __init__(self, whole: ScenarioSet, k: int, path: Copies | None = None) -> None:
+        self.layout, self.quadrature, self._whole = whole.layout, whole.rule, whole
+        self._first, self._path = k * len(whole.rule), path
+
+    def node(self, k: int) -> Any:
+        if self._path is None:
+            return self._whole.node(self._first + k)
+        return self._whole.cloned(self._first + k, self._path)[0]
+
+    def values_of(self, expr: Any) -> Array:
+        if isinstance(expr, ComponentBase) and expr.is_indexed():
+            return np.column_stack([self.values_of(each) for each in expr.values()])
+        if self._path is not None and not isinstance(expr, str):
+            expr = replace_expressions(expr, {id(twin): item for item, twin in self._path.values()})
+        return self._whole.values_of(expr)[self._first : self._first + len(self)]

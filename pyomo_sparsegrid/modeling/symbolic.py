@@ -43,7 +43,7 @@ class Expressions:
 class Symbolic:
     """Variables, rows and outputs, with their leaves sorted by who sets them.
 
-    `free` are the scenario's variables, and `decided` the first stage's variables and statistics.
+    `free` are the scenario's variables, and `decided` the other stages' variables and statistics.
     `data` are Params and fixed variables: inputs, so that a new value needs no new functions.
     `given` are the nodes that a scenario's parameters settle.
     """
@@ -74,6 +74,8 @@ class Symbolic:
         inner = ordered(aliases.values())
         atoms = [n for n in inner if n.op == "shared" and not isinstance(n.value, str)]
         decided = [node for node in atoms if is_decided(node.value)]
+        own = set(self.free)
+        decided += [n for n in nodes if n.op == "local" and not (n.value.fixed or n.value in own)]
         data = [node for node in atoms if not is_decided(node.value)]
         data += [node for node in nodes if node.op == "local" and node.value.fixed]
         given = [node for node in nodes if node.op == "random"]

@@ -1,23 +1,33 @@
 """One scenario of a block, read once: its variables, constraints and integrands."""
 
 import logging
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent
-from pyomo.dae import ContinuousSet
 
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.modeling.components import CVaR, Variance
-from pyomo_sparsegrid.modeling.graph import KINKS, Node, columns_of, const, ordered
+from pyomo_sparsegrid.modeling.contents import check_contents
+from pyomo_sparsegrid.modeling.graph import KINKS, Node, const, ordered
+from pyomo_sparsegrid.modeling.hidden import Guard
 from pyomo_sparsegrid.modeling.linear_forms import Compactor
-from pyomo_sparsegrid.modeling.parameters import random_parameters
+from pyomo_sparsegrid.modeling.moving import argument_entries
+from pyomo_sparsegrid.modeling.parameters import declare_parameters
 from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.modeling.scope import Row, Scope, Variable, enclosing, find, inside
+from pyomo_sparsegrid.modeling.reader import leaves
+from pyomo_sparsegrid.modeling.scope import (
+    Layout,
+    Row,
+    Scope,
+    Variable,
+    enclosing,
+    find_all,
+    inside,
+)
+from pyomo_sparsegrid.modeling.statistics import CVaR, Probability, Variance
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 
@@ -26,7 +36,10 @@ logger = logging.getLogger("pyomo_sparsegrid")
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """`target`, a statistic or a helper variable, is the expectation of `integrand`."""
+    """`target`, a statistic or a helper variable, is the expectation of `integrand`.
+
+    In a later stage it is a `Variable` of the stage before.
+    """
 
     target: Any
     integrand: Node
@@ -40,14 +53,18 @@ class Template:
     With optimality conditions, `primal` is the template without them, and the variables' bounds
     are implied. `multipliers` then has each one's row or bounded variable, and its side: 1 for
     lower, -1 for upper, 0 for an equality.
+
+    `later` are the stages inside the block, and `awaited` the targets of their integrals. `common`
+    are constraints that no scenario changes, if they are left to the first stage.
     """
 
-    block: Any
-    components: list[Any]
-    parameters: list[Any]
-    joint: Joint | None
-    first_stage: list[Any]
     scope: Scope
+    joint: Joint | None
+    later: list["Template"] = field(default_factory=list)
+    awaited: list[Variable] = field(default_factory=list)
+    thresholds: list[Variable] = field(default_factory=list)  # Of a later stage's CVaRs.
+    common: list[Any] = field(default_factory=list)
+    chances: list[Any] = field(default_factory=list)
     variables: list[Variable] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
     integrals: list[Integral] = field(default_factory=list)
@@ -58,6 +75,23 @@ class Template:
     multipliers: dict[Variable, tuple[Row | Variable, int]] = field(default_factory=dict)
     compactor: Compactor = field(default_factory=Compactor)  # So that each part is compacted once.
 
+    @property
+    def block(self) -> Any:
+        return self.scope.block
+
+    @property
+    def components(self) -> list[Any]:
+        return self.scope.layout.components
+
+    @property
+    def parameters(self) -> list[Any]:
+        return self.scope.layout.parameters
+
+    def stages(self) -> Iterator["Template"]:
+        yield self
+        for each in self.later:
+            yield from each.stages()
+
     @cached_property
     def symbolic(self) -> Symbolic:
         return Symbolic(self.variables, self.rows, [each.integrand for each in self.integrals])
@@ -66,7 +100,7 @@ class Template:
     def stated(self) -> "Template":
         """The template with only the variables and constraints that the user wrote."""
         variables = [each for each in self.variables if each.origin is not None]
-        rows = [row for row in self.rows if row.origin is not None]
+        rows = [row for row in self.rows if not row.added]
         same = (len(variables), len(rows)) == (len(self.variables), len(self.rows))
         return (
             self
@@ -89,8 +123,10 @@ class Template:
 
     @property
     def tail(self) -> float | None:
-        """The smallest tail probability of a CVaR over this block."""
-        return min((1 - c.alpha for c in self.components if isinstance(c, CVaR)), default=None)
+        """The smallest tail probability of a CVaR, or of a Probability, over this block."""
+        tails = [1 - c.alpha for c in self.components if isinstance(c, CVaR)]
+        tails += [0.125 for c in self.components if isinstance(c, Probability)]
+        return min([*tails, *(each.tail for each in self.chances)], default=None)
 
     @cached_property
     def kinked(self) -> bool:
@@ -106,39 +142,95 @@ class Template:
         return [item for item in self.scope.shared if isinstance(item, Statistic)]
 
 
-def read_template(block: Any, components: Sequence[Any]) -> Template:
-    parameters, joint = random_parameters(block, components)
-    first_stage = _first_stage(block, components, parameters)
-    scope = Scope(block, parameters, first_stage)
-    template = Template(block, list(components), parameters, joint, first_stage, scope)
-    _check_contents(block)
-    template.rows = [read_row(scope, each) for each in owned(block, pyo.Constraint)]
-    template.ordered_sets = owned(block, pyo.SOSConstraint)
+def read_template(layout: Layout, hoist: bool) -> Template:
+    """With `hoist`, constraints that no scenario changes are left to the first stage."""
+    for objective in owned(layout.block, pyo.Objective):
+        raise SparseGridError(
+            f"Objective '{objective.name}' is inside block '{layout.block.name}', which is one "
+            "scenario. Deactivate it, and put an Expectation of its expression in an Objective "
+            "outside."
+        )
+    check_contents(layout.block, also=(pyo.SOSConstraint,))
+    joints = {}
+    for stage in layout.stages():
+        joints[stage] = declare_parameters(stage)
+        stage.first_stage = _first_stage(stage)
+    _check_stages(layout)
+    template = _read_stage(Scope(layout), joints, hoist)
+    for each in template.stages():
+        _warn_of_unused(each)
+    return template
+
+
+def _check_stages(layout: Layout) -> None:
+    random = Counter(id(each) for stage in layout.stages() for each in stage.parameters)
+    for stage in layout.stages():
+        for each in (each for each in stage.parameters if random[id(each)] > 1):
+            raise SparseGridError(f"'{each.name}' is random in two stages. Declare it in one.")
+        shapes = (each for c in stage.components for each in argument_entries(c.distribution, True))
+        for item in (item for each in shapes for item in leaves(each)):
+            if id(item) in random:
+                raise SparseGridError(
+                    f"A shape in the distribution of block '{stage.block.name}' depends on "
+                    f"'{item.name}', which is random. Only loc and scale may."
+                )
+
+
+def _read_stage(scope: Scope, joints: Mapping[Layout, Joint | None], hoist: bool) -> Template:
+    layout, template = scope.layout, Template(scope, joints[scope.layout])
+
+    def own(ctype: type) -> list[Any]:
+        found = owned(layout.block, ctype)
+        return [c for c in found if not any(inside(c, each.block) for each in layout.later)]
+
+    for constraint in (each for each in own(pyo.Constraint) if not isinstance(each, Guard)):
+        rows = read_rows(scope, constraint)
+        same = hoist and not any(node.varies for row in rows for node in row.nodes)
+        if same and not any(isinstance(item, Statistic) for item in leaves(constraint.expr)):
+            template.common.append(constraint)
+        else:
+            template.rows += rows
+    template.ordered_sets = own(pyo.SOSConstraint)
     for ordered_set in template.ordered_sets:
         for variable in ordered_set.get_variables():
             scope.read(variable)
     for statistic in template.statistics:
         _add_statistic(template, statistic)
+    for later in layout.later:
+        for variable in later.first_stage:
+            scope.read(variable)
+        template.later.append(_read_stage(Scope(later, scope), joints, hoist=False))
+        template.awaited += [each.target for each in template.later[-1].integrals]
+        template.awaited += template.later[-1].thresholds
     template.variables += scope.variables.values()
+    for variable in template.variables:
+        _move_steered_bounds(template, variable)
     for item in [*scope.shared, *(v.origin for v in scope.variables.values() if v.fixed)]:
         fixed = not isinstance(item, Statistic) and item.is_fixed()
         if fixed and item(exception=False) is None:
             raise SparseGridError(
                 f"'{item.name}' has no distribution and no value. Give it a value or, if it is a "
-                f"random parameter of block '{block.name}', name it in the distribution."
+                f"random parameter of block '{layout.block.name}', name it in the distribution."
             )
-    _warn_of_unused(template)
     return template
 
 
+def _move_steered_bounds(template: Template, variable: Variable) -> None:
+    """A bound that depends on a decision is a constraint."""
+    for side, sign in (("lower", 1), ("upper", -1)):
+        if template.scope.is_steered(bound := getattr(variable, side)):
+            body = (variable.node - bound) * sign
+            template.rows.append(Row(f"{side} bound of {variable.name}", const(0.0), body, None))
+            setattr(variable, side, None)
+
+
 def _warn_of_unused(template: Template) -> None:
-    bounds = [
-        bound for v in template.variables for bound in (v.lower, v.upper) if bound is not None
-    ]
-    reads = Node("sum", template.roots + bounds).reads
+    stages = list(template.stages())
+    bounds = [bound for t in stages for v in t.variables for bound in (v.lower, v.upper) if bound]
+    reads = Node("sum", [*(root for t in stages for root in t.roots), *bounds]).reads
     owners = {id(each.parent_component()): each.parent_component() for each in template.parameters}
-    for column in columns_of(reads):
-        owners.pop(id(template.parameters[column].parent_component()), None)
+    for parameter in (p for i, p in enumerate(template.scope.parameters) if reads >> i & 1):
+        owners.pop(id(parameter.parent_component()), None)
     for component in owners.values():
         logger.warning(
             "'%s' is random, but no active constraint or statistic uses it. (A Param without "
@@ -158,23 +250,35 @@ def is_active(item: Any) -> bool:
     return bool(item.active and all(block.active for block in enclosing(item)))
 
 
-def read_row(scope: Scope, constraint: Any) -> Row:
+def read_rows(scope: Scope, constraint: Any) -> list[Row]:
+    """Return one row, or two for a range whose ends depend on decisions."""
     lower, body, upper = constraint.to_bounded_expression()
     low = scope.read_bound(lower)
     high = low if constraint.equality or lower is upper else scope.read_bound(upper)
     if low and high and low.op == high.op == "const" and low.value == high.value:
         high = low
-    return Row(constraint.name, low, scope.read(body), high, constraint)
+    name, node, zero = constraint.name, scope.read(body), const(0.0)
+    if not (scope.is_steered(low) or scope.is_steered(high)):
+        return [Row(name, low, node, high, constraint)]
+    rows = [Row(name, zero, node - low, zero if low is high else None)] if low else []
+    rows += [Row(name, None, node - high, zero)] if high and high is not low else []
+    return [replace(rows[0], origin=constraint), *rows[1:]]
 
 
 def _add_statistic(template: Template, statistic: Any) -> None:
     component, value = statistic.parent_component(), template.scope.read(statistic.integrand)
+    outer = template.scope.outer
     if isinstance(component, Variance | CVaR):
         units = pyo.units.get_units(statistic.integrand) if template.scope.has_units else None
-        helper = pyo.Var(units=units, initialize=0.0)
-        helper.construct()
-        template.helpers.append((helper, statistic))
-        centre = Node("shared", value=helper)
+        helper: Any = Variable(f"{statistic.name}.centre", start=0.0)
+        centre = helper.node if units is None else helper.node * Node("shared", value=units)
+        if outer is None:
+            helper = pyo.Var(units=units, initialize=0.0)
+            helper.construct()
+            template.helpers.append((helper, statistic))
+            centre = Node("shared", value=helper)
+        elif isinstance(component, CVaR):
+            template.thresholds.append(helper)
         if isinstance(component, Variance):
             # About the mean, since E[f^2] - E[f]^2 loses the digits that the two share.
             template.integrals.append(Integral(helper, value, statistic))
@@ -185,17 +289,17 @@ def _add_statistic(template: Template, statistic: Any) -> None:
             template.variables.append(excess)
             template.excesses[excess] = value - centre
             template.rows.append(
-                Row(f"{statistic.name}.tail", None, value - centre - amount, const(0))
+                Row(f"{statistic.name}.tail", None, value - centre - amount, const(0), added=True)
             )
             value = centre + amount * (1 / (1 - component.alpha))
-    template.integrals.append(Integral(statistic, value, statistic))
+    target = statistic if outer is None else outer.read(statistic).value
+    template.integrals.append(Integral(target, value, statistic))
 
 
-def _first_stage(block: Any, components: Sequence[Any], parameters: list[Any]) -> list[Any]:
-    found, random = {}, set(map(id, parameters))
-    for component in components:
-        for name in component._first_stage:
-            item = find(block, name)
+def _first_stage(layout: Layout) -> list[Any]:
+    block, found, random = layout.block, {}, set(map(id, layout.parameters))
+    for component in layout.components:
+        for item in (each for name in component._first_stage for each in find_all(block, name)):
             for member in item.values() if item.is_indexed() else [item]:
                 if member.ctype is not pyo.Var or id(member) in random:
                     raise SparseGridError(
@@ -205,30 +309,3 @@ def _first_stage(block: Any, components: Sequence[Any], parameters: list[Any]) -
                 if inside(member, block):
                     found[id(member)] = member
     return list(found.values())
-
-
-def _check_contents(block: Any) -> None:
-    for objective in owned(block, pyo.Objective):
-        raise SparseGridError(
-            f"Objective '{objective.name}' is inside block '{block.name}', which is one scenario. "
-            "Deactivate it, and put an Expectation of its expression in an Objective outside."
-        )
-    known = (pyo.Constraint, pyo.Objective, pyo.Block, pyo.Suffix, pyo.SOSConstraint)
-    for component in block.component_objects(active=True):
-        if component.ctype is ContinuousSet:
-            if "scheme" not in component.get_discretization_info():
-                raise SparseGridError(
-                    f"'{component.name}' in block '{block.name}' is not discretised. Apply "
-                    "dae.collocation or dae.finite_difference first."
-                )
-        elif isinstance(component, ActiveComponent | BlockData) and component.ctype not in known:
-            if any(each.active for each in component.values()):
-                raise SparseGridError(
-                    f"'{component.name}' in block '{block.name}' is a {component.ctype.__name__}. "
-                    "Apply the transformation that turns it into constraints first."
-                )
-        elif component.ctype.__name__ == "DerivativeVar":
-            raise SparseGridError(
-                f"'{component.name}' in block '{block.name}' is not discretised. Apply "
-                "dae.collocation or dae.finite_difference first."
-            )

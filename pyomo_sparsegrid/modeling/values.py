@@ -11,7 +11,7 @@ from pyomo_sparsegrid.modeling.graph import NUMPY, Node, columns_of, const, eval
 from pyomo_sparsegrid.modeling.linear_forms import CONSTANT
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import Reader
-from pyomo_sparsegrid.modeling.scope import Variable
+from pyomo_sparsegrid.modeling.scope import Scope, Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.nodes import require_room
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
@@ -77,11 +77,19 @@ def start_reader(statistics: bool = False) -> Reader:
     return Reader(leaf, collapse=False)
 
 
-def describe_scenario(parameters: Sequence[Any], quadrature: Quadrature, k: int, reads: int) -> str:
+def at_start(node: Node) -> Node:
+    """Replace a leaf that is fixed, or the same in every scenario, by its present value."""
+    if node.op == "local" and node.value.fixed:
+        return const(node.value.start)
+    shared = node.op == "shared" and not isinstance(node.value, str)
+    return start_reader(statistics=True).read(node.value) if shared else node
+
+
+def describe_scenario(scope: Scope, quadrature: Quadrature, k: int, reads: int) -> str:
     """Name scenario `k` and its values of the parameters in the bit mask `reads`."""
     node = store_of(quadrature).dense(np.array([k]))[0]
-    columns = columns_of(reads) or range(len(parameters))
-    shown = ", ".join(f"{parameters[i].name} = {node[i]:.6g}" for i in columns[:6])
+    columns = columns_of(reads) or range(len(node))
+    shown = ", ".join(f"{scope.name(i)} = {node[i]:.6g}" for i in columns[:6])
     return f"scenario {k} ({shown}{', ...' * (len(columns) > 6)})"
 
 

@@ -1,5 +1,8 @@
 """Array types, and the checks that turn a user's numbers into arrays."""
 
+import datetime
+import itertools
+from contextlib import suppress
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -18,17 +21,63 @@ def read_only(array: Array) -> Array:
 
 def finite_array(values: Any, what: str) -> Array:
     """Return a read-only float copy of `values`, which the error calls `what`."""
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError("complex values")
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise SparseGridError(f"{what} must be an array of real numbers ({error}).") from None
+    array = real_array(values, what)
     if array.size == 0:
         raise SparseGridError(f"{what} must not be empty.")
-    if not np.isfinite(array).all():
-        raise SparseGridError(f"{what} must be finite: replace or remove each NaN and infinity.")
+    for place in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1]:
+        cause = "missing (NaN)" if np.isnan(np.atleast_1d(array)[tuple(place)]) else "infinite"
+        raise SparseGridError(
+            f"{what} must be finite, and {_where(values, place)} is {cause}. Replace or remove it."
+        )
     return read_only(array)
+
+
+def real_array(values: Any, what: str) -> Array:
+    """Return a float copy. NumPy alone would read masks, dates and durations as numbers."""
+    rows = values if isinstance(values, list | tuple) else ()
+    try:
+        if any(isinstance(row, np.ma.MaskedArray) for row in rows):
+            values = np.ma.stack(rows)
+        array = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise SparseGridError(f"{what} must be an array of real numbers ({error}).") from None
+    if np.ma.is_masked(values):
+        place = np.argwhere(np.atleast_1d(np.ma.getmaskarray(values)))[0]
+        raise SparseGridError(
+            f"In {what}, {_where(values, place)} is masked. Remove it, as compressed() and "
+            "np.ma.compress_rows do, or fill it in."
+        )
+    if array.dtype.kind in "biuf":
+        return array.astype(float)
+    numbers, cells = np.empty(array.shape), np.atleast_1d(array)
+    gaps = np.argwhere(np.isnat(cells))[:1] if array.dtype.kind in "mM" else ()
+    for place in itertools.chain(map(tuple, gaps), np.ndindex(cells.shape)):
+        try:
+            np.atleast_1d(numbers)[place] = _number(cells[place])
+        except (TypeError, ValueError) as error:
+            raise SparseGridError(
+                f"{what} must be an array of real numbers, and {_where(values, place)} is {error}."
+            ) from None
+    return numbers
+
+
+def _number(cell: Any) -> float:
+    if cell is None or str(cell) in ("NaT", "<NA>", "--"):
+        raise ValueError(f"missing ({cell}). Replace or remove it")
+    if isinstance(cell, np.timedelta64 | datetime.timedelta):
+        raise ValueError("a duration. Divide by a unit, such as np.timedelta64(1, 'h')")
+    if isinstance(cell, np.datetime64 | datetime.date):
+        raise ValueError("a date. Leave that column out, or subtract a date and divide by a unit")
+    if not isinstance(cell, complex | np.complexfloating):
+        with suppress(TypeError, ValueError):
+            return float(cell)
+    raise ValueError(f"{str(cell)!r:.60}. Give a number there")
+
+
+def _where(values: Any, place: Any) -> str:
+    axes = getattr(values, "axes", None) or [range(i + 1) for i in place]  # As pandas labels them.
+    pairs = zip(("row", "column"), axes, place, strict=False)
+    return ", ".join(f"{kind} {axis[i]}" for kind, axis, i in pairs)
 
 
 def counting_number(value: Any, what: str, least: int = 1) -> int:
@@ -41,3 +90,9 @@ def ranges(starts: Array, counts: Array) -> Array:
     """Concatenate ``arange(start, start + count)`` over all pairs."""
     ends = np.cumsum(counts)
     return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + counts, counts)
+
+
+def weighted_quantile(values: Array, weights: Array, level: float) -> float:
+    """Return the least value up to which the weights reach `level`."""
+    order = np.argsort(values)
+    return float(values[order][np.searchsorted(np.cumsum(weights[order])[:-1], level)])

@@ -8,7 +8,7 @@ from pyomo_sparsegrid.quadrature.distributions.catalogue import as_joint
 from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.nodes import MAX_NODES
-from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.result import Quadrature, with_labels
 from pyomo_sparsegrid.quadrature.samplers.sampling import sampled
 
 
@@ -25,7 +25,8 @@ def sparse_grid(
     >>> len(q), round(q.integrate(lambda x: x[:, 0] ** 2 * x[:, 1]), 12)
     (5, 2.5)
     """
-    return smolyak_grid(GridSpec(as_joint(distribution), level, rule), MAX_NODES)
+    joint = as_joint(distribution)
+    return with_labels(smolyak_grid(GridSpec(joint, level, rule), MAX_NODES), joint.labels)
 
 
 def sample(
@@ -40,4 +41,5 @@ def sample(
     array([4., 2., 6.])
     """
     seed = counting_number(seed, "seed", least=0)
-    return sampled(as_joint(distribution), size, method, seed, scramble)
+    joint = as_joint(distribution)
+    return with_labels(sampled(joint, size, method, seed, scramble), joint.labels)

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number, finite_array, read_only
+from pyomo_sparsegrid.quadrature.labels import Labels, aligned, labels_of
 from pyomo_sparsegrid.quadrature.nodes import Steps, Table, require_room
 
 _BATCH_VALUES = 2**21
@@ -32,10 +33,11 @@ class Quadrature:
     level: int | tuple[int, ...] | None
     reason: str
     _store: Steps | Table
+    _labels: Labels = None
 
     def __init__(self, nodes: Any, weights: Any) -> None:
-        nodes = finite_array(nodes, "Quadrature's nodes")
-        weights = finite_array(weights, "Quadrature's weights")
+        weights = aligned(weights, [labels_of(nodes)], "Quadrature's weights")
+        labels, nodes = labels_of(nodes, 1), finite_array(nodes, "Quadrature's nodes")
         if nodes.ndim not in (1, 2) or weights.shape != nodes.shape[:1]:
             raise SparseGridError(
                 f"Quadrature has nodes of shape {nodes.shape} and weights of shape "
@@ -46,7 +48,7 @@ class Quadrature:
                 f"Quadrature's weights sum to {weights.sum():.12g}, not 1. Divide by that sum."
             )
         own = stored(Table(nodes.reshape(len(weights), -1)), weights, "custom")
-        vars(self).update(vars(own))
+        vars(self).update(vars(own), _labels=labels)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -128,3 +130,17 @@ def part_of(quadrature: Quadrature, rows: Array) -> Quadrature:
     """Return some of the scenarios, as equally likely ones."""
     weights = np.full(len(rows), 1 / max(len(rows), 1))
     return stored(store_of(quadrature).take(rows), weights, quadrature.method)
+
+
+def column_labels(quadrature: Quadrature) -> Labels:
+    return quadrature._labels
+
+
+def with_labels(quadrature: Quadrature, labels: Labels) -> Quadrature:
+    """Label the columns of a quadrature that was just built."""
+    vars(quadrature)["_labels"] = labels
+    return quadrature
+
+
+def equally_likely(table: Array, method: str = "custom") -> Quadrature:
+    return stored(Table(table), np.full(len(table), 1 / len(table)), method)

@@ -12,7 +12,6 @@ from pyomo.opt import SolverFactory
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expansion.plan import targeted
-from pyomo_sparsegrid.modeling.components import Variance
 from pyomo_sparsegrid.modeling.outline import (
     Outline,
     is_expanded,
@@ -20,6 +19,8 @@ from pyomo_sparsegrid.modeling.outline import (
     statistic_components,
 )
 from pyomo_sparsegrid.modeling.parameters import undo_on_error
+from pyomo_sparsegrid.modeling.statistics import Variance
+from pyomo_sparsegrid.solvers.chance_constraints import calibrated, with_probabilities
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.options import SOLVE_CONFIG, SolveOptions, solve_options
 from pyomo_sparsegrid.solvers.pyomo_interface import (
@@ -98,7 +99,7 @@ def _solved(job: Job, start: float) -> Refined:
         if job.options.fixed_by:
             plans = [planner.plan() for planner in job.planners]
             route = Route(job, [len(plan.quadrature) for plan in plans])
-            refined = Refined(route.solve(plans), route)
+            refined = Refined(calibrated(job, route, plans)[0], route)
         else:
             refined = refine(job, start)
         solution = refined.solution
@@ -106,7 +107,7 @@ def _solved(job: Job, start: float) -> Refined:
             restore()
             return replace(refined, solution=refined.route.explained(solution))
         solution.load(job.outline.model)
-        solution = settled(job, solution)
+        solution = with_probabilities(job, settled(job, solution))
         restore()
         solution.load(job.outline.model)
         _check_signed_weights(solution)
@@ -120,7 +121,7 @@ def _solved(job: Job, start: float) -> Refined:
 
 def _sizes(job: Job, solution: Solution) -> tuple[int, int]:
     """Count the variables and constraints that the extensive form has."""
-    counts = [(len(plan.quadrature), plan.template.stated) for plan in solution.plans]
+    counts = [(len(plan.quadrature), plan.template.stated) for plan in solution.stages]
     variables = len(job.outline.first_stage()) + sum(n * len(t.free) for n, t in counts)
     return variables, len(job.outline.constraints) + sum(n * len(t.rows) for n, t in counts)
 
@@ -131,7 +132,7 @@ def _unexpanded_outline(model: Any, options: SolveOptions) -> Outline:
             f"'{component.name}' is already expanded. Solve this model with "
             "SolverFactory('sparsegrid.ipopt'), or leave out the transformation."
         )
-    outline = read_outline(model)
+    outline = read_outline(model, hoist=True)
     if len(targeted(outline, options.targets)) < len(outline.templates):
         raise SparseGridError(
             "targets leaves out a block, and a solve needs them all. To give each block its own "

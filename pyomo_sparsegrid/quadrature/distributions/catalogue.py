@@ -1,9 +1,11 @@
 """The distributions that SciPy lacks."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -11,13 +13,13 @@ from scipy import special
 
 from pyomo_sparsegrid.errors import MomentError, SparseGridError
 from pyomo_sparsegrid.quadrature.arrays import Array, finite_array
-from pyomo_sparsegrid.quadrature.distributions.from_scipy import (
-    correlated_normal,
-    finite_scalar,
-    scipy_factors,
-)
+from pyomo_sparsegrid.quadrature.distributions.correlated import correlated_normal
+from pyomo_sparsegrid.quadrature.distributions.fitted import constant, finite_rows
+from pyomo_sparsegrid.quadrature.distributions.from_scipy import scipy_joint
 from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint, Linear, Nonlinear, Scalar
+from pyomo_sparsegrid.quadrature.distributions.kinks import has_kink
 from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite, FromMoments
+from pyomo_sparsegrid.quadrature.labels import Labels, aligned, first_labels, is_default, labels_of
 from pyomo_sparsegrid.quadrature.rules.recurrence import gauss_rule
 
 
@@ -25,6 +27,8 @@ class Distribution:
     """The base of this package's distributions, which are immutable."""
 
     _factor: Factor
+    _labels: Labels = None
+    _name: Any = None  # Of the Series that it was made from.
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of dimension {self._factor.width}>"
@@ -34,16 +38,37 @@ class Distribution:
 
 
 def as_joint(distribution: Any) -> Joint:
-    """Read one distribution, or a list of independent ones."""
+    """Read one distribution, or independent ones: in a list, or by label in a dict or a Series."""
     if isinstance(distribution, Distribution):
-        return Joint([distribution._factor])
+        return Joint([distribution._factor], distribution._labels, distribution._name)
+    if isinstance(distribution, Joint):
+        return distribution
+    if isinstance(distribution, Real):
+        return Joint([constant(float(finite_array(distribution, "A constant")))])
+    if (pairs := labelled_items(distribution)) is not None:
+        factors = as_joint([each for _, each in pairs]).factors
+        return Joint(
+            factors,
+            tuple(key for key, _ in pairs) if sum(f.width for f in factors) == len(pairs) else None,
+        )
     if not isinstance(distribution, list | tuple):
-        return Joint(scipy_factors(distribution))
+        return scipy_joint(distribution)
     if not distribution:
         raise SparseGridError("The list of distributions is empty. Give at least one.")
     distinct = {id(each): each for each in distribution}
     read = {key: as_joint(each) for key, each in distinct.items()}
-    return Joint([factor for each in distribution for factor in read[id(each)].factors])
+    parts = [read[id(each)] for each in distribution]
+    labels = None
+    if not all(is_default(part.labels) and part.name is None for part in parts):
+        owns = [[p.name] * p.width if is_default(p.labels) else p.labels or () for p in parts]
+        labels = tuple(label for own in owns for label in own)
+    return Joint([factor for part in parts for factor in part.factors], labels)
+
+
+def labelled_items(value: Any) -> list[tuple[Any, Any]] | None:
+    """Return the pairs of a mapping or of a pandas Series. For anything else, return None."""
+    series = labels_of(value) is not None and labels_of(value, 1) is None
+    return list(value.items()) if series or isinstance(value, Mapping) else None
 
 
 class Moments(Distribution):
@@ -77,19 +102,25 @@ class MultivariateLogNormal(Distribution):
 
     def __init__(self, mean: Any, cov: Any) -> None:
         logs = correlated_normal(mean, cov, "MultivariateLogNormal")
-        self._factor = Nonlinear(Joint([logs]), np.exp, logs.width)
+        self._factor, self._labels = Nonlinear(logs, np.exp, logs.width), logs.labels
 
 
 class GaussianCopula(Distribution):
     """Any univariate `marginals`, tied by normal scores that have the matrix `correlation`."""
 
     def __init__(self, marginals: Any, correlation: Any) -> None:
-        factors = as_joint(marginals).factors
+        joint = as_joint(marginals)
+        factors = joint.factors
         scalars = [factor for factor in factors if isinstance(factor, Scalar)]
         if len(scalars) < len(factors):
             raise SparseGridError("GaussianCopula takes a list of univariate distributions.")
-        scores = correlated_normal(np.zeros(len(scalars)), correlation, "GaussianCopula")
-        if abs(np.diag(np.atleast_2d(correlation)) - 1).max() > 1e-9:
+        scores = correlated_normal(
+            np.zeros(len(scalars)), correlation, "GaussianCopula", joint.labels
+        )
+        (linear,), self._labels = scores.factors, scores.labels
+        assert isinstance(linear, Linear)
+        lengths = np.linalg.norm(linear.matrix, axis=1)
+        if abs(lengths - 1).max() > 1e-6:
             raise SparseGridError(
                 "GaussianCopula's correlation must have ones on its diagonal. Divide a covariance "
                 "by the outer product of its standard deviations."
@@ -97,7 +128,8 @@ class GaussianCopula(Distribution):
         _through_quantiles(scalars, np.zeros((1, len(scalars))))  # Fails now if one has none.
         jumps = any(isinstance(scalar.marginal, Finite | Countable) for scalar in scalars)
         function = partial(_through_quantiles, scalars)
-        self._factor = Nonlinear(Joint([scores]), function, len(scalars), jumps)
+        scores = Joint([replace(linear, matrix=linear.matrix / lengths[:, None])])
+        self._factor = Nonlinear(scores, function, len(scalars), jumps)
 
 
 class Affine(Distribution):
@@ -105,8 +137,11 @@ class Affine(Distribution):
 
     def __init__(self, distribution: Any, matrix: Any, offset: Any = 0.0) -> None:
         inner = as_joint(distribution)
-        matrix = np.atleast_2d(finite_array(matrix, "Affine's matrix"))
-        offset = finite_array(offset, "Affine's offset")
+        if np.ndim(matrix) == 2:
+            self._labels = first_labels(labels_of(matrix), labels_of(offset))
+        axes = [self._labels, inner.labels] if np.ndim(matrix) == 2 else [inner.labels]
+        matrix = np.atleast_2d(aligned(matrix, axes, "Affine's matrix"))
+        offset = aligned(offset, [self._labels], "Affine's offset")
         if matrix.shape[1:] != (inner.width,) or offset.shape not in ((), matrix.shape[:1]):
             raise SparseGridError(
                 f"Affine has {inner.width} variables, a matrix of shape {matrix.shape} and an "
@@ -133,9 +168,10 @@ class Mapped(Distribution):
         inner = as_joint(distribution)
         typical = np.array([[_typical_value(marginal) for marginal in inner.marginals]] * 3)
         with np.errstate(all="ignore"):
-            shape = np.shape(function(inner(typical)))
-        self._factor = Nonlinear(inner, function, shape[1] if len(shape) > 1 else 1)
-        self._factor(typical)
+            values = function(inner(typical))
+        factor = Nonlinear(inner, function, np.shape(values)[1] if np.ndim(values) > 1 else 1)
+        factor(typical)
+        self._factor, self._labels = replace(factor, jumps=has_kink(factor)), labels_of(values, 1)
 
 
 class Empirical(Distribution):
@@ -145,26 +181,20 @@ class Empirical(Distribution):
     """
 
     def __init__(self, data: Any, weights: Any = None) -> None:
+        rows, self._labels = labels_of(data), labels_of(data, 1)
+        self._name = getattr(data, "name", None) if self._labels is None else None
         data = finite_array(data, "Empirical's data")
         if data.ndim not in (1, 2):
             raise SparseGridError("Empirical takes a list of values, or one observation per row.")
-        shares = finite_array(
-            np.ones(len(data)) if weights is None else weights, "Empirical's weights"
+        shares = aligned(
+            np.ones(len(data)) if weights is None else weights, [rows], "Empirical's weights"
         )
         if shares.shape != (len(data),) or shares.min() < 0 or not shares.any():
             raise SparseGridError(
                 f"Empirical has {len(data)} observations, and needs as many weights: none "
                 "negative, and not all zero."
             )
-        data = data.reshape(len(data), -1)
-        rows, first, inverse = np.unique(data, axis=0, return_index=True, return_inverse=True)
-        order = np.argsort(first)  # Repeated rows merge, and the rest keep their order.
-        rows, shares = rows[order], np.bincount(inverse.ravel(), shares)[order]
-        if data.shape[1] == 1:
-            self._factor = finite_scalar(rows[:, 0], shares)
-        else:
-            numbers = Joint([finite_scalar(np.arange(len(rows), dtype=float), shares)])
-            self._factor = Nonlinear(numbers, partial(_look_up, rows), data.shape[1])
+        self._factor = finite_rows(data.reshape(len(data), -1), shares)
 
 
 def typical_point(joint: Joint) -> Array:
@@ -186,7 +216,3 @@ def _through_quantiles(scalars: list[Scalar], scores: Array) -> Array:
 
 def _affine(matrix: Array, offset: Array, x: Array) -> Array:
     return offset + x @ matrix.T
-
-
-def _look_up(rows: Array, numbers: Array) -> Array:
-    return rows[numbers[:, 0].astype(int)]

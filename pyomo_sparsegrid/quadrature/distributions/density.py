@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, roots_legendre
@@ -14,6 +15,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 MAX_DEGREE = 127
 _POINTS, _WEIGHTS = roots_legendre(20)
 _MAX_CELLS = 20_000
+_MAX_COUNTS = 400_000
 _MAX_SECONDS = 20.0
 _NARROWEST = 1e-9
 _FARTHEST = 1e70
@@ -29,7 +31,7 @@ class Density:
     cdf: Callable[[Array], Array]
     quantile: Callable[[Array], Array]
     upper_quantile: Callable[[Array], Array]  # From the probability of exceeding it.
-    jumps: tuple[float, ...] = ()  # Where the density is known to jump.
+    jumps: tuple[float, ...] = ()  # Where the density is known to jump, or to change fast.
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,27 @@ def discretise(density: Density) -> FineMeasure:
             if abs(measure.masses.sum() - 1) < 1e-8:
                 return measure
     raise _unusable(density, f"its density integrates to {measure.masses.sum():.9g}, not 1")
+
+
+def count_measure(support: tuple[float, float], pmf: Any, quantile: Any) -> FineMeasure:
+    """Return the whole numbers that have any mass, as far as there is room for them."""
+    lower, shift, upper = (float(each) for each in quantile(np.array([0.25, 0.5, 0.75])))
+    scale = max(upper - lower, 1.0)
+    reach = 64 * scale
+    while reach <= _MAX_COUNTS:
+        counts = np.arange(max(support[0], shift - reach), min(support[1], shift + reach) + 1)
+        with np.errstate(all="ignore"):
+            masses = np.nan_to_num(pmf(counts))
+        open_ends = masses[[0, -1]][counts[[0, -1]] != support]
+        if (open_ends < 1e-150).all() or 4 * reach > _MAX_COUNTS:
+            points, masses = (counts[masses > 1e-200] - shift) / scale, masses[masses > 1e-200]
+            degree = min(MAX_DEGREE // 2, len(points) - 1) * bool(abs(masses.sum() - 1) < 1e-8)
+            for side in (-1, 1) if (open_ends >= 1e-150).any() else ():
+                if np.isinf(support[side > 0]):
+                    degree = min(degree, _converged_degree(side * points, masses))
+            return FineMeasure(shift, scale, points, masses, degree)
+        reach *= 4
+    return FineMeasure(shift, scale, np.zeros(1), np.ones(1), 0)
 
 
 def _unusable(density: Density, cause: str) -> MomentError:

@@ -2,25 +2,35 @@
 
 import pickle
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import special, stats
 
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.quadrature.arrays import Array, finite_array
+from pyomo_sparsegrid.quadrature.arrays import finite_array, real_array
+from pyomo_sparsegrid.quadrature.distributions.correlated import correlated_normal
 from pyomo_sparsegrid.quadrature.distributions.density import Density
-from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Linear, Scalar
+from pyomo_sparsegrid.quadrature.distributions.fitted import (
+    constant,
+    dirichlet,
+    finite_scalar,
+    kernel_estimate,
+    multinomial,
+    multivariate_t,
+)
+from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint, Scalar
 from pyomo_sparsegrid.quadrature.distributions.marginals import (
     UNIFORM,
     Beta,
     Countable,
-    Finite,
     FromDensity,
     Gamma,
     StandardNormal,
 )
+from pyomo_sparsegrid.quadrature.labels import first_labels, labels_of, order_like
 
 _MAX_ENUMERATED = 10_000
 _NORMAL = StandardNormal()
@@ -43,72 +53,76 @@ _CLOSED_FORMS: dict[str, Any] = {
 }
 
 
-def scipy_factors(distribution: Any) -> list[Factor]:
+def frozen_arguments(distribution: Any) -> dict[str, Any] | None:
+    """Return a frozen univariate distribution's shapes, `loc` and `scale`. Otherwise, None."""
     family = getattr(distribution, "dist", None)
-    if isinstance(family, stats.rv_continuous | stats.rv_discrete):
-        return _frozen(family, distribution.args, distribution.kwds)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        return None
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, distribution.args, strict=False))}
+    return {name: (given | distribution.kwds)[name] for name in names}
+
+
+def scipy_joint(distribution: Any) -> Joint:
+    if (arguments := frozen_arguments(distribution)) is not None:
+        return frozen_joint(distribution.dist, arguments)
     if isinstance(distribution, stats.rv_continuous | stats.rv_discrete):
         if distribution.numargs:
             name = distribution.name
             raise SparseGridError(
                 f"stats.{name} lacks its parameters. Write stats.{name}({distribution.shapes})."
             )
-        return _frozen(distribution, (), {})
-    if type(distribution).__name__ == "multivariate_normal_frozen":
-        return [correlated_normal(distribution.mean, distribution.cov, "multivariate_normal")]
+        return frozen_joint(distribution, {"loc": 0.0, "scale": 1.0})
+    kind = type(distribution).__name__  # SciPy does not export these classes.
+    if kind == "multivariate_normal_frozen":
+        return correlated_normal(distribution.mean, distribution.cov, "multivariate_normal")
+    if kind == "multivariate_t_frozen":
+        half = float(distribution.df) / 2
+        mixer = _member(stats.gengamma, [half, -2.0], 0.0, half**0.5)
+        return Joint([multivariate_t(distribution, mixer)])
+    if kind in ("dirichlet_frozen", "multinomial_frozen"):
+        return Joint([(dirichlet if kind == "dirichlet_frozen" else multinomial)(distribution)])
+    if isinstance(distribution, stats.gaussian_kde):
+        return Joint([kernel_estimate(distribution)])
     if hasattr(distribution, "icdf") and not isinstance(distribution, type):
-        return _new_style(distribution)
+        return Joint(_new_style(distribution))
     raise SparseGridError(
-        f"{distribution!r:.60} is not a distribution that can be integrated. Use a univariate "
-        "SciPy distribution such as stats.norm(0, 1), stats.multivariate_normal, or one from "
+        f"{distribution!r:.60} is not a distribution that can be integrated. Use a number, a "
+        "SciPy distribution such as stats.norm(0, 1) or stats.multivariate_normal, or one from "
         "pyomo_sparsegrid, such as Empirical for data and Mapped for a function of others."
     )
 
 
-def correlated_normal(mean: Any, cov: Any, name: str) -> Linear:
-    """Return ``mean + L z``, with as many standard normals z as the covariance's rank."""
-    mean = np.atleast_1d(finite_array(mean, f"The mean of {name}"))
-    cov = np.atleast_2d(finite_array(cov, f"The covariance of {name}"))
-    if mean.ndim != 1 or cov.shape != (len(mean), len(mean)):
+def frozen_joint(family: Any, arguments: Mapping[str, Any]) -> Joint:
+    """Return one factor, or one per entry where the arguments are arrays."""
+    arrays = {
+        name: real_array(each, f"the {name} of stats.{family.name}")
+        for name, each in arguments.items()
+    }
+    if family.name == "poisson_binom":  # Its one shape is itself a list.
+        chances = np.atleast_2d(finite_array(arrays["p"], "the p of stats.poisson_binom"))
+        if chances.min() < 0 or chances.max() > 1:
+            raise SparseGridError("stats.poisson_binom has a p outside [0, 1]. Give probabilities.")
+        masses = [reduce(np.convolve, np.column_stack([1 - p, p])) for p in chances]
+        pairs = zip(masses, np.broadcast_to(arrays["loc"], len(masses)), strict=True)
+        return Joint([finite_scalar(loc + np.arange(len(each)), each) for each, loc in pairs])
+    labels = first_labels(*map(labels_of, arguments.values()))
+    for name, each in arguments.items():
+        if labels_of(each) is not None:
+            arrays[name] = arrays[name][
+                order_like(labels_of(each), labels, f"the arguments of stats.{family.name}")
+            ]
+    try:
+        table = np.stack(np.broadcast_arrays(*arrays.values()), axis=-1)
+    except ValueError:
         raise SparseGridError(
-            f"{name} has a mean of shape {mean.shape} and a covariance of shape {cov.shape}. "
-            "Give n means and an n by n matrix."
-        )
-    # Judged on correlations, so that parameters in small units count as much as the others.
-    deviations = np.sqrt(abs(np.diag(cov)))
-    scale = np.where(deviations > 0, deviations, 1.0)
-    correlation = cov / np.outer(scale, scale)
-    if abs(correlation - correlation.T).max() > 1e-9:
-        raise SparseGridError(f"The covariance of {name} is not symmetric. Give the full matrix.")
-    values, vectors = linalg.eigh((correlation + correlation.T) / 2)
-    if values[0] < -1e-10 * max(values[-1], 1) or cov[deviations == 0].any():
-        raise SparseGridError(
-            f"The covariance of {name} is not positive semidefinite: its correlation matrix has "
-            f"the eigenvalue {values[0]:.3g}. Estimate it again, or clip its eigenvalues at zero."
-        )
-    kept = np.flatnonzero(values > 1e-14 * len(mean) * values[-1])[::-1]
-    if len(kept) == len(mean):
-        factor = linalg.cholesky(correlation, lower=True)
-    else:
-        factor = vectors[:, kept] * np.sqrt(values[kept]) if len(kept) else np.zeros((len(mean), 1))
-    return Linear((Scalar(_NORMAL),) * factor.shape[1], deviations[:, None] * factor, mean)
-
-
-def finite_scalar(values: Array, probabilities: Array) -> Scalar:
-    kept = probabilities > 0
-    shares = probabilities[kept] / probabilities[kept].sum()
-    return Scalar(Finite(tuple(values[kept].tolist()), tuple(shares.tolist())))
-
-
-def _frozen(family: Any, args: tuple[Any, ...], kwds: dict[str, Any]) -> list[Factor]:
-    """Return one factor, or one per entry where the parameters are arrays."""
-    shapes = (family.shapes or "").replace(",", " ").split()
-    names = [*shapes, "loc", "scale"]
-    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, args, strict=False)), **kwds}
-    table = np.stack(np.broadcast_arrays(*(np.asarray(given[n], float) for n in names)), axis=-1)
+            f"The arguments of stats.{family.name} differ in length. Match them."
+        ) from None
     if table.ndim > 2:
         raise SparseGridError(f"stats.{family.name} has matrices as parameters. Flatten them.")
-    return [_member(family, row[:-2], *row[-2:]) for row in np.atleast_2d(table).tolist()]
+    return Joint(
+        [_member(family, row[:-2], *row[-2:]) for row in np.atleast_2d(table).tolist()], labels
+    )
 
 
 def _member(family: Any, shapes: list[float], loc: float, scale: float) -> Scalar:
@@ -117,11 +131,13 @@ def _member(family: Any, shapes: list[float], loc: float, scale: float) -> Scala
     closed_form = _CLOSED_FORMS.get(family.name) if catalogued else None
     low, high = (float(end) for end in family.support(*shapes))
     numbers = [loc, scale, *(shapes if closed_form else ())]
-    if np.isnan([low, high, *shapes]).any() or not np.isfinite(numbers).all() or scale <= 0:
+    if np.isnan([low, high, *shapes]).any() or not np.isfinite(numbers).all() or scale < 0:
         raise SparseGridError(
             f"stats.{name} with loc={loc:g}, scale={scale:g} has invalid parameters. They must be "
-            f"finite, with a positive scale and shapes that stats.{family.name} allows."
+            f"finite, with no negative scale, and with shapes that stats.{family.name} allows."
         )
+    if not scale:
+        return constant(loc)
     if closed_form:
         standard = closed_form(*shapes)
     elif isinstance(family, stats.rv_discrete):
@@ -129,11 +145,14 @@ def _member(family: Any, shapes: list[float], loc: float, scale: float) -> Scala
             standard = finite_scalar(np.asarray(family.xk, float), np.asarray(family.pk))
         else:
             member = family(*shapes)
-            standard = _discrete(name, low, high, member.pmf, member.ppf)
+            key = (family.name if catalogued else _identity(family), *shapes)
+            standard = _discrete(name, low, high, key, member.pmf, member.ppf)
     else:
         member = family(*shapes)
         key = (family.name, *shapes, low, high) if catalogued else (_identity(family), *shapes)
-        density = Density(name, (low, high), member.pdf, member.cdf, member.ppf, member.isf)
+        # A histogram has no public way to its bins.
+        jumps = tuple(np.asarray(getattr(family, "_hbins", ()), float).tolist())
+        density = Density(name, (low, high), member.pdf, member.cdf, member.ppf, member.isf, jumps)
         standard = Scalar(FromDensity(key, density))
     return _moved(standard, loc, scale)
 
@@ -146,9 +165,10 @@ def _new_style(variable: Any) -> list[Factor]:
     if np.isnan([low, high]).any():
         raise SparseGridError(f"{name} has invalid parameters. Give finite ones in their ranges.")
     if isinstance(variable, stats.Normal):
-        return _frozen(stats.norm, (variable.mean(), variable.standard_deviation()), {})
+        moved = {"loc": variable.mean(), "scale": variable.standard_deviation()}
+        return list(frozen_joint(stats.norm, moved).factors)
     if isinstance(variable, stats.Uniform):
-        return _frozen(stats.uniform, (low, high - low), {})
+        return list(frozen_joint(stats.uniform, {"loc": low, "scale": high - low}).factors)
     if np.ndim(low):
         raise SparseGridError(f"{name} has arrays as parameters. Give a list of distributions.")
     # SciPy has no public way to the variable inside a transformed one. With it, a shift costs no
@@ -164,9 +184,13 @@ def _new_style(variable: Any) -> list[Factor]:
         if isinstance(factor, Scalar) and factor.marginal == _NORMAL and not factor.growth:
             return [Scalar(_NORMAL, scale=float(np.exp(factor.offset)), growth=factor.scale)]
     if any(base.__name__ == "DiscreteDistribution" for base in type(variable).__mro__):
-        return [_discrete(name, low, high, variable.pmf, variable.icdf)]
+        return [_discrete(name, low, high, _identity(variable), variable.pmf, variable.icdf)]
+    # A mixture's parts may be narrow, far apart, or have ends of their own.
+    shares = special.ndtr(np.array([-np.inf, -8, -6, -4, -2, 0, 2, 4, 6, 8, np.inf]))
+    marks = np.ravel([part.icdf(shares) for part in getattr(variable, "components", ())])
+    functions = variable.pdf, variable.cdf, variable.icdf, variable.iccdf
     density = Density(
-        name, (float(low), float(high)), variable.pdf, variable.cdf, variable.icdf, variable.iccdf
+        name, (float(low), float(high)), *functions, tuple(marks[np.isfinite(marks)].tolist())
     )
     return [Scalar(FromDensity(_identity(variable), density))]
 
@@ -175,9 +199,9 @@ def _moved(scalar: Scalar, loc: float, scale: float) -> Scalar:
     return Scalar(scalar.marginal, loc + scale * scalar.offset, scale * scalar.scale, scalar.growth)
 
 
-def _discrete(name: str, low: float, high: float, pmf: Any, quantile: Any) -> Scalar:
+def _discrete(name: str, low: float, high: float, key: Hashable, pmf: Any, quantile: Any) -> Scalar:
     if high - low >= _MAX_ENUMERATED:
-        return Scalar(Countable(name, quantile))
+        return Scalar(Countable(name, (float(low), float(high)), key, pmf, quantile))
     values = np.arange(low, high + 1)
     return finite_scalar(values, pmf(values))
 

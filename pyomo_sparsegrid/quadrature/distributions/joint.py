@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy import sparse
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.marginals import Marginal
+from pyomo_sparsegrid.quadrature.labels import Labels
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,10 @@ class Linear:
 
 @dataclass(frozen=True, eq=False)
 class Nonlinear:
-    """Several parameters, any function of an inner distribution's. It may be known to jump."""
+    """Several parameters, any function of an inner distribution's.
+
+    `jumps` says that the function, or its slope, is known to jump.
+    """
 
     inner: "Joint"
     function: Callable[[Array], Array]
@@ -86,16 +91,19 @@ class Placed:
 
 
 class Joint:
-    """Independent factors, side by side."""
+    """Independent factors, side by side.
 
-    def __init__(self, factors: Sequence[Factor]) -> None:
-        self.factors = tuple(factors)
+    `labels` are those that the data gave the parameters, and `name` is that of a lone column.
+    """
+
+    def __init__(self, factors: Sequence[Factor], labels: Labels = None, name: Any = None) -> None:
+        self.factors, self.labels, self.name = tuple(factors), labels, name
         self.marginals: tuple[Marginal, ...] = tuple(m for f in factors for m in f.marginals)
         self.width: int = sum(factor.width for factor in factors)
 
     @property
     def jumps(self) -> bool:
-        """Whether a parameter is a discontinuous function of continuous base variables."""
+        """Whether a parameter has a jump or a kink in continuous base variables."""
         return any(isinstance(f, Nonlinear) and (f.jumps or f.inner.jumps) for f in self.factors)
 
     @cached_property

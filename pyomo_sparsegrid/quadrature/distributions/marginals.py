@@ -15,7 +15,12 @@ from scipy import special
 
 from pyomo_sparsegrid.errors import MomentError, SparseGridError
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.distributions.density import Density, discretise
+from pyomo_sparsegrid.quadrature.distributions.density import (
+    Density,
+    FineMeasure,
+    count_measure,
+    discretise,
+)
 from pyomo_sparsegrid.quadrature.rules.recurrence import Recurrence, from_moments, from_points
 
 _CLOSED_FORM_DEGREE = 1023
@@ -145,8 +150,26 @@ class Gamma(Marginal):
         return special.gammaincinv(self.shape, u)
 
 
+class Measured(Marginal):
+    """A variable whose recurrence is computed from a fine discrete measure."""
+
+    def measure(self) -> FineMeasure:
+        raise NotImplementedError
+
+    @property
+    def frame(self) -> tuple[float, float]:
+        return _analyse(self)[0]
+
+    @property
+    def max_degree(self) -> int:
+        return _analyse(self)[1]
+
+    def recurrence(self, size: int) -> Recurrence:
+        return _analyse(self)[2]
+
+
 @dataclass(frozen=True)
-class FromDensity(Marginal):
+class FromDensity(Measured):
     """Any continuous distribution. Those with the same `key` are equal."""
 
     key: Hashable
@@ -160,24 +183,16 @@ class FromDensity(Marginal):
     def support(self) -> tuple[float, float]:
         return self.density.support
 
-    @property
-    def frame(self) -> tuple[float, float]:
-        return _analyse_density(self)[0]
-
-    @property
-    def max_degree(self) -> int:
-        return _analyse_density(self)[1]
-
-    def recurrence(self, size: int) -> Recurrence:
-        return _analyse_density(self)[2]
+    def measure(self) -> FineMeasure:
+        return discretise(self.density)
 
     def quantile(self, u: Array) -> Array:
         return self.density.quantile(u)
 
 
 @lru_cache(maxsize=4096)
-def _analyse_density(marginal: FromDensity) -> tuple[tuple[float, float], int, Recurrence]:
-    fine = discretise(marginal.density)
+def _analyse(marginal: Measured) -> tuple[tuple[float, float], int, Recurrence]:
+    fine = marginal.measure()
     recurrence = from_points(fine.points, fine.masses, fine.degree)
     mean = float(recurrence.a[0]) if recurrence.a else 0.0
     a = [float(term) - mean for term in recurrence.a]
@@ -245,21 +260,33 @@ class Finite(Marginal):
 
 
 @dataclass(frozen=True)
-class Countable(Marginal):
-    """A discrete variable with too many values to enumerate. Only samplers take it."""
+class Countable(Measured):
+    """A discrete variable with too many values to enumerate. Its rules' nodes are not whole."""
 
     label: str
-    inverse_cdf: Any
+    bounds: tuple[float, float]
+    key: Hashable
+    pmf: Any = field(compare=False)
+    inverse_cdf: Any = field(compare=False)
 
     @property
     def name(self) -> str:
         return self.label
 
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.bounds
+
+    def measure(self) -> FineMeasure:
+        return count_measure(self.bounds, self.pmf, self.inverse_cdf)
+
     def quantile(self, u: Array) -> Array:
         return self.inverse_cdf(u)
 
     def require_degree(self, degree: int) -> None:
-        raise MomentError(
-            f'{self.name} is discrete with too many values to enumerate. Use method="sobol", or '
-            "truncate it: Empirical(values, weights) takes the values that matter."
-        )
+        if degree > self.max_degree:
+            raise MomentError(
+                f"{self.name} has usable moments only up to order {self.max_degree}, and the rule "
+                f'needs order {degree}. Use method="sobol", or truncate it: Empirical(values, '
+                "weights) takes the values that matter."
+            )

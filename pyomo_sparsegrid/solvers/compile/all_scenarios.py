@@ -106,6 +106,18 @@ class ScenarioCompiler:
             )
             self.add_terms([each.node], each.rows[used], spread)
 
+    def add_conditional(self, targets: Array, integrand: Node, weights: Array) -> None:
+        """Make each of the columns `targets` the weighted sum over its own run of scenarios."""
+        rows = self.assembler.rows.extend(len(targets), 0.0, 0.0)
+        self.assembler.linear.extend(len(targets), rows, targets, -1.0)
+        self.assembler.definitions.update(zip(targets.tolist(), rows.tolist(), strict=True))
+        self.assembler.passes += 1
+        scenarios = np.arange(len(self.quadrature))
+        spread = sparse.csr_array(
+            (np.tile(weights, len(rows)), (rows.repeat(len(weights)), scenarios))
+        )
+        self.add_terms([self.compactor.compact(integrand)], scenarios, spread)
+
     def add_terms(self, roots: list[Node], rows: Array, spread: Any) -> None:
         """Add compact `roots`, in the scenarios `rows`, to the program's rows through `spread`."""
         roots = substitute(roots, self._resolve)

@@ -49,6 +49,7 @@ class Assembler:
         self.linear, self.constants = _Table(3), _Table(2)
         self.groups: list[Group] = []
         self.definitions: dict[int, int] = {}
+        self.passes = 4  # How long a chain of definitions may be.
         self.integers: list[int] = []
         self.rows.add(-np.inf, np.inf)
 
@@ -100,7 +101,7 @@ class Assembler:
         rows = np.searchsorted(
             program.rows, [self.definitions[c] for c in program.columns[defined]]
         )
-        for _ in range(4 if len(defined) else 0):
+        for _ in range(self.passes if len(defined) else 0):
             change = np.nan_to_num(program.values(z)[rows], nan=0, posinf=0, neginf=0)
             z[defined] += change
             if (abs(change) <= 1e-14 * abs(z[defined])).all():

@@ -13,6 +13,7 @@ from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.modeling.graph import Node, const, ordered
 from pyomo_sparsegrid.modeling.placeholder import Statistic, not_expanded
 from pyomo_sparsegrid.modeling.reader import Reader
+from pyomo_sparsegrid.modeling.scope import require_plain_domain
 from pyomo_sparsegrid.modeling.values import starting_value
 from pyomo_sparsegrid.solvers.compile.assembler import Assembler
 from pyomo_sparsegrid.solvers.compile.kernel import Kernel, kernel_of
@@ -73,6 +74,7 @@ class AlgebraicCompiler:
             return const(value)
         else:
             if not item.is_continuous():
+                require_plain_domain(item)
                 self.mark_integers(item.name, [self.assembler.variables.size])
             entry = *limits(*item.bounds), starting_value(item)
         self.columns[id(item)] = item, self.assembler.variables.add(*entry)

@@ -7,10 +7,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.suffix import SuffixFinder
 
 from pyomo_sparsegrid.errors import UnsupportedModelError
+from pyomo_sparsegrid.modeling.contents import check_contents
+from pyomo_sparsegrid.modeling.dae_integrals import refresh_integrals
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.backends.embedded_ipopt import solve_program
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import solve_accurately
@@ -32,7 +33,7 @@ class ModelCompiler(AlgebraicCompiler):
         integers: bool = False,
     ) -> None:
         super().__init__(Assembler(), statistics, integers)
-        _require_algebraic(model, objectives)
+        _require_one(objectives)
         self.model, self.objectives = model, objectives
         self.sense = int(objectives[0].sense) if objectives else 1
         for objective in objectives:
@@ -117,6 +118,8 @@ def solve_model(
     model: Any, options: Mapping[str, Any], tee: bool, accurate: bool
 ) -> tuple[Answer, tuple[int, int]]:
     """Return the answer, and the numbers of variables and constraints."""
+    check_contents(model)
+    refresh_integrals(model)
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     constraints = list(model.component_data_objects(pyo.Constraint, active=True))
     with PauseGC():
@@ -132,20 +135,9 @@ def solve_model(
     return answer, (len(answer.values), len(constraints))
 
 
-def _require_algebraic(model: Any, objectives: Sequence[Any]) -> None:
+def _require_one(objectives: Sequence[Any]) -> None:
     if len(objectives) > 1:
         raise UnsupportedModelError(
             f"Objectives '{objectives[0].name}' and '{objectives[1].name}' are both active. "
             "Deactivate all but one."
         )
-    known = (pyo.Constraint, pyo.Objective, pyo.Block, pyo.Suffix)
-    for ctype in model.collect_ctypes(active=True).difference(known):
-        for component in model.component_objects(ctype, active=True):
-            modelled = isinstance(component, ActiveComponent) and any(
-                c.active for c in component.values()
-            )
-            if modelled or ctype.__name__ in ("DerivativeVar", "Integral"):
-                raise UnsupportedModelError(
-                    f"Ipopt cannot handle '{component.name}', a {ctype.__name__}. Transform it "
-                    "into constraints first, or use a solver that takes it."
-                )

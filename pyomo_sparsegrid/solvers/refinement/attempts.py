@@ -15,6 +15,7 @@ from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import without_tolerances
+from pyomo_sparsegrid.solvers.chance_constraints import calibrated
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.refinement.probe import Probe, Watch
 from pyomo_sparsegrid.solvers.scenarios.readout import read_out
@@ -61,21 +62,31 @@ class Attempts:
 
     def __init__(self, job: Job) -> None:
         self.job, self.default = job, SMOOTH_TOLERANCE
-        self._exact = {p: p.plan(grid) for p in job.planners if (grid := enumerated(p)) is not None}
-        self.open = [planner for planner in job.planners if planner not in self._exact]
+        flat = [] if job.outline.is_tree else job.planners  # A tree is refined stage by stage.
+        self._exact = {p: p.plan(grid) for p in flat if (grid := enumerated(p)) is not None}
+        self.open = [planner for planner in flat if planner not in self._exact]
         self.route = Route(
             job, None if self.open else [len(p.quadrature) for p in self._exact.values()]
         )
         self._indirect = {p: job.outline.indirect(p.original) for p in self.open}
         self._tables: dict[Planner, Array] = {}
-        self._looseness = 0.0
+        self._looseness = self.check_error = (
+            0.0  # The latter is from the samples that check a Probability.
+        )
 
     def solve(self, quadratures: Sequence[Quadrature], load: bool = True) -> Solution:
-        job, apart = self.job, self.route.strategy.apart
+        apart = self.route.strategy.apart
         plans = self._exact | {
             p: p.plan(q, apart) for p, q in zip(self.open, quadratures, strict=True)
         }
-        solution = self.route.solve([plans[planner] for planner in job.planners])
+        return self.solve_plans([plans[planner] for planner in self.job.planners], load)
+
+    def solve_plans(self, ordered: Sequence[Plan], load: bool) -> Solution:
+        job = self.job
+        if load:
+            solution, self.check_error = calibrated(job, self.route, ordered)
+        else:
+            solution = self.route.solve(ordered)
         if not solution.answer.solved:
             raise SolveFailedError(solution)
         if load and self._rescale(solution):
@@ -166,7 +177,18 @@ class Attempts:
         options, allowed = self.job.options, self.allowed(solution)
         absolute = self.default * max(1, abs(solution.answer.objective))
         accepted = allowed if options.tol or options.rtol else max(allowed, absolute)
-        return Attempt(solution, float(estimate + self.solver_error(solution)), allowed, accepted)
+        if self.has_chances and not (options.tol or options.rtol):
+            accepted = max(accepted, 10 * allowed)  # A quantile's third digit can take millions.
+        return Attempt(
+            solution,
+            float(estimate + self.check_error + self.solver_error(solution)),
+            allowed,
+            accepted,
+        )
+
+    @property
+    def has_chances(self) -> bool:
+        return any(template.chances for template in self.job.outline.templates)
 
     def watch(self, planner: Planner, solution: Solution) -> Watch:
         relative = self.job.options.rtol or not self.job.options.tol

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_sparsegrid.errors import NegativeWeightError
 from pyomo_sparsegrid.expansion.plan import Planner
-from pyomo_sparsegrid.modeling.components import Variance
+from pyomo_sparsegrid.modeling.statistics import Variance
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.result import Quadrature

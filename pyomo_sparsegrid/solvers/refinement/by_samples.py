@@ -44,6 +44,8 @@ class Sampling:
         self._limit = 2 ** int(math.log2(min(planner.limit for planner in attempts.open)))
         self._size = min(max(planner.default_size for planner in attempts.open), self._limit)
         self._events = {p: rare_outcomes(p.joint, self._size) for p in attempts.open}
+        if attempts.has_chances and not (self._job.options.tol or self._job.options.rtol):
+            self._limit = min(self._limit, 4 * self._size)
         self._stuck = False
         self.error = math.inf
 
@@ -53,7 +55,10 @@ class Sampling:
         while True:
             solution = self._solve()
             small = [
-                self._samples(max(self._size // _REPLICATES, 1), (self._size, i))
+                self._samples(
+                    max(self._size // _REPLICATES, 32 if attempts.has_chances else 1),
+                    (self._size, i),
+                )
                 for i in range(_REPLICATES)
             ]
             values = self._optima(small)
@@ -155,7 +160,7 @@ class Sampling:
     ) -> tuple[float, float] | None:
         """Return a 95% interval on the solution's optimality gap (Mak, Morton and Wood, 1999)."""
         attempts, sense = self._attempts, self._job.outline.sense
-        if len(optima) < _REPLICATES:
+        if len(optima) < _REPLICATES or attempts.has_chances:
             return None
         gaps = sense * (solution.answer.objective - np.array(optima))
         for i, planner in enumerate(attempts.open):

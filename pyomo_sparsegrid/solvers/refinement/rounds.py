@@ -16,6 +16,7 @@ from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.refinement.attempts import Attempt, Attempts, SolveFailedError
 from pyomo_sparsegrid.solvers.refinement.by_grids import on_grids
 from pyomo_sparsegrid.solvers.refinement.by_samples import Sampling
+from pyomo_sparsegrid.solvers.refinement.by_stages import by_stages
 from pyomo_sparsegrid.solvers.refinement.index_search import OutOfRoomError
 from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError
 from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
@@ -56,6 +57,8 @@ class Refined:
 def _rounds(attempts: Attempts) -> Iterator[Attempt]:
     """A round that is within its tolerance has also passed its checks."""
     options = attempts.job.options
+    if attempts.job.outline.is_tree:
+        yield from by_stages(attempts)
     if not attempts.open:
         yield attempts.attempt(attempts.solve([]), 0.0)
         raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")
@@ -93,7 +96,9 @@ def refine(job: Job, start: float) -> Refined:
         try:
             for best in _rounds(attempts):
                 solution = best.solution
-                methods = "+".join(dict.fromkeys(plan.quadrature.method for plan in solution.plans))
+                methods = "+".join(
+                    dict.fromkeys(plan.quadrature.method for plan in solution.stages)
+                )
                 seconds = time.perf_counter() - start
                 history.append(
                     Round(

@@ -1,5 +1,6 @@
 """Solve linear scenarios by HiGHS, each from the basis that it ended with the last time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi
@@ -151,9 +152,8 @@ class _Batch:
                 highs.changeColsBounds,
                 highs.changeColsCost,
             ]
-            for change, moved, arrays in zip(
-                changes, self._changes, (rows, bounds, [cost]), strict=True
-            ):
+            tables: list[Sequence[Array]] = [rows, bounds, [cost]]
+            for change, moved, arrays in zip(changes, self._changes, tables, strict=True):
                 if len(moved):
                     change(len(moved), moved, *(each[moved] for each in arrays))
         if basis is not None and not self._integer.any():

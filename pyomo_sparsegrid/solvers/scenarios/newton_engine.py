@@ -255,7 +255,7 @@ class NewtonEngine(Engine):
             basis[:, i] = right[:, : self.count] = vector
             images[:, i] = vector = factors.solve(right)[:, : self.count]
         table = images @ basis.transpose(0, 2, 1)
-        finite = np.isfinite(table).all(axis=(1, 2))
+        finite = np.asarray(np.isfinite(table).all(axis=(1, 2)))
         values = np.linalg.eigvalsh(np.where(finite[:, None, None], table, 0))
         return np.asarray(finite & (values[:, 0] >= -1e-9 * abs(values[:, -1]) - 1e-12))
 

@@ -74,10 +74,11 @@ class SecondStage:
         if decided is None:
             decided = np.array([current_value(item) for item in symbolic.decided], float)
         prices = np.zeros(len(symbolic.outputs)) if prices is None else np.asarray(prices, float)
-        key = np.append(decided, prices)
+        data = symbolic.data_values()
+        key = np.concatenate([decided, prices, data])
         if self._settled is None or not np.array_equal(key, self._settled[0]):
             origin, seeds = self.table(self._typical)[0], np.zeros((0, len(prices)))
-            request = Request(decided, prices, symbolic.data_values(), seeds)
+            request = Request(decided, prices, data, seeds)
             start = self.engine.settle(request, origin, self._guess)
             self._guess = start if np.isfinite(start).all() else self._guess
             self._settled = key, replace(request, start=self._guess, origin=origin)

@@ -9,9 +9,9 @@ import pyomo.environ as pyo
 from pyomo_sparsegrid.expansion.blocks import stamp_row
 from pyomo_sparsegrid.expansion.lifting import Lifter
 from pyomo_sparsegrid.expansion.stamping import Stamper
-from pyomo_sparsegrid.modeling.graph import Node, const, substitute, total
+from pyomo_sparsegrid.modeling.graph import const, substitute, total
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
-from pyomo_sparsegrid.modeling.values import scenario_arrays, start_reader
+from pyomo_sparsegrid.modeling.values import at_start, scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 from pyomo_sparsegrid.solvers.backends.pyomo_solver import PyomoSolver
@@ -76,7 +76,7 @@ class SolverEngine:
         rows = [row for row in symbolic.rows if row.equality or self._decisions]
         prices = (request.prices * self._decisions).tolist()
         cost = total(each * price for each, price in zip(symbolic.outputs, prices, strict=True))
-        cost, *bodies = substitute([cost, *(row.body for row in rows)], _frozen)
+        cost, *bodies = substitute([cost, *(row.body for row in rows)], at_start)
         model.rows = pyo.ConstraintList()
         for row, body in zip(rows, bodies, strict=True):
             for relation in stamp_row(replace(row, body=body), stamper) if body.local else ():
@@ -87,10 +87,3 @@ class SolverEngine:
         return np.array(
             [[copy.value for copy in each] for each in stamper.copies.values()], float
         ).T
-
-
-def _frozen(node: Node) -> Node:
-    if node.op == "local" and node.value.fixed:
-        return const(node.value.start)
-    shared = node.op == "shared" and not isinstance(node.value, str)
-    return start_reader(statistics=True).read(node.value) if shared else node

@@ -3,9 +3,11 @@
 import logging
 from collections.abc import Sequence
 
+import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.expansion.plan import Plan, Planner
+from pyomo_sparsegrid.modeling.contents import check_contents
 from pyomo_sparsegrid.modeling.outline import objective_prices
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.nodes import MAX_NODES
@@ -32,8 +34,11 @@ def choose_strategy(job: Job, counts: Sequence[int] | None) -> Strategy:
     outline = job.outline
     if job.solver is not None:
         return ExpandedCopy(job, "solver= is given")
+    check_contents(outline.model, also=(pyo.SOSConstraint,) * bool(outline.externals))
     if outline.externals:
         return ExpandedCopy(job, f"the embedded Ipopt cannot call '{outline.externals[0]}'")
+    if outline.is_tree:
+        return together(job, "it has more than two stages")
     planners = [planner for planner in job.planners if planner.original.free]
     if not planners:
         return together(job, "the blocks have no variables")
@@ -70,9 +75,7 @@ def _suits_highs(job: Job) -> bool:
     outline = job.outline
     if not outline.linear or any(planner.template.primal for planner in job.planners):
         return False
-    integers = outline.integer_first_stage or any(
-        t.symbolic.integer.any() for t in outline.templates
-    )
+    integers = outline.integer_first_stage or any(t.symbolic.integer.any() for t in outline.stages)
     return integers or all(map(is_highs_option, job.options.backend))
 
 
@@ -142,6 +145,6 @@ class Route:
         """Put the cause of a failure into its message, where that can be found."""
         return (
             diagnosed(self.job, solution)
-            if _suits_highs(self.job) and not self.job.solver
+            if _suits_highs(self.job) and not (self.job.solver or self.job.outline.is_tree)
             else solution
         )

@@ -18,7 +18,7 @@ from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 def _named(plan: Plan, k: int) -> str:
     template = plan.template
-    scenario = describe_scenario(template.parameters, plan.quadrature, k, 0)
+    scenario = describe_scenario(template.scope, plan.quadrature, k, 0)
     return f"{scenario} of block '{template.block.name}'"
 
 

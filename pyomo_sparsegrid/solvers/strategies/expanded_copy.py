@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
 from pyomo_sparsegrid.expansion.expander import expand
-from pyomo_sparsegrid.expansion.plan import Plan, Planner
+from pyomo_sparsegrid.expansion.plan import Plan, Planner, tree_plan
 from pyomo_sparsegrid.modeling.outline import read_outline
 from pyomo_sparsegrid.solvers.backends.pyomo_solver import Call, solver_for_externals
 from pyomo_sparsegrid.solvers.compile.all_scenarios import require_entries
@@ -23,7 +23,8 @@ class ExpandedCopy(Strategy):
 
     def solve(self, plans: Sequence[Plan]) -> Solution:
         job, memo = self.job, dict[Any, Any]()
-        for plan in plans:
+        stages = [each for plan in plans for each in plan.stages()]
+        for plan in stages:
             each = len(plan.template.variables) + len(plan.template.rows)
             require_entries(plan.template.block.name, len(plan.quadrature), each)
         if job.solver is None:
@@ -32,26 +33,40 @@ class ExpandedCopy(Strategy):
         copy = model.clone(memo)
         outline = read_outline(copy)
         own = [
-            Plan(Planner(outline, template, options, plan.quadrature).template, plan.quadrature)
+            tree_plan(
+                Planner(outline, template, options, plan.quadrature).template,
+                (each.branches for each in plan.stages()),
+            )
             for template, plan in zip(outline.templates, plans, strict=True)
         ]
-        expansions = expand(outline, own, options.compact)
+        helpers = [
+            (a[0], b[0])
+            for plan, twin in zip(plans, own, strict=True)
+            for a, b in zip(plan.template.helpers, twin.template.helpers, strict=True)
+        ]
+        for helper, twin in helpers:
+            twin.set_value(helper.value, skip_validation=True)
+        expansions = [
+            each for tree in expand(outline, own, options.compact) for each in tree.stages()
+        ]
         call = Call(
             job.backend, job.tee, job.deadline.remaining, options.logfile, options.keepfiles
         )
         solution = Solution(job.solver.solve(copy, call, own_options=not job.strict), plans)
         if not solution.answer.usable:
             return solution
-        local = {id(v.origin) for plan in plans for v in plan.template.variables}
+        local = {id(v.origin) for plan in stages for v in plan.template.variables}
         pairs = [
             (v, memo[id(v)]) for v in model.component_data_objects(pyo.Var) if id(v) not in local
         ]
-        for plan, twin, expansion in zip(plans, own, expansions, strict=True):
-            helpers = zip(plan.template.helpers, twin.template.helpers, strict=True)
-            pairs += [(a[0], b[0]) for a, b in helpers]
-            for variable, other in zip(plan.template.free, twin.template.free, strict=True):
+        pairs += helpers
+        for plan, expansion in zip(stages, expansions, strict=True):
+            for variable, other in zip(plan.template.free, expansion.template.free, strict=True):
                 values = [each.value for each in expansion.stamper.copies[other]]
                 solution.variables[variable] = np.array(values, dtype=float)
+            for constraint in plan.template.common if expansion.blocks else ():
+                twins = expansion.blocks and expansion.blocks.copies[id(memo[id(constraint)])]
+                memo[id(constraint)] = twins[0] if twins else None
         suffixes = {}
         kept = [*job.outline.constraints, *(variable for variable, _ in pairs)]
         for suffix in copy.component_objects(pyo.Suffix, descend_into=False):

@@ -13,7 +13,7 @@ from pyomo_sparsegrid.modeling.outline import Outline
 from pyomo_sparsegrid.modeling.scope import Row, Variable
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.result import part_of
+from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.solvers.backends.highs import solve_linear
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import solve_accurately, solve_warm
@@ -43,6 +43,7 @@ class ExtensiveForm:
 
     A template in `apart` brings no integrals, and only the constraints of the scenarios listed
     there. The program then keeps the assembler's numbers, and ends with `spare` columns and rows.
+    The variables in `past` keep those values, and their stages bring no constraints.
     """
 
     def __init__(
@@ -53,8 +54,9 @@ class ExtensiveForm:
         apart: Mapping[Template, Sequence[int]] | None = None,
         spare: tuple[int, int] = (0, 0),
         linear: bool = False,
+        past: Mapping[Template, Mapping[Variable, Array]] | None = None,
     ) -> None:
-        self.plans, self.linear = plans, linear
+        self.plans, self.linear, self._outline, self._past = plans, linear, outline, past or {}
         self.columns: dict[Variable, Array] = {}
         self.rows: dict[Row, Array] = {}
         self._integrals: list[dict[int, int]] = []
@@ -94,14 +96,7 @@ class ExtensiveForm:
     ) -> None:
         template, nodes = plan.template, plan.quadrature
         nodes = nodes if kept is None else part_of(nodes, np.array(kept, int))
-        require_entries(
-            template.block.name, len(nodes), len(template.variables) + len(template.rows)
-        )
-        block = ScenarioCompiler(self.compiler, nodes, template.compactor)
-        if len(nodes):
-            block.add_variables(template.free, starts, bounded=template.primal is None)
-            self.columns |= block.columns
-            self.rows |= block.add_rows(template.rows)
+        block = self._add_stage(plan, nodes, starts, {})
         self._integrals.append({})
         for i in used:
             integral = template.integrals[i]
@@ -111,6 +106,43 @@ class ExtensiveForm:
             self._integrals[-1][i] = row
             if integral.target is integral.statistic:
                 self._statistics.append(column)
+
+    def _add_stage(
+        self,
+        plan: Plan,
+        nodes: Quadrature,
+        starts: Mapping[Variable, Any],
+        earlier: Mapping[Variable, Array],
+    ) -> ScenarioCompiler:
+        """`earlier` has the columns of the stages before, by this one's nodes."""
+        template = plan.template
+        require_entries(
+            template.block.name, len(nodes), len(template.variables) + len(template.rows)
+        )
+        block = ScenarioCompiler(self.compiler, nodes, template.compactor)
+        if not len(nodes):
+            return block
+        if template in self._past:
+            for variable in template.free:
+                values = self._past[template][variable]
+                block.columns[variable] = block.assembler.variables.extend(
+                    len(nodes), values, values, values
+                )
+        else:
+            block.add_variables(template.free, starts, bounded=template.primal is None)
+        block.add_variables(template.awaited, starts)
+        self.columns |= block.columns
+        block.columns |= earlier
+        self.rows |= block.add_rows([] if template in self._past else template.rows)
+        for later in plan.later:
+            weights, integrals = later.branches.weights, later.template.integrals
+            inherited = {v: each.repeat(len(weights)) for v, each in block.columns.items()}
+            inner = self._add_stage(later, later.quadrature, starts, inherited)
+            for i in self._outline.in_use(later.template) if self.linear else range(len(integrals)):
+                inner.add_conditional(
+                    block.columns[integrals[i].target], integrals[i].integrand, weights
+                )
+        return block
 
     def _links(self, decided: Mapping[Template, Array]) -> dict[Template, Link]:
         indirect = self.compiler.assembler.in_kernels() | (
@@ -128,7 +160,9 @@ class ExtensiveForm:
         return links
 
     def by_highs(self, options: Mapping[str, Any], tee: bool) -> Solution:
-        scale = max((len(plan.quadrature) for plan in self.plans), default=1)
+        scale = max(
+            (len(each.quadrature) for plan in self.plans for each in plan.stages()), default=1
+        )
         return self.solution(solve_linear(self.program, options, tee, scale))
 
     def by_ipopt(

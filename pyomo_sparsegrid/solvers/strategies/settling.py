@@ -13,11 +13,15 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_sparsegrid.expansion.plan import Planner
-from pyomo_sparsegrid.modeling.components import CVaR, Expectation
 from pyomo_sparsegrid.modeling.graph import Node
-from pyomo_sparsegrid.modeling.open_decisions import variables_in, warn_of_open_decisions
+from pyomo_sparsegrid.modeling.open_decisions import (
+    variables_in,
+    warn_of_open_decisions,
+    warn_of_unsettled,
+)
 from pyomo_sparsegrid.modeling.outline import Outline, objective_prices
 from pyomo_sparsegrid.modeling.scope import Row, Variable
+from pyomo_sparsegrid.modeling.statistics import CVaR, Expectation
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -82,7 +86,13 @@ class Losses:
 def settled(job: Job, solution: Solution) -> Solution:
     variables = dict(solution.variables)
     for i, (planner, plan) in enumerate(zip(job.planners, solution.plans, strict=True)):
-        if planner.decisions:
+        if planner.later:
+            for stage, own in zip(planner.stages(), plan.stages(), strict=True):
+                if stage.decisions:
+                    warn_of_unsettled(
+                        job.outline, own.template, stage.decisions, own.quadrature.weights
+                    )
+        elif planner.decisions:
             warn_of_open_decisions(job.outline, planner.original, planner.decisions)
             losses = Losses(
                 job.outline, planner.original, solution.prices[i] if solution.prices else None

@@ -29,15 +29,21 @@ class Solution:
     prices: list[list[float]] | None = None
     resistance: dict[int, float] = field(default_factory=dict)
     suspects: dict[Template, list[int]] = field(default_factory=dict)
+    reported: Any = field(default_factory=ComponentMap)  # Probabilities, with their errors.
+    memories: dict[Template, Any] = field(default_factory=dict)
 
     @property
     def scenarios(self) -> int:
-        return sum(len(plan.quadrature) for plan in self.plans)
+        return sum(len(each.quadrature) for each in self.stages if not each.later)
+
+    @property
+    def stages(self) -> list[Plan]:
+        return [each for plan in self.plans for each in plan.stages()]
 
     def typical_values(self) -> dict[Variable, float]:
         """Return each variable's median over the scenarios, or over many of them."""
         typical: dict[Variable, float] = {}
-        for plan in (plan for plan in self.plans if plan.template.free):
+        for plan in (plan for plan in self.stages if plan.template.free):
             stride = 1 + len(plan.quadrature) // 1000
             table = [self.variables[each][::stride] for each in plan.template.free]
             typical.update(zip(plan.template.free, np.median(table, axis=1).tolist(), strict=True))
@@ -47,18 +53,19 @@ class Solution:
         self.answer.load(model)
         self.load_scenarios()
         for helper, statistic in (pair for plan in self.plans for pair in plan.template.helpers):
-            if helper not in self.answer.values:
+            if helper not in self.answer.values and not helper.fixed:
                 helper.set_value(statistic.helper_value())
 
     def load_scenarios(self) -> None:
         for i, plan in enumerate(self.plans):
-            template = plan.template
-            own = ComponentMap(
-                (v.origin, self.variables[v]) for v in template.free if v.origin is not None
-            )
-            scenarios = ScenarioSet(
-                template.block, template.parameters, template.first_stage, plan.quadrature, own
-            )
+            scenarios = self._scenario_set(plan)
             scenarios.prices = None if self.prices is None else self.prices[i]
-            for component in template.components:
-                component._scenario_set = scenarios
+            scenarios.reported, scenarios.memory = self.reported, self.memories.get(plan.template)
+            scenarios.attach()
+
+    def _scenario_set(self, plan: Plan) -> ScenarioSet:
+        template, later = plan.template, [self._scenario_set(each) for each in plan.later]
+        own = ComponentMap(
+            (v.origin, self.variables[v]) for v in template.free if v.origin is not None
+        )
+        return ScenarioSet(template.scope.layout, plan.quadrature, plan.branches, own, later)

@@ -52,8 +52,10 @@ class TogetherByIpopt(Strategy):
         if conditions:
             self._guide(form, _with_positive_weights)
         # Scenarios' own variables start far from their values, which a warm start would not suit.
-        plain = not any(plan.template.free or plan.template.rows for plan in plans)
+        plain = not any(plan.template.free or plan.template.rows or plan.later for plan in plans)
         yield form, job.loaded if plain else None
+        if job.outline.is_tree:
+            return
         if not plain and self._guide(form, _at_the_mean):
             yield form, None
         if starts := self._states_at_start(plans):
@@ -76,7 +78,7 @@ class TogetherByIpopt(Strategy):
     def _with_states(self, plans: Sequence[Plan]) -> Iterator[tuple[SecondStage, Plan]]:
         for planner, plan in zip(self.job.planners, plans, strict=True):
             template = plan.template
-            if template.free and not planner.has_decisions and not template.nested:
+            if template.free and not (planner.has_decisions or template.nested or template.later):
                 yield self.job.second_stage(planner), plan
 
     def _states_at_start(self, plans: Sequence[Plan]) -> dict[Variable, Any]:

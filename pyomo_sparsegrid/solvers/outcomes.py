@@ -1,19 +1,20 @@
 """What a solved model's decisions lead to in scenarios that the solver never saw."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from pyomo_sparsegrid.analysis.solved import Solved
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expansion.plan import Planner
 from pyomo_sparsegrid.modeling.decisions import free_decisions
 from pyomo_sparsegrid.modeling.graph import Node, const, total
 from pyomo_sparsegrid.modeling.scope import Row, Variable
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
+from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.refinement.probe import priced_cost
 from pyomo_sparsegrid.solvers.scenarios.readout import ACTIVE, Values, read_out, slacks
 from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
@@ -27,10 +28,12 @@ class Outcomes:
     made at least cost. A scenario in which that cannot be done is infeasible.
     """
 
-    def __init__(self, solved: Solved, number: int) -> None:
-        self.solved, self.planner = solved, solved.job.planners[number]
-        self.template = template = self.planner.original
-        self.own, prices = template.stated, solved.prices[number]
+    def __init__(
+        self, job: Job, planner: Planner, prices: Sequence[float], starts: Mapping[Variable, float]
+    ) -> None:
+        self._job, self.planner, self._starts = job, planner, starts
+        self.template = template = planner.original
+        self.own = template.stated
         self.cost = priced_cost(template, prices)
         for ordered_set in template.ordered_sets:
             raise SparseGridError(
@@ -40,17 +43,13 @@ class Outcomes:
         self.recourse = self.planner.has_decisions
         if self.recourse and template.excesses:
             self.recourse = free_decisions(self.own.symbolic, self.planner.typical)[0] > 0
-        found = solved.scenarios[number].variables
-        self._starts = {
-            v: float(np.median(found[v.origin])) for v in self.own.free if v.origin in found
-        }
         self._rows = [r for r in self.own.rows if r.body.local and (self.recourse or r.equality)]
         self._stage = self._stage_of(*self._problem(prices), self.recourse)
 
     def _problem(self, prices: Sequence[float]) -> tuple[list[Variable], list[Row], Node]:
         """Return what each scenario minimises. A loss with no price still breaks ties."""
         template, own = self.template, self.own
-        losses = Losses(self.solved.outline, template, prices)
+        losses = Losses(self._job.outline, template, prices)
         if not self.recourse or len(losses.nodes) == losses.count == 1:
             return own.variables, self._rows, losses.nodes[0] if self.recourse else const(0.0)
         size = max(map(abs, prices)) or 1.0
@@ -66,7 +65,7 @@ class Outcomes:
     def _stage_of(
         self, variables: Sequence[Variable], rows: Sequence[Row], cost: Node, decisions: bool
     ) -> SecondStage:
-        job = self.solved.job
+        job = self._job
         stage = SecondStage(
             Symbolic(variables, rows, [cost]),
             decisions,

@@ -1,0 +1,244 @@
+"""Show how a model is understood, without solving it."""
+
+import html
+import textwrap
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from pyomo.core.expr.numvalue import NumericValue
+
+from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
+from pyomo_sparsegrid.errors import SparseGridError, listed
+from pyomo_sparsegrid.expansion.expander import unexpanded_copy
+from pyomo_sparsegrid.expansion.plan import Planner
+from pyomo_sparsegrid.modeling.decisions import free_decisions
+from pyomo_sparsegrid.modeling.moving import standardised
+from pyomo_sparsegrid.modeling.open_decisions import variables_in
+from pyomo_sparsegrid.modeling.outline import is_expanded, read_outline, statistic_components
+from pyomo_sparsegrid.modeling.parameters import undo_on_error
+from pyomo_sparsegrid.modeling.scope import Variable, find_all
+from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.quadrature.distributions.catalogue import labelled_items
+from pyomo_sparsegrid.quadrature.distributions.from_scipy import frozen_arguments
+from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
+from pyomo_sparsegrid.solvers.job import Job
+from pyomo_sparsegrid.solvers.options import solve_options
+from pyomo_sparsegrid.solvers.refinement.block_refiner import grid_of_level
+from pyomo_sparsegrid.solvers.refinement.by_grids import require_smooth
+from pyomo_sparsegrid.solvers.refinement.by_stages import Ladder
+from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError
+from pyomo_sparsegrid.solvers.strategies.choice import choose_strategy
+
+_MOST_LINES = 8
+
+
+@dataclass(frozen=True)
+class Description:
+    """`sections` pairs each heading with its rows: a label and some lines of text."""
+
+    sections: tuple[tuple[str, tuple[tuple[str, tuple[str, ...]], ...]], ...]
+
+    def __str__(self) -> str:
+        lines = []
+        for heading, rows in self.sections:
+            lines.append(heading)
+            for label, own in rows:
+                lines += [f"  {'' if i else label + ':':<12}{text}" for i, text in enumerate(own)]
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        cells, left = [], 'style="text-align: left; vertical-align: top"'
+        for heading, rows in self.sections:
+            cells.append(f'<tr><th colspan="2" {left}>{html.escape(heading)}</th></tr>')
+            for label, own in rows:
+                text = "<br>".join(map(html.escape, own))
+                cells.append(f"<tr><td {left}>{label}</td><td {left}>{text}</td></tr>")
+        # The classes keep a notebook from reading dollar signs in names as mathematics.
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'
+
+
+@with_newsvendor
+def describe(model: Any) -> Description:
+    """Show each block's random parameters, states and recourse, and how a solve would start.
+
+    A recourse decision is a variable that the equations leave free, so each scenario chooses it
+    knowing its outcome. An input that you forgot to fix shows up as one. Nothing is solved.
+
+    Parameters
+    ----------
+    model : ConcreteModel
+        A model with statistics.
+
+    Returns
+    -------
+    Description
+        It prints as text, and shows as a table in a notebook.
+
+    Examples
+    --------
+    {newsvendor}
+    >>> print(sg.describe(m))
+    First stage
+      variables:  1: stock
+    Block 'day' (stage 2)
+      random:     day.demand ~ Empirical, with 3 outcomes
+      states:     none
+      recourse:   1: day.rush
+      scenarios:  3: all outcomes
+    Method
+      solver:     Solving all scenarios together with HiGHS, because it is too small to gain from
+      cuts
+    """
+    with undo_on_error(statistic_components(model)):
+        expanded = any(map(is_expanded, statistic_components(model)))
+        outline = read_outline(unexpanded_copy(model) if expanded else model, hoist=True)
+        if not outline.templates:
+            raise SparseGridError(
+                f"'{model.name}' has no statistic. Add an Expectation, or use two_stage."
+            )
+        job = Job(outline, solve_options())
+        sections = [("First stage", (("variables", (_grouped(outline.first_stage()),)),))]
+        starts = {each: _start(each) for planner in job.planners for each in planner.stages()}
+        for planner in job.planners:
+            counts = planner.node_counts({each: size for each, (size, _) in starts.items()})
+            sections += [_section(each, *starts[each], counts[each]) for each in planner.stages()]
+        fixed = all(how == _ALL for _, how in starts.values())
+        strategy = choose_strategy(
+            job, [starts[each][0] for each in job.planners] if fixed else None
+        )
+    return Description((*sections, ("Method", (("solver", (str(strategy),)),))))
+
+
+_ALL = "all outcomes"
+
+
+def _start(planner: Planner) -> tuple[int, str]:
+    """Return the size of the first round, and how it is chosen."""
+    if planner.original.joint is None:
+        return 0, "those of the quadrature that you give"
+    spec = GridSpec(planner.joint, 1)
+    if not spec.dimensions and spec.outcomes <= planner.limit:
+        return spec.outcomes, _ALL
+    if planner.in_tree:
+        rule = Ladder(planner).rule(1)
+        return len(
+            rule
+        ), f"at first, by the {rule.method} rule, since a tree needs positive weights"
+    try:
+        require_smooth(planner)
+        size = len(grid_of_level(planner, 2, apart=True))
+    except (NotSmoothError, SparseGridError) as why:
+        return planner.default_size, f"Sobol points at first, because {str(why).split('. ')[0]}"
+    unless = ", or samples if an inequality binds in some scenarios only" * bool(
+        len(planner.original.symbolic.sides[0])
+    )
+    return size, f"on a grid at first, because it looks smooth; then finer grids{unless}"
+
+
+def _section(planner: Planner, size: int, how: str, nodes: int) -> Any:
+    template = planner.original.stated
+    count, moved = free_decisions(template.symbolic, planner.typical) if template.free else (0, [])
+    chosen = set(moved)
+    recourse = _grouped([each.origin for each in moved])
+    if 0 < count < len(moved):
+        recourse = f"{count:,} free, among {recourse}"
+    rows = [
+        ("random", _random(planner.original)),
+        ("states", (_grouped([each.origin for each in template.free if each not in chosen]),)),
+        ("recourse", (recourse, *_suspects(template, moved, count))),
+        ("scenarios", (f"{size:,}: {how}",)),
+    ]
+    rows += [("tree", (f"{nodes:,} {'nodes' if planner.later else 'leaves'}",))] * planner.in_tree
+    return f"Block '{template.block.name}' (stage {planner.depth + 2})", tuple(rows)
+
+
+def _suspects(template: Template, moved: Sequence[Variable], count: int) -> list[str]:
+    """Among many variables that move together, an input is one that few equations hold."""
+    if not 0 < count < len(moved) or len({id(v.origin.parent_component()) for v in moved}) <= 6:
+        return []
+    uses = Counter(v for row in template.rows if row.equality for v in variables_in([row.body]))
+    sizes = Counter(id(each.origin.parent_component()) for each in moved)
+    ranked = sorted(moved, key=lambda v: (sizes[id(v.origin.parent_component())], uses[v]))
+    return [f"in the fewest equations: {listed([each.name for each in ranked[: count + 5]], 10)}"]
+
+
+def _grouped(variables: Sequence[Any]) -> str:
+    groups: dict[int, list[Any]] = {}
+    for each in variables:
+        groups.setdefault(id(each.parent_component()), []).append(each)
+    # Single ones first: an input that was left free is most often one of those.
+    names = [
+        own[0].name if len(own) == 1 else f"{own[0].parent_component().name} ({len(own):,})"
+        for own in sorted(groups.values(), key=lambda own: len(own) > 1)
+    ]
+    return f"{len(variables):,}: {listed(names)}" if variables else "none"
+
+
+def _random(template: Template) -> tuple[str, ...]:
+    lines = []
+    for component in template.components:
+        declared = component.distribution
+        pairs = labelled_items(declared) if isinstance(declared, Mapping) else None
+        whole = [
+            (
+                tuple(
+                    {
+                        id(p.parent_component()): p.parent_component() for p in template.parameters
+                    }.values()
+                ),
+                declared,
+            )
+        ]
+        for key, value in pairs or whole * (declared is not None):
+            items = [
+                each
+                for name in (key if isinstance(key, tuple) else [key])
+                for each in find_all(template.block, name)
+            ]
+            names = [
+                f"{each.name} ({len(each.index_set()):,})"
+                if each.is_indexed() and each.index_set().isfinite()
+                else each.name
+                for each in items
+            ]
+            lines.append(f"{listed(names)} ~ {_named(value)}")
+    lines = list(dict.fromkeys(lines)) or [listed([each.name for each in template.parameters])]
+    return (
+        *lines[:_MOST_LINES],
+        *[f"and {len(lines) - _MOST_LINES:,} more"] * (len(lines) > _MOST_LINES),
+    )
+
+
+def _named(value: Any) -> str:
+    if (pairs := labelled_items(value)) is not None:
+        return listed([f"{key}: {_named(each)}" for key, each in pairs], 3)
+    if isinstance(value, list | tuple):
+        return listed([_named(each) for each in value[:3]] + [""] * (len(value) - 3), 3)
+    if frozen_arguments(value) is not None:
+        parts = [
+            *map(_short, value.args),
+            *(f"{name}={_short(each)}" for name, each in value.kwds.items()),
+        ]
+        return f"{type(value.dist).__name__.removesuffix('_gen')}({', '.join(parts)})"
+    if value is None or isinstance(value, Real | NumericValue):
+        return "no distribution" if value is None else f"the constant {_short(value)}"
+    spec = GridSpec(standardised(value)[0], 1)
+    name = (
+        _short(value)
+        if hasattr(value, "icdf")
+        else type(value).__name__.removesuffix("_frozen").removesuffix("_gen")
+    )
+    return name + f", with {spec.outcomes:,} outcomes" * (not spec.dimensions)
+
+
+def _short(value: Any) -> str:
+    return (
+        f"{value:g}"
+        if isinstance(value, Real)
+        else textwrap.shorten(str(value), 48, placeholder=" ...")
+    )

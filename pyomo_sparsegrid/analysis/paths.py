@@ -1,0 +1,150 @@
+"""Follow paths through several stages. At each, the remaining tree is solved again."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.analysis.held_out import standard_values
+from pyomo_sparsegrid.analysis.solved import Solved
+from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
+from pyomo_sparsegrid.expansion.plan import Plan, tree_plan
+from pyomo_sparsegrid.modeling.outline import Outline, read_outline
+from pyomo_sparsegrid.modeling.scope import Variable
+from pyomo_sparsegrid.modeling.statistics import Expectation, Variance
+from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.modeling.values import starting_value
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.result import equally_likely
+from pyomo_sparsegrid.solvers.compile.all_scenarios import require_entries
+from pyomo_sparsegrid.solvers.scenarios.readout import read_out
+from pyomo_sparsegrid.solvers.strategies.extensive_form import ExtensiveForm
+from pyomo_sparsegrid.solvers.strategies.solution import Solution
+
+_ENTRIES_AT_ONCE = 10_000
+
+
+class Paths:
+    """`nodes` and `values` have a row for each path. In those not `feasible`, some step fails.
+
+    A later statistic's value on a path is its integrand's there.
+    """
+
+    def __init__(self, solved: Solved, tables: Sequence[Array], observed: bool) -> None:
+        """`tables` has each stage's outcomes: as `observed`, or as a rule would hold them."""
+        self._solved, self._outline = solved, _for_recourse(solved)
+        self.stages = stages = self._outline.stages
+        self._rules = [each.rule for each in solved.scenarios[0].stages()]
+        self._starts = {
+            v: float(np.median(own.variables[v.origin]))
+            for t, own in zip(stages, solved.scenarios[0].stages(), strict=True)
+            for v in t.free
+            if v.origin in own.variables
+        }
+        count = len(tables[0])
+        self.values: dict[Variable, Array] = {}
+        self.feasible = np.ones(count, bool)
+        self.infeasible: dict[str, float] = {}
+        table = np.empty((count, 0))
+        for depth, (template, own) in enumerate(zip(stages, tables, strict=True)):
+            table = (
+                standard_values(template, table, own, self.values)
+                if observed
+                else np.hstack([table, own])
+            )
+            before = self.feasible.mean()
+            self._step(depth, np.nan_to_num(table))
+            self.infeasible[template.block.name] = float(before - self.feasible.mean())
+        self.nodes = equally_likely(np.nan_to_num(table))
+        for template in reversed(stages[1:]):
+            for integral in (each for each in template.integrals if each.target.origin is not None):
+                self.values[integral.target] = self.read(template, integral.statistic.integrand)
+
+    def read(self, template: Template, expression: Any) -> Array:
+        return read_out(template, [template.scope.read(expression)], self.values, self.nodes)[:, 0]
+
+    def _step(self, depth: int, table: Array) -> None:
+        template, alive = self.stages[depth], np.flatnonzero(self.feasible)
+        _, first, twins = np.unique(table[alive], axis=0, return_index=True, return_inverse=True)
+        self.values |= {variable: np.full(len(table), np.nan) for variable in template.free}
+        nodes, entries = 1, sum(len(t.free) + 1 for t in self.stages[: depth + 1])
+        for later, rule in zip(self.stages[depth + 1 :], self._rules[depth + 1 :], strict=True):
+            nodes *= len(rule)
+            entries += nodes * (len(later.free) + len(later.rows) + 1)
+        require_entries(template.block.name, len(first), entries // 10)
+        waiting = np.array_split(
+            alive[first], 1 + min(len(first) * entries // _ENTRIES_AT_ONCE, max(len(first) - 1, 0))
+        )
+        while waiting and len(first):
+            rows = waiting.pop()
+            solution = self._solve(depth, table, rows)
+            if solution.answer.solved:
+                for variable in template.free:
+                    self.values[variable][rows] = solution.variables[variable]
+            elif len(rows) > 1:
+                waiting += np.array_split(rows, min(4, len(rows)))
+            elif solution.answer.condition == TerminationCondition.infeasible:
+                self.feasible[rows] = False
+            else:
+                raise SparseGridError(
+                    f"The solver fails on a fresh path in block '{template.block.name}' "
+                    f"({solution.answer.message}). Check that it is defined and bounded on the "
+                    "whole support."
+                )
+        for each in (self.feasible, *(self.values[variable] for variable in template.free)):
+            each[alive] = each[alive[first]][twins.ravel()]
+
+    def _solve(self, depth: int, table: Array, rows: Array) -> Solution:
+        stages, own = self.stages, equally_likely(table[rows])
+        rules = iter(self._rules[depth + 1 :])
+        later = [tree_plan(each, rules, own) for each in stages[depth].later]
+        single = equally_likely(np.zeros((1, 1)))
+        for i in reversed(range(depth + 1)):
+            nodes = equally_likely(table[rows, : len(stages[i].scope.parameters)])
+            later = [Plan(stages[i], nodes, later, single if i else None)]
+        past = {t: {v: self.values[v][rows] for v in t.free} for t in stages[:depth]}
+        linear = self._outline.linear
+        form = ExtensiveForm(self._outline, later, self._starts, linear=linear, past=past)
+        return form.by_highs({}, False) if linear else form.by_ipopt({}, False, len(rows))
+
+
+def _for_recourse(solved: Solved) -> Outline:
+    """Fix the working copy's first stage, and let each path minimise its own loss."""
+    outline, model = solved.outline, solved.model
+    for template in outline.stages:
+        if len(outline.templates) > 1 or len(template.later) > 1:
+            raise UnsupportedModelError(
+                f"Fresh paths need one block in each stage, and '{model.name}' has several. Put a "
+                "stage's random parts in one block."
+            )
+        for statistic in template.statistics:
+            for use in outline.uses(statistic):
+                if use.user.ctype is pyo.Constraint or isinstance(
+                    statistic.parent_component(), Variance
+                ):
+                    raise UnsupportedModelError(
+                        f"'{use.user.name}' uses '{statistic.name}' in a way that ties paths "
+                        "together, so a fresh one has no best decision of its own. With several "
+                        "stages, only Expectation and CVaR in the cost can be validated."
+                    )
+    if solved.job.solver is not None or outline.externals:
+        outline.require_two_stages("Solving fresh scenarios with another solver")
+    (template,), (objective,) = outline.templates, outline.objectives
+    slopes = [solved.slope(i) for i in range(len(template.statistics))]
+    for variable in outline.first_stage():
+        variable.fix(starting_value(variable), skip_validation=True)
+    loss = sum(
+        slope * each.integrand
+        for slope, each in zip(slopes, template.statistics, strict=True)
+        if slope
+    )
+    mean = Expectation(block=template.block, expr=loss)
+    template.block.parent_block().add_component(
+        unique_component_name(template.block.parent_block(), "loss"), mean
+    )
+    objective.expr, objective.sense = mean, pyo.minimize
+    return replace(read_outline(model, hoist=True), constraints=[])

@@ -1,0 +1,38 @@
+"""What an expanded node has in the place of a later stage's statistic."""
+
+from typing import Any
+
+from pyomo.core.base.expression import IndexedExpression, ScalarExpression
+
+from pyomo_sparsegrid.modeling.scenarios import Branch
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.result import Quadrature
+
+
+class _AtNode:
+    """`source` holds the template's statistic, in a tuple, which Pyomo does not take for a part."""
+
+    scenarios: Branch
+    source: tuple[Any]
+
+    @property
+    def quadrature(self) -> Quadrature:
+        return self.scenarios.observed
+
+    @property
+    def parameters(self) -> tuple[Any, ...]:
+        return tuple(self.scenarios.layout.parameters)
+
+    def scenario_values(self, expr: Any = None) -> Array:
+        return self.scenarios.values_of(self.source[0].integrand if expr is None else expr)
+
+
+class NodeStatistic(_AtNode, ScalarExpression):
+    def __call__(self, exception: Any = True) -> Any:
+        if self.source[0]._bounds_only:
+            return self.scenarios.summary(self.source[0])
+        return super().__call__(exception)
+
+
+class IndexedNodeStatistic(_AtNode, IndexedExpression):
+    pass

@@ -1,0 +1,284 @@
+"""`Expectation`, `Variance`, `CVaR` and `Probability`."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.expr import InequalityExpression, RangedExpression
+
+from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
+from pyomo_sparsegrid.modeling.components import StatisticComponent, StatisticData, scenario_set
+from pyomo_sparsegrid.modeling.reader import has_units
+from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
+
+_HOLDS = 1e-8  # An inequality that a solver leaves this far off counts as binding.
+
+
+@ModelComponentFactory.register("The expected value over a block's scenarios.")
+class Expectation(StatisticComponent):
+    """The expected value of an expression over the scenarios of a block.
+
+    It stands for ``sum_k w_k f(x, y_k, r_k)``, where the solver or the transformation chooses the
+    nodes r and the weights w. Declared inside another statistic's block, it is the next stage.
+
+    Parameters
+    ----------
+    *index_sets : Set
+        As for any Pyomo component.
+    block : Block
+        One scenario. Its variables and constraints exist once in each.
+    distribution : distribution or dict, optional
+        Maps names, relative to the block, to distributions. Statistics over one block share its
+        scenarios, so one of them declares it.
+    expr, rule : expression or callable
+        The integrand. Give one of the two.
+    first_stage : list, optional
+        Variables in the block that all scenarios share, as components, slices or names.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> m = pyo.ConcreteModel()
+    >>> m.x, m.b = pyo.Var(), pyo.Block()
+    >>> m.b.d = pyo.Param(mutable=True)
+    >>> m.miss = Expectation(block=m.b, distribution=stats.norm(5, 2), expr=(m.x - m.b.d) ** 2)
+    >>> m.obj = pyo.Objective(expr=m.miss)
+    >>> _ = pyo.SolverFactory("sparsegrid").solve(m)
+    >>> round(m.x.value, 6), round(pyo.value(m.miss), 6)
+    (5.0, 4.0)
+    """
+
+    label = "Expectation"
+
+    def _reduce(self, values: Array, weights: Array) -> float:
+        return float(np.sum(weights * values))
+
+
+@ModelComponentFactory.register("The variance over a block's scenarios.")
+class Variance(StatisticComponent):
+    """The variance ``E (f - E f)**2`` of an expression over the scenarios of a block.
+
+    Parameters
+    ----------
+    *index_sets, block, distribution, expr, rule, first_stage
+        As for `Expectation`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> m = pyo.ConcreteModel()
+    >>> m.x, m.b = pyo.Var(), pyo.Block()
+    >>> m.b.r = pyo.Param(mutable=True)
+    >>> m.risk = Variance(block=m.b, distribution=stats.norm(1, 0.5), expr=m.x * m.b.r)
+    >>> m.obj = pyo.Objective(expr=m.risk - m.x)
+    >>> _ = pyo.SolverFactory("sparsegrid").solve(m)
+    >>> round(m.x.value, 6)
+    2.0
+    """
+
+    label = "Variance"
+    _power = 2
+
+    def _reduce(self, values: Array, weights: Array) -> float:
+        squares = (values - weights @ values) ** 2
+        variance = float(weights @ squares)
+        if variance < -1e-9 * (abs(weights) @ squares) - 1e-20 * (1 + abs(values).max()) ** 2:
+            raise NegativeWeightError(
+                f"The grid's negative weights make '{self.name}' negative ({variance:.3g}), so the "
+                'grid is far too coarse for it. Solve to a tolerance, or use method="sobol".'
+            )
+        return max(variance, 0.0)
+
+
+@ModelComponentFactory.register("The mean of a loss's upper tail over a block's scenarios.")
+class CVaR(StatisticComponent):
+    """The mean of the worst ``1 - alpha`` of a loss.
+
+    It is the least value of ``t + E max(f - t, 0) / (1 - alpha)`` (Rockafellar and Uryasev, 2000),
+    so it can be minimised, or bounded from above.
+
+    Parameters
+    ----------
+    alpha : float
+        In [0, 1).
+    *index_sets, block, distribution, expr, rule, first_stage
+        As for `Expectation`.
+
+    Examples
+    --------
+    >>> from pyomo_sparsegrid import Empirical
+    >>> m = pyo.ConcreteModel()
+    >>> m.x, m.b = pyo.Var(bounds=(1, 2)), pyo.Block()
+    >>> m.b.loss = pyo.Param(mutable=True)
+    >>> losses = Empirical([1, 2, 3, 10])
+    >>> m.tail = CVaR(block=m.b, distribution=losses, expr=m.x * m.b.loss, alpha=0.5)
+    >>> m.obj = pyo.Objective(expr=m.tail)
+    >>> _ = pyo.SolverFactory("sparsegrid").solve(m)
+    >>> pyo.value(m.tail)
+    6.5
+    """
+
+    label = "CVaR"
+    _bounds_only = True
+
+    def __init__(self, *index_sets: Any, alpha: float = 0.95, **kwargs: Any) -> None:
+        super().__init__(*index_sets, **kwargs)
+        self.alpha = alpha
+
+    @property
+    def alpha(self) -> float:
+        return self._alpha
+
+    @alpha.setter
+    def alpha(self, alpha: Any) -> None:
+        if not isinstance(alpha, Real) or not 0 <= float(alpha) < 1:
+            raise SparseGridError(f"CVaR's alpha is {alpha!r}. Give a number in [0, 1), like 0.95.")
+        self._require_unexpanded()
+        self._alpha = float(alpha)
+
+    def _threshold(self, values: Array, weights: Array) -> float:
+        """Return the value at risk."""
+        return weighted_quantile(values, weights, self.alpha)
+
+    def _reduce(self, values: Array, weights: Array) -> float:
+        threshold = self._threshold(values, weights)
+        return float(threshold + weights @ np.maximum(values - threshold, 0) / (1 - self.alpha))
+
+
+class ProbabilityData(StatisticData):
+    """Each of `gaps` is at most zero where its inequality holds. The integrand is 1 if all do."""
+
+    __slots__ = ("gaps",)
+
+    def set_value(self, expr: Any) -> None:
+        """Replace the inequalities."""
+        gaps, holds = list(self._gaps_of(expr)), 1
+        if not gaps:
+            raise SparseGridError(
+                f"Probability '{self.name}' has no inequality. Give at least one."
+            )
+        for gap in gaps:
+            holds = pyo.Expr_if(gap <= _HOLDS, holds, 0)
+        super().set_value(holds)
+        self.gaps = gaps
+
+    def _gaps_of(self, expr: Any) -> Iterator[Any]:
+        if isinstance(expr, _Conditions | list | tuple):
+            for each in expr.inequalities if isinstance(expr, _Conditions) else expr:
+                yield from self._gaps_of(each)
+        elif isinstance(expr, InequalityExpression | RangedExpression):
+            pairs = itertools.pairwise(expr.args)
+            for (small, large), strict in zip(pairs, np.atleast_1d(expr.strict), strict=True):
+                gap = small - large
+                if has_units(gap):
+                    gap = gap / pyo.units.get_units(gap)
+                yield gap + 2 * _HOLDS if strict else gap
+        else:
+            raise SparseGridError(
+                f"Probability '{self.name}' takes an inequality, such as b.demand <= m.stock, or a "
+                f"list of them. It was given {expr!s:.80}."
+            )
+
+    @property
+    def error(self) -> float:
+        """Three standard errors of the value."""
+        return scenario_set(self).sampling_error(self)
+
+
+@dataclass(frozen=True)
+class _Conditions:
+    """Pyomo would read a list as one value for each index."""
+
+    inequalities: Any
+
+
+@ModelComponentFactory.register("The probability that inequalities hold in a block's scenarios.")
+class Probability(StatisticComponent):
+    """The probability that an inequality holds, or that a list of them hold together.
+
+    ``m.safe >= 0.95`` is a chance constraint. The solver sees a smoothed quantile, so the model
+    needs no binaries. After a direct solve the value, and its `error`, come from fresh samples.
+
+    Parameters
+    ----------
+    expr, rule : inequality, list of inequalities, or callable
+        Where the model constrains or optimises the probability, they may use the first stage,
+        the random parameters and states, but no recourse decisions.
+    *index_sets, block, distribution, first_stage
+        As for `Expectation`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> m = pyo.ConcreteModel()
+    >>> m.stock, m.b = pyo.Var(), pyo.Block()
+    >>> m.b.d = pyo.Param(mutable=True)
+    >>> m.safe = Probability(block=m.b, distribution=stats.norm(10, 2), expr=m.b.d <= m.stock)
+    >>> m.service = pyo.Constraint(expr=m.safe >= 0.95)
+    >>> m.obj = pyo.Objective(expr=m.stock)
+    >>> _ = pyo.SolverFactory("sparsegrid").solve(m)
+    >>> round(m.stock.value, 2), round(pyo.value(m.safe), 3)
+    (13.29, 0.95)
+    """
+
+    label = "Probability"
+    _ComponentDataClass = ProbabilityData
+    _bounds_only = True
+
+    def __init__(self, *index_sets: Any, expr: Any = None, **kwargs: Any) -> None:
+        super().__init__(*index_sets, expr=None if expr is None else _Conditions(expr), **kwargs)
+
+    def _reduce(self, values: Array, weights: Array) -> float:
+        return float(np.clip(weights @ values, 0, 1))
+
+
+class ScalarExpectation(StatisticData, Expectation):
+    __init__ = Expectation.__init__  # type: ignore[assignment]
+    depends_on = Expectation.depends_on  # type: ignore[assignment]
+
+
+class ScalarVariance(StatisticData, Variance):
+    __init__ = Variance.__init__  # type: ignore[assignment]
+    depends_on = Variance.depends_on  # type: ignore[assignment]
+
+
+class ScalarCVaR(StatisticData, CVaR):
+    __init__ = CVaR.__init__  # type: ignore[assignment]
+    depends_on = CVaR.depends_on  # type: ignore[assignment]
+
+
+class ScalarProbability(ProbabilityData, Probability):
+    __init__ = Probability.__init__  # type: ignore[assignment]
+    depends_on = Probability.depends_on  # type: ignore[assignment]
+
+
+def _decorator(component: type[StatisticComponent]) -> Any:
+    """Return the method behind ``@m.Expectation(...)``.
+
+    Pyomo's own decorators have a parameter called `block`, so they cannot pass ours on.
+    """
+
+    def declare(parent: Any, /, *index_sets: Any, **kwargs: Any) -> Any:
+        def add(rule: Any) -> Any:
+            setattr(parent, rule.__name__, component(*index_sets, rule=rule, **kwargs))
+            return rule
+
+        return add
+
+    return declare
+
+
+for _component, _scalar in (
+    (Expectation, ScalarExpectation),
+    (Variance, ScalarVariance),
+    (CVaR, ScalarCVaR),
+    (Probability, ScalarProbability),
+):
+    _component._scalar_class = _scalar
+    setattr(BlockData, _component.label, _decorator(_component))

@@ -1,0 +1,182 @@
+"""Correct each smoothed `Probability` on a large sample, and report it from a fresh one."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.opt import TerminationCondition
+from scipy import special, stats
+
+from pyomo_sparsegrid.expansion.plan import Plan, Planner
+from pyomo_sparsegrid.modeling.graph import Node
+from pyomo_sparsegrid.modeling.open_decisions import variables_in
+from pyomo_sparsegrid.modeling.outline import Outline, objective_prices
+from pyomo_sparsegrid.modeling.statistics import Probability
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
+from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.samplers.sampling import sampled
+from pyomo_sparsegrid.solvers.compile.expressions import limits
+from pyomo_sparsegrid.solvers.job import Job
+from pyomo_sparsegrid.solvers.outcomes import Outcomes
+from pyomo_sparsegrid.solvers.scenarios.readout import read_out
+from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
+from pyomo_sparsegrid.solvers.strategies.choice import Route
+from pyomo_sparsegrid.solvers.strategies.solution import Solution
+
+_REPLICATES = 16
+_ROUNDS = 8
+_VALUES = 2**24  # Parameters and variables, over a check's scenarios.
+_LARGEST = 2**18
+
+
+def _check_nodes(planner: Planner, plan: Plan, stream: int) -> list[Quadrature]:
+    """Return independent samples, or the one set that holds every outcome."""
+    if planner.original.joint is None or planner.config.quadrature is not None:
+        return [plan.quadrature]
+    spec = GridSpec(planner.joint, 1)
+    if not spec.dimensions and spec.outcomes <= _LARGEST:
+        return [smolyak_grid(spec, _LARGEST)]
+    width = len(planner.joint.marginals) + 8 * len(planner.original.free)
+    size = max(min(_VALUES // width, _LARGEST), 2 * len(plan.quadrature)) / _REPLICATES
+    return [
+        sampled(planner.joint, 2 ** int(math.log2(size)), *planner.sampler((4, stream, i)))
+        for i in range(_REPLICATES)
+    ]
+
+
+def _read(
+    job: Job,
+    planner: Planner,
+    solution: Solution,
+    roots: Sequence[Node],
+    samples: Sequence[Quadrature],
+) -> Array:
+    """Return `roots` in fresh scenarios, and NaN in those with no solution."""
+    template = planner.original
+    if not variables_in(roots):
+        return np.vstack([read_out(template, roots, {}, each) for each in samples])
+    prices = solution.prices[job.planners.index(planner)] if solution.prices else None
+    prices = prices or objective_prices(job.outline, template) or [0.0] * len(template.integrals)
+    outcomes, parts = Outcomes(job, planner, prices, solution.typical_values()), []
+    for each in samples:
+        values, feasible = outcomes.solve(each)
+        parts.append(np.where(feasible[:, None], outcomes.read(roots, values, each), np.nan))
+    return np.vstack(parts)
+
+
+def _share(holds: Array, samples: Sequence[Quadrature]) -> tuple[float, float]:
+    """Return the probability, and three standard errors. A few misses can go unseen."""
+    shares = holds.reshape(len(samples), -1) @ samples[0].weights
+    if len(samples) == 1:
+        return float(min(shares[0], 1)), 0.0
+    return float(shares.mean()), float(
+        3 * shares.std(ddof=1) / math.sqrt(len(samples)) + 1 / len(holds)
+    )
+
+
+def calibrated(job: Job, route: Route, plans: Sequence[Plan]) -> tuple[Solution, float]:
+    """Solve until the smoothing's corrections settle. Return what they leave in the objective
+    too."""
+    owners = [(p, plan) for p, plan in zip(job.planners, plans, strict=True) if p.original.chances]
+    if job.loaded is None:
+        for planner, plan in owners:
+            _start(job, planner, plan)
+    solution, error = route.solve(plans), 0.0
+    samples = {planner: _check_nodes(planner, plan, 0) for planner, plan in owners}
+    for _ in range(_ROUNDS if owners else 0):
+        if not solution.answer.solved:
+            break
+        job.load(solution)
+        settled, error = True, 0.0
+        for planner, plan in owners:
+            template, own = planner.original, samples[planner]
+            weights = np.concatenate([each.weights for each in own]) / len(own)
+            for chance in template.chances:
+                seen = read_out(template, chance.gaps, solution.variables, plan.quadrature)
+                level, before = chance.smoothed(seen, plan.quadrature.weights), chance.shift.value
+                table = _read(job, planner, solution, chance.gaps, own)
+                change = chance.calibrate(level, table, weights)
+                # Within a small part of the sample's own noise, in the probability.
+                noise = _share(table.max(axis=1) <= 0, own)[1]
+                if (
+                    abs(change) * stats.norm.pdf(special.ndtri(min(level, 1 - 1e-9)))
+                    <= noise / 6 + 3e-8
+                ):
+                    chance.shift.set_value(before)
+                else:
+                    settled = False
+                place = [each.target is chance.statistic for each in template.integrals].index(True)
+                error += (
+                    noise * abs(solution.prices[job.planners.index(planner)][place])
+                    if solution.prices
+                    else 0
+                )
+        if settled:
+            break
+        solution = route.solve(plans)
+    return solution, error
+
+
+def _start(job: Job, planner: Planner, plan: Plan) -> None:
+    template, values = planner.original, {}
+    if (
+        any(variables_in(each.gaps) for each in template.chances)
+        and job.has_engine(planner)
+        and not template.nested
+    ):
+        stage = job.second_stage(planner)
+        found = stage.solve(stage.request(None, values=True, patient=False), plan.quadrature)
+        values = stage.by_variable(found.values) if found.feasible.all() else {}
+    for chance in template.chances:
+        chance.start(plan.quadrature, values)
+
+
+def with_probabilities(job: Job, solution: Solution) -> Solution:
+    """Estimate every Probability at `solution`, which is loaded."""
+    reported = ComponentMap()
+    for planner, plan in zip(job.planners, solution.plans, strict=True):
+        template = planner.original
+        own = [s for s in template.statistics if isinstance(s.parent_component(), Probability)]
+        with suppress(OutOfTimeError):
+            if own:
+                samples = _check_nodes(planner, plan, 1)
+                table = _read(
+                    job, planner, solution, [template.scope.read(s.integrand) for s in own], samples
+                )
+                reported.update(
+                    (s, _share(holds > 0, samples)) for s, holds in zip(own, table.T, strict=True)
+                )
+    solution = replace(solution, reported=reported)
+    for statistic, (value, error) in reported.items() if solution.answer.solved else ():
+        if constraint := _broken(job.outline, statistic, value, error):
+            message = (
+                f"On fresh samples '{statistic.name}' is {value:.6g}, within {error:.1g}, which "
+                f"breaks '{constraint.name}'"
+            )
+            answer = replace(
+                solution.answer,
+                condition=TerminationCondition.other,
+                message=message,
+                feasible=True,
+            )
+            return replace(solution, answer=answer)
+    return solution
+
+
+def _broken(outline: Outline, statistic: Any, value: float, error: float) -> Any:
+    """Return a bound on `statistic` alone that `value` misses by far more than its error."""
+    for constraint in (
+        use.user for use in outline.uses(statistic) if use.user.ctype is pyo.Constraint
+    ):
+        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+        low, high = limits(lower, upper)
+        if body is statistic and not low - 3 * error - 1e-6 <= value <= high + 3 * error + 1e-6:
+            return constraint
+    return None
