@@ -29,6 +29,28 @@ def run(problem, tol, seed):
     return error / tol, results, seconds
 
 
+def rare_events(problems):
+    """Return the largest ratio of the true error to the estimate, in default solves."""
+    worst = 0
+    table("Default solve", "Scenarios", "Time", "Error / estimate, by seed")
+    for problem in problems:
+        ratios = []
+        for seed in SEEDS:
+            m, solver = problem.build(), pyo.SolverFactory("sparsegrid")
+            results, seconds = timed(
+                lambda m=m, seed=seed, solver=solver: solver.solve(m, seed=seed)
+            )
+            ratios.append(abs(pyo.value(m.obj) - problem.answer) / results.error_estimate)
+        worst = max(worst, *ratios)
+        row(
+            problem.name,
+            results.history[-1].scenarios,
+            f"{seconds:.1f} s",
+            ", ".join(f"{r:.2f}" for r in ratios),
+        )
+    return worst
+
+
 def main(names):
     logging.getLogger("pyomo_sparsegrid").setLevel(logging.ERROR)
     chosen = [p for p in PROBLEMS if not names or any(name in p.name for name in names)]
@@ -49,7 +71,9 @@ def main(names):
         f"\n{len(chosen)} problems, {len(shares)} runs, {len(claims)} claims of convergence, "
         f"{(claims <= 1).sum()} within the tolerance, the worst at {claims.max():.2f} of it"
     )
-    return not ((claims <= 1).mean() >= 0.95 and claims.max() <= 10)
+    return rare_events([p for p in chosen if p.rare]) > 3 or not (
+        (claims <= 1).mean() >= 0.95 and claims.max() <= 10
+    )
 
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ class Problem:
     answer: float
     tolerances: tuple = SMOOTH
     quick: bool = True
+    rare: bool = False
 
 
 def model(distribution, n, integrand, start=1.0):
@@ -230,7 +231,114 @@ def smooth_recourse(n, *rest):
     return Problem(f"smooth recourse, {n}-d", build, problems.smooth_recourse_answer(n), *rest)
 
 
+def beyond(z):
+    """Return E max(Z - z, 0) for a standard normal Z."""
+    return NORMAL.pdf(z) - z * NORMAL.sf(z)
+
+
+def rare(name, distribution, n, excess, price, mean, form="shed"):
+    """Minimise 10 + x^2 + price E max(excess, 0), in one of the ways in which that is written."""
+
+    def build():
+        m = model(distribution, n, lambda x, r: 0)
+        over = excess([m.b.r[i] for i in range(n)])
+        if form == "branch":
+            m.e.set_value(price * pyo.Expr_if(over >= 0, over, 0))
+        else:
+            m.b.lost = pyo.Var(bounds=(0, None))
+            m.b.shed = pyo.Constraint(expr=m.b.lost >= over)
+            m.e.set_value(price * (m.b.lost if form == "shed" else m.b.lost + m.b.lost**2))
+        m.obj.expr = 10 + m.x**2 + m.e
+        return m
+
+    return Problem(
+        f"rare: {name}, {n}-d", build, 10 + price * mean, (1e-2, 1e-3), n in (1, 16), True
+    )
+
+
+def reserve(n, price):
+    """Hold a reserve at 1 a unit, against a shortfall that costs `price`."""
+
+    def build():
+        m = model(NORMAL, n, lambda x, r: 0)
+        m.b.lost = pyo.Var(bounds=(0, None))
+        m.b.shed = pyo.Constraint(expr=m.b.lost >= sum(m.b.r[i] for i in range(n)) / n**0.5 - m.x)
+        m.e.set_value(m.x + price * m.b.lost)
+        return m
+
+    z = NORMAL.isf(1 / price)
+    return Problem(
+        f"rare: reserve at {z:.1f} deviations, {n}-d",
+        build,
+        z + price * beyond(z),
+        (1e-2, 3e-3),
+        False,
+        True,
+    )
+
+
+def outage():
+    """A unit fails once in 10,000 cases, which is 3.7 deviations."""
+    distribution = [Empirical([0, 1], [9999, 1]), *[NORMAL] * 3]
+    return rare("outage", distribution, 4, lambda r: 20 * r[0] + sum(r[1:]) / 9 - 10, 1e3, 1e-3)
+
+
+def lognormal_beyond(s, z):
+    return math.exp(s * s / 2) * NORMAL.sf(z - s) - math.exp(s * z) * NORMAL.sf(z)
+
+
+RARE = [
+    rare("3 deviations", NORMAL, 1, lambda r: r[0] - 3, 3e3, beyond(3)),
+    rare("4 deviations", NORMAL, 16, lambda r: sum(r) / 4 - 4, 1e5, beyond(4)),
+    rare("5 deviations", NORMAL, 4, lambda r: sum(r) / 2 - 5, 2e7, beyond(5)),
+    rare(
+        "4.5 deviations, as a branch",
+        NORMAL,
+        9,
+        lambda r: sum(r) / 3 - 4.5,
+        2e6,
+        beyond(4.5),
+        "branch",
+    ),
+    rare(
+        "3.5 deviations, quadratic",
+        NORMAL,
+        4,
+        lambda r: sum(r) / 2 - 3.5,
+        1e4,
+        beyond(3.5) + NORMAL.sf(3.5) - 3.5 * beyond(3.5),
+        "square",
+    ),
+    rare(
+        "both tails at 4 deviations",
+        NORMAL,
+        2,
+        lambda r: abs(r[0] - r[1]) / 2**0.5 - 4,
+        1e5,
+        2 * beyond(4),
+    ),
+    rare(
+        "log-normal product at 4 deviations",
+        stats.lognorm(0.2),
+        4,
+        lambda r: math.prod(r) - math.exp(1.6),
+        1e5,
+        lognormal_beyond(0.4, 4),
+    ),
+    rare(
+        "gamma sum at 4.1 deviations",
+        stats.expon(),
+        6,
+        lambda r: sum(r) - 22,
+        4e4,
+        6 * stats.gamma(7).sf(22) - 22 * stats.gamma(6).sf(22),
+    ),
+    outage(),
+    reserve(5, 3e4),
+]
+
 PROBLEMS = [
+    *RARE,
     exponential(2, 1),
     exponential(10, 2),
     exponential(50, 2, (1e-6, 1e-8)),

@@ -133,7 +133,7 @@ class RandomModel:
         self.close(m, mean, use, tail, sum(w[k] * (parts[k][2] - supply) ** 2 for k in every))
         if not self._solve(m):
             return None
-        if self.bounded and self.limit is None:
+        if self.bounded and self.limit is None and pyo.value(use) > 1e-3:
             self.limit = pyo.value(use) * (0.5 + self.c[15] / 2)
             return self.by_hand()
         found = {
@@ -228,7 +228,8 @@ def faults(seed):
                 if not np.allclose(
                     found[key], right[key], rtol=TOLERANCES[key], atol=TOLERANCES[key]
                 ):
-                    yield f"{name} has its {key} off by {abs(np.subtract(found[key], right[key])).max():.1e}"
+                    error = abs(np.subtract(found[key], right[key])).max()
+                    yield f"{name} has its {key} off by {error:.1e}"
 
 
 if __name__ == "__main__":

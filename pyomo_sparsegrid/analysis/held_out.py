@@ -1,7 +1,7 @@
 """Read observed outcomes, one per row, as a model's scenarios."""
 
 import itertools
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -86,9 +86,19 @@ def _places(
         names.append(
             [own[0], names_of(parameter, outer)[1], *own[1:], *([] if label is None else [label])]
         )
-    # A short name counts only where it tells one parameter from the others.
-    counts = Counter(name for own in names for name in set(map(spelling, own)))
-    names = [[name for name in own if counts[spelling(name)] == 1] for own in names]
+    # A name that several parameters have goes to the one for which it is most specific, if any.
+    ranks = defaultdict(list)
+    for own in (list(map(spelling, each)) for each in names):
+        for name in set(own):
+            ranks[name].append(own.index(name))
+    names = [
+        [
+            name
+            for i, name in enumerate(own)
+            if sum(rank <= i for rank in ranks[spelling(name)]) == 1
+        ]
+        for own in names
+    ]
     found = places_of(labels, names)
     needed = [_constant(*each) is None for each in wanted]
     complete = all(own for own, need in zip(found, needed, strict=True) if need)

@@ -106,7 +106,7 @@ class Paths:
         for i in reversed(range(depth + 1)):
             nodes = equally_likely(table[rows, : len(stages[i].scope.parameters)])
             later = [Plan(stages[i], nodes, later, single if i else None)]
-        past = {t: {v: self.values[v][rows] for v in t.free} for t in stages[:depth]}
+        past = {t: {v: self.values[v][rows] for v in t.stated.free} for t in stages[:depth]}
         linear = self._outline.linear
         form = ExtensiveForm(self._outline, later, self._starts, linear=linear, past=past)
         return form.by_highs({}, False) if linear else form.by_ipopt({}, False, len(rows))

@@ -43,8 +43,8 @@ def scenario_table(subject: Any, **columns: Any) -> Any:
         table = [("weight", scenarios.quadrature.weights), *_own_columns(scenarios)]
         table += [(name, scenarios.values_of(expr)) for name, expr in columns.items()]
         return _frame(pandas, table).rename_axis("scenario")
-    frames, firsts, depths = (
-        [],
+    frames: list[Any] = []
+    firsts, depths = (
         {id(scenarios.outer): -1},
         {id(scenarios.outer): scenarios.depth + 1},
     )

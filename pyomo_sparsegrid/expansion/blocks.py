@@ -15,7 +15,7 @@ from pyomo_sparsegrid.expansion.stamping import Stamper
 from pyomo_sparsegrid.modeling.components import StatisticComponent
 from pyomo_sparsegrid.modeling.graph import Node
 from pyomo_sparsegrid.modeling.hidden import Guard
-from pyomo_sparsegrid.modeling.scope import Row
+from pyomo_sparsegrid.modeling.scope import Row, members_of
 from pyomo_sparsegrid.modeling.template import Template, is_active, read_rows
 from pyomo_sparsegrid.modeling.values import interior_start, scenario_arrays
 
@@ -53,7 +53,7 @@ class ScenarioBlocks:
 
     def _mirror(self, source: Any, blocks: list[Any]) -> None:
         for component in source.component_objects(descend_into=False):
-            members = list(component.values()) if hasattr(component, "values") else []
+            members = list(members_of(component).values())
             if isinstance(component, Guard):
                 continue
             if isinstance(component, StatisticComponent):
@@ -150,7 +150,9 @@ class ScenarioBlocks:
 
     def _mirror_parameter(self, component: Any, blocks: list[Any]) -> None:
         """Record the random values. Expressions hold the numbers themselves, not these Params."""
-        keys = [key for key, item in component.items() if id(item) in self.scope.columns]
+        keys = [
+            key for key, item in members_of(component).items() if id(item) in self.scope.columns
+        ]
         if any(self._moves(component[key]) for key in keys):
             self._add(component, blocks, pyo.Expression, keys)
             self._moved += [component[key] for key in keys]
@@ -263,7 +265,10 @@ class ScenarioBlocks:
             _share(component.local_name, component, blocks)
             return
         for k, block in enumerate(blocks):
-            block.add_component(component.local_name, self._reference_in(k, component))
+            if component.is_indexed():
+                block.add_component(component.local_name, self._reference_in(k, component))
+            else:
+                _share(component.local_name, self._in(k, component), [block])
 
     def _reference_in(self, k: int, component: Any) -> Any:
         targets = {key: self._in(k, item) for key, item in component.items()}

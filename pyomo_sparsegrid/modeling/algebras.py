@@ -17,9 +17,16 @@ def _extreme(args: tuple[Any, ...], variable: type, constant: type) -> Any:
 
 
 def _branch(condition: Any, first: Any, second: Any) -> Any:
-    """Pyomo's NL writer misreads an Expr_if whose condition is a plain truth value."""
+    """Pyomo's writers misread a condition that is a truth value, and fail on one of Params
+    alone."""
     if type(condition) in native_types:
         return first if condition else second
+    if not condition.is_potentially_variable() and any(
+        map(is_potentially_variable, (first, second))
+    ):
+        holds = pyo.Expression(expr=pyo.Expr_if(condition, 1, 0))
+        holds.construct()
+        condition = holds >= 0.5
     return pyo.Expr_if(condition, first, second)
 
 

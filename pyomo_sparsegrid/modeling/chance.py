@@ -99,7 +99,7 @@ class Chance:
         table, weights = np.nan_to_num(table, nan=0, posinf=0, neginf=0), nodes.weights
         means = weights @ table
         deviations = np.sqrt(weights @ (table - means) ** 2)
-        varied = deviations > 1e-6 * abs(means) + 10 * _LEAST_DEVIATION
+        varied = deviations > 1e-10 * abs(means) + 10 * _LEAST_DEVIATION
         deviations = np.where(varied, deviations, np.maximum(0.1 * abs(means), 1))
         level = 0.5 if self.side == 0 else 1 - self.tail if self.side > 0 else self.tail
         score = weighted_quantile(((table - means) / deviations).max(axis=1), weights, level)

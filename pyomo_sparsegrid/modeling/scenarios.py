@@ -15,7 +15,7 @@ from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.graph import Node
 from pyomo_sparsegrid.modeling.linear_forms import Compactor
 from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.modeling.scope import Layout, Scope, Variable, find, inside
+from pyomo_sparsegrid.modeling.scope import Layout, Scope, Variable, find, inside, members_of
 from pyomo_sparsegrid.modeling.values import scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.nodes import Table
@@ -152,7 +152,12 @@ class ScenarioSet(Scenarios):
         for variable in (each for each in self.layout.first_stage if id(each) in earlier):
             memo[id(variable)].set_value(earlier[id(variable)][1].value, skip_validation=True)
         kinds = (pyo.Var, pyo.Param, pyo.Expression) if self.later else ()
-        items = (item for kind in kinds for item in block.component_data_objects(kind))
+        items = (
+            item
+            for kind in kinds
+            for each in block.component_objects(kind)
+            for item in members_of(each).values()
+        )
         path = {
             **earlier,
             **{id(a): (a, memo[id(a)]) for a in items if hasattr(a, "ctype") and id(a) in memo},

@@ -70,6 +70,17 @@ def inside(item: Any, block: Any) -> bool:
     return any(each is block for each in enclosing(item))
 
 
+def members_of(component: Any) -> dict[Any, Any]:
+    """Return a component's members by index. Pyomo lists none for a scalar Param with no value."""
+    if component.ctype is pyo.Param and not component.is_indexed():
+        return {None: component}
+    return (
+        dict(component.items())
+        if hasattr(component, "items") and component.ctype is not pyo.Suffix
+        else {}
+    )
+
+
 def find(block: Any, name: Any) -> Any:
     """Return the component that `name` means: a name relative to `block`, or a component."""
     if isinstance(name, ComponentBase):

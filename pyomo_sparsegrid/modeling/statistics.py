@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -169,8 +169,8 @@ class ProbabilityData(StatisticData):
         self.gaps = gaps
 
     def _gaps_of(self, expr: Any) -> Iterator[Any]:
-        if isinstance(expr, _Conditions | list | tuple):
-            for each in expr.inequalities if isinstance(expr, _Conditions) else expr:
+        if isinstance(expr, list | tuple):
+            for each in expr:
                 yield from self._gaps_of(each)
         elif isinstance(expr, InequalityExpression | RangedExpression):
             pairs = itertools.pairwise(expr.args)
@@ -191,11 +191,8 @@ class ProbabilityData(StatisticData):
         return scenario_set(self).sampling_error(self)
 
 
-@dataclass(frozen=True)
-class _Conditions:
-    """Pyomo would read a list as one value for each index."""
-
-    inequalities: Any
+def _given(inequalities: Any, *index: Any) -> Any:
+    return inequalities
 
 
 @ModelComponentFactory.register("The probability that inequalities hold in a block's scenarios.")
@@ -232,7 +229,9 @@ class Probability(StatisticComponent):
     _bounds_only = True
 
     def __init__(self, *index_sets: Any, expr: Any = None, **kwargs: Any) -> None:
-        super().__init__(*index_sets, expr=None if expr is None else _Conditions(expr), **kwargs)
+        if expr is not None and kwargs.get("rule") is None:
+            expr, kwargs["rule"] = None, partial(_given, expr)  # Pyomo would read a list by index.
+        super().__init__(*index_sets, expr=expr, **kwargs)
 
     def _reduce(self, values: Array, weights: Array) -> float:
         return float(np.clip(weights @ values, 0, 1))

@@ -2,6 +2,7 @@ import pyomo.environ as pyo
 import pytest
 from mpisppy.utils import sputils
 
+import pyomo_sparsegrid as sg
 from benchmarks import problems
 from pyomo_sparsegrid import NegativeWeightError, SparseGridError, to_mpisppy
 from tests.models import direct, ipopt, printed, tracking
@@ -40,3 +41,21 @@ def test_negative_weights_and_coupled_scenarios_are_refused():
     m.c = pyo.Constraint(expr=m.e <= 1)
     with pytest.raises(SparseGridError, match="constraint 'c' uses 'e'"):
         to_mpisppy(m)
+
+
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+def test_the_l_shaped_method_sees_random_terms_in_the_first_stage_alone(sense):
+    from mpisppy.opt.lshaped import LShapedMethod
+
+    m = tracking(sg.Empirical([1, 5]))
+    m.x.bounds, m.b.y = (0, 10), pyo.Var(bounds=(0, None))
+    m.b.least = pyo.Constraint(expr=m.x >= m.b.d / 2)
+    m.b.cover = pyo.Constraint(expr=m.x + m.b.y >= m.b.d)
+    m.e.set_value(m.b.d * m.x + 2 * m.b.y + m.b.d)
+    m.obj.expr, m.obj.sense = sense * (m.e + 1), sense
+    names, creator = to_mpisppy(m)
+    solvers = {"root_solver": "appsi_highs", "sp_solver": "appsi_highs"}
+    method = LShapedMethod({**solvers, "valid_eta_lb": dict.fromkeys(names, -99)}, names, creator)
+    method.lshaped_algorithm()
+    direct(m)
+    assert pyo.value(method.root.obj) == pytest.approx(sense * pyo.value(m.obj)) == 14

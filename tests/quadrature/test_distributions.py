@@ -158,10 +158,9 @@ def test_discrete_variables_are_enumerated_around_the_continuous_grid():
     assert value == pytest.approx(2 * 35 * (0.8 + 0.2 * math.e))
 
 
-def test_an_infinite_discrete_distribution_is_for_samplers_only():
-    with pytest.raises(SparseGridError, match="sobol"):
-        sparse_grid(stats.poisson(3), 2)
-    assert sample(stats.poisson(3), 4096).nodes.mean() == pytest.approx(3, abs=0.01)
+def test_an_infinite_discrete_distribution_is_sampled_in_whole_numbers():
+    nodes = sample(stats.poisson(3), 4096).nodes
+    assert nodes.mean() == pytest.approx(3, abs=0.01) and (nodes % 1 == 0).all()
 
 
 @pytest.mark.parametrize(
@@ -173,8 +172,8 @@ def test_an_infinite_discrete_distribution_is_for_samplers_only():
         (lambda: stats.beta(-1, 2), "invalid"),
         (lambda: stats.Normal(mu=0, sigma=-1), "invalid"),
         (lambda: stats.gamma, "lacks its parameters"),
-        (lambda: stats.dirichlet([1, 2]), "not a distribution"),
-        (lambda: 3.0, "not a distribution"),
+        (lambda: stats.wishart(3, np.eye(2)), "not a distribution"),
+        (lambda: "3.0", "not a distribution"),
         (lambda: [], "empty"),
         (lambda: stats.multivariate_normal([np.nan, 0], COV), "finite"),
         (lambda: stats.multivariate_normal([0, 0], [[1, 0.9], [0.1, 1]]), "symmetric"),

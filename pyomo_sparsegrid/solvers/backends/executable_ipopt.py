@@ -7,17 +7,22 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.solvers.pyomo_interface import plain_text
 
 # Options of the NL reader and of Pyomo, which Ipopt's options file does not know.
 _COMMAND_LINE = ("halt_on_ampl_error", "wantsol", "solver")
+_LONGEST_INLINED = 2000
 
 
 def idaes_folder() -> Path:
@@ -46,11 +51,37 @@ def with_options_file(options: Mapping[str, Any]) -> dict[str, Any]:
     return {**dict(zip(words[::2], words[1::2], strict=False)), **own}
 
 
+def _should_inline(model: Any) -> bool:
+    """The NL reader in Ipopt 3.13 gets some Hessians of named expressions wrong, and each statistic
+    is one. Without their names, expressions that use each other could grow too long.
+    """
+    named = list(model.component_data_objects(pyo.Expression))
+    sums = [
+        each
+        for each in named
+        if isinstance(each, Statistic) or hasattr(each.parent_component(), "source")
+    ]
+    sizes = dict.fromkeys(map(id, sums), 1)
+
+    def size(item: Any) -> int:
+        if type(item) in native_types or not item.is_expression_type():
+            return 1
+        if id(item) not in sizes:
+            sizes[id(item)] = 1 + sum(map(size, item.args))
+        return sizes[id(item)]
+
+    with suppress(RecursionError):
+        return bool(sums) and all(size(each) <= _LONGEST_INLINED for each in named)
+    return False
+
+
 def run_executable(solver: Any, model: Any, options: Mapping[str, Any], **keywords: Any) -> Any:
     """Solve with Pyomo's `IPOPT`. Release 3.13 takes most options only from a file."""
     own = dict(options)
     if keywords.get("timelimit"):  # So that it stops by itself, and writes its last point.
         own.setdefault("max_cpu_time", keywords["timelimit"])
+    if "io_options" not in keywords and _should_inline(model):
+        keywords.setdefault("export_defined_variables", False)
     line = {name: own.pop(name) for name in _COMMAND_LINE if name in own}
     quoted = {name: f'"{value}"' if " " in str(value) else value for name, value in own.items()}
     earlier = dict(solver.options)

@@ -46,7 +46,7 @@ class Ladder:
 
     def rule(self, step: int) -> Quadrature:
         if step not in self._rules:
-            planner, level = self.planner, _LEVELS[step] if step < len(_LEVELS) else 2 ** (step - 1)
+            planner, level = self.planner, _LEVELS[step] if step < len(_LEVELS) else 2**step
             if self.sampled:
                 rule = planner.sample(2 ** (step + 1), (step,))
             elif level <= 32 or len(self._spec.dimensions) > 1:

@@ -164,7 +164,7 @@ class _Batch:
         return True
 
     def _read(self, highs: Any, own: Array) -> None:
-        solution, size = highs.getSolution(), self.y.shape[1] * len(own)
+        solution, size = highs.getSolution(), self.y[own].size
         self.y[own] = np.array(solution.col_value[:size]).reshape(len(own), -1)
         if solution.dual_valid:
             self.duals[own, : self._m] = np.array(solution.row_dual).reshape(len(own), -1)

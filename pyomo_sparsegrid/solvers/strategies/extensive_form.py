@@ -43,7 +43,8 @@ class ExtensiveForm:
 
     A template in `apart` brings no integrals, and only the constraints of the scenarios listed
     there. The program then keeps the assembler's numbers, and ends with `spare` columns and rows.
-    The variables in `past` keep those values, and their stages bring no constraints.
+    The variables in `past` keep those values, and their stages bring none of the user's
+    constraints.
     """
 
     def __init__(
@@ -122,18 +123,20 @@ class ExtensiveForm:
         block = ScenarioCompiler(self.compiler, nodes, template.compactor)
         if not len(nodes):
             return block
-        if template in self._past:
-            for variable in template.free:
-                values = self._past[template][variable]
-                block.columns[variable] = block.assembler.variables.extend(
-                    len(nodes), values, values, values
-                )
-        else:
-            block.add_variables(template.free, starts, bounded=template.primal is None)
+        past = self._past.get(template, {})
+        for variable, values in past.items():
+            block.columns[variable] = block.assembler.variables.extend(
+                len(nodes), values, values, values
+            )
+        block.add_variables(
+            [v for v in template.free if v not in past], starts, bounded=template.primal is None
+        )
         block.add_variables(template.awaited, starts)
         self.columns |= block.columns
         block.columns |= earlier
-        self.rows |= block.add_rows([] if template in self._past else template.rows)
+        self.rows |= block.add_rows(
+            [row for row in template.rows if row.added or template not in self._past]
+        )
         for later in plan.later:
             weights, integrals = later.branches.weights, later.template.integrals
             inherited = {v: each.repeat(len(weights)) for v, each in block.columns.items()}

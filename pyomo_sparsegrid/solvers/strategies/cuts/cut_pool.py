@@ -19,7 +19,7 @@ from pyomo_sparsegrid.solvers.compile.program import Program, resized
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 
-_OLDEST = 6  # Solves in which a cut may be slack before it is dropped.
+_OLDEST = 20  # Solves in which a cut may be slack before it is dropped.
 IPOPT_CUTS = 2048
 
 

@@ -33,7 +33,7 @@ from pyomo_sparsegrid.solvers.strategies.together import TogetherByHighs, Togeth
 
 SMALL = 12_000  # Up to this many scenario variables and rows, HiGHS is faster on the whole.
 _FEWEST = 16
-_GROUPS = 256
+_GROUPS = 512
 _GROUPS_FOR_IPOPT = 16
 
 

@@ -16,6 +16,7 @@ from pyomo_sparsegrid.solvers.strategies.cuts.recourse_cuts import RecourseCuts
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 
 _ITERATIONS = 1000
+_NARROWEST = 0.02  # A poor step still gives good cuts, and a tiny one gives none.
 _WIDEST = 1e9
 _FARTHEST = 1e13
 
@@ -155,7 +156,7 @@ class LShaped:
             self.radius *= 2 if gain > 0.5 and length > 0.99 * self.radius else 1
             return 0
         if gain < -3 or (gain < -1 and setbacks >= 2):
-            self.radius = min(self.radius, max(length, 1e-9)) / min(-gain, 4)
+            self.radius = max(min(self.radius, length) / min(-gain, 4), _NARROWEST)
             return 0
         return setbacks + 1
 

@@ -58,7 +58,9 @@ class PricedConstraints:
             cost[abs(cost) < 1e-11 * (abs(prices) @ abs(rows))] = 0
             found = self._method.minimise(cost, start, gap / 4)
             sides = np.where(prices > 0, upper, np.where(prices < 0, lower, 0))
-            bound = max(bound, found.outcome.bound - prices @ sides)
+            if found.outcome.bound - prices @ sides > bound:
+                bound, proof = found.outcome.bound - prices @ sides, found.outcome
+                proof.multipliers[self._linking] = prices
             if found.best is None or not found.outcome.solved:
                 return Descent(replace(found.outcome, bound=-np.inf), best)
             points.append(found.best)
@@ -76,7 +78,7 @@ class PricedConstraints:
             if not short.any():
                 best = _mixture(outcome, points, shares)
                 if best.value - bound <= gap * max(abs(best.value + self._constant), 1e-6 * size):
-                    return Descent(replace(outcome, bound=bound), best)
+                    return Descent(replace(proof, bound=bound), best)  # The duals are the bound's.
             points = [p for i, p in enumerate(points) if shares[i] > 0 or i >= len(points) - 4]
         raise UnsuitedError("no prices meet its constraints on statistics")
 

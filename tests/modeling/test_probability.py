@@ -1,0 +1,163 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+from scipy import stats
+
+import pyomo_sparsegrid as sg
+from benchmarks import chance
+from tests.models import assert_refused, direct, expand, expanded, ipopt
+
+
+def on_a_copy(m):
+    return direct(m, solver="sparsegrid.ipopt", size=1024)
+
+
+every_route = pytest.mark.parametrize("solve", [expanded, direct, on_a_copy])
+
+
+def stocking(distribution, holds=lambda m: m.b.d <= m.x, start=None):
+    m = pyo.ConcreteModel()
+    m.x, m.b = pyo.Var(initialize=start), pyo.Block()
+    m.b.d = pyo.Param(mutable=True)
+    m.p = sg.Probability(block=m.b, distribution={"d": distribution}, expr=holds(m))
+    m.service = pyo.Constraint(expr=m.p >= 0.9)
+    m.obj = pyo.Objective(expr=m.x)
+    return m
+
+
+@every_route
+def test_a_joint_constraint_has_the_exact_margin(solve):
+    m = chance.joint()
+    solve(m)
+    assert [each.value - 10 for each in m.x.values()] == approx([chance.JOINT - 10] * 2, rel=5e-3)
+    true = np.prod([stats.norm(10, 2).cdf(each.value) for each in m.x.values()])
+    assert abs(pyo.value(m.safe) - true) <= m.safe.error
+    assert pyo.value(m.safe) + m.safe.error >= 0.9
+
+
+@pytest.mark.parametrize("solve", [expanded, direct])
+@pytest.mark.parametrize("start", [None, -1e3, 1e4])
+@pytest.mark.parametrize(
+    "distribution",
+    [stats.norm(1e4, 3e3), stats.lognorm(1), stats.uniform(0, 1e-3), stats.t(3), stats.expon()],
+    ids=lambda each: each.dist.name,
+)
+def test_the_quantile_is_found_from_any_start(distribution, start, solve):
+    m = stocking(distribution, start=start)
+    solve(m)
+    assert distribution.cdf(m.x.value) == approx(0.9, abs=1e-3)
+
+
+@pytest.mark.parametrize(("level", "right"), [(0.9, 89), (0.905, 90)])
+def test_observations_are_counted_exactly(level, right):
+    m = stocking(sg.Empirical(np.arange(100.0)))
+    m.service.set_value(m.p >= level)
+    direct(m)
+    assert m.x.value == approx(right, abs=1e-3)
+    assert (pyo.value(m.p), m.p.error) == (approx((right + 1) / 100), 0)
+
+
+@every_route
+def test_a_bad_event_can_be_bounded_from_above(solve):
+    m = stocking(stats.norm(), lambda m: m.b.d >= m.x)
+    m.service.set_value(m.p <= 0.01)
+    solve(m)
+    assert m.x.value == approx(stats.norm.ppf(0.99), abs=5e-3)
+
+
+@every_route
+def test_a_probability_can_be_the_objective(solve):
+    m = stocking(stats.gamma(4), lambda m: pyo.inequality(m.x, m.b.d, m.x + 3), start=10)
+    m.service.deactivate()
+    m.obj.expr, m.obj.sense = m.p, pyo.maximize
+    solve(m)
+    starts = np.linspace(0, 5, 5001)
+    shares = stats.gamma(4).cdf(starts + 3) - stats.gamma(4).cdf(starts)
+    assert np.interp(m.x.value, starts, shares) == approx(shares.max(), abs=2e-3)
+    assert pyo.value(m.p) == approx(shares.max(), abs=3e-3)
+
+
+@every_route
+def test_the_inequality_may_hold_states(solve):
+    m = stocking(stats.lognorm(0.3), start=1)
+    m.x.setlb(0)
+    m.b.c = pyo.Var(initialize=0.5)
+    m.b.law = pyo.Constraint(expr=1 - m.b.c == m.b.d * m.x * m.b.c)
+    m.p.set_value(m.b.c <= 0.2)
+    solve(m)
+    assert m.x.value == approx(4 / stats.lognorm(0.3).ppf(0.1), rel=5e-3)
+    assert sg.validate(m).statistics["p"] == approx(0.9, abs=5e-3)
+
+
+def test_value_at_risk_agrees_with_its_cone():
+    m, cone = chance.portfolio(n=12), chance.portfolio(exact=True, n=12)
+    direct(m, size=4096)
+    ipopt(cone)
+    assert pyo.value(m.obj) == approx(pyo.value(cone.obj), rel=1e-2)
+
+
+def test_a_slack_constraint_reports_its_true_probability():
+    m = stocking(stats.norm())
+    m.x.setlb(2)
+    direct(m)
+    assert m.x.value == approx(2) and pyo.value(m.p) == approx(stats.norm.cdf(2), abs=m.p.error)
+
+
+def test_the_level_may_be_a_param_of_an_expanded_model():
+    m = stocking(stats.norm())
+    m.level = pyo.Param(mutable=True, initialize=0.9)
+    m.service.set_value(m.p >= m.level)
+    expand(m)
+    m.level = 0.8
+    ipopt(m)
+    assert m.x.value == approx(stats.norm.ppf(0.8), abs=1e-2)
+
+
+def test_each_member_of_an_indexed_probability_is_its_own_constraint():
+    m = chance.joint()
+    m.service.deactivate()
+    m.each = sg.Probability(range(2), block=m.b, rule=lambda m, i: [m.b.z[i] <= m.x[i]])
+    m.own = pyo.Constraint(range(2), rule=lambda m, i: m.each[i] >= (0.8, 0.95)[i])
+    direct(m)
+    assert [each.value for each in m.x.values()] == approx(
+        stats.norm(10, 2).ppf([0.8, 0.95]), abs=1e-2
+    )
+    assert pyo.value(m.safe) == approx(0.76, abs=2e-3)
+
+
+def with_recourse():
+    m = stocking(stats.uniform())
+    m.b.rush = pyo.Var(bounds=(0, None))
+    m.b.cover = pyo.Constraint(expr=m.x + m.b.rush >= m.b.d)
+    m.p.set_value(m.b.rush <= 0)
+    m.cost = sg.Expectation(block=m.b, expr=4 * m.b.rush)
+    m.obj.expr = m.x + m.cost
+    return m
+
+
+def test_a_probability_that_is_only_read_may_hold_recourse():
+    m = with_recourse()
+    m.service.deactivate()
+    direct(m)
+    assert pyo.value(m.p) == approx(0.75, abs=2e-3)
+
+
+def test_what_is_not_supported_is_refused():
+    assert_refused(with_recourse(), "'p' depends on 'b.rush'.*binary", sg.UnsupportedModelError)
+    assert_refused(
+        stocking(sg.Empirical([1, 2, 3])), "'p' has 3 scenarios", sg.UnsupportedModelError
+    )
+    signed = sg.Quadrature(np.arange(40), [-0.95, *[0.05] * 39])
+    assert_refused(
+        stocking(stats.norm()), "'p' is a Probability", sg.NegativeWeightError, quadrature=signed
+    )
+    for holds in (lambda m: m.b.d == m.x, lambda m: m.b.d - m.x):
+        with pytest.raises(sg.SparseGridError, match="takes an inequality"):
+            stocking(stats.norm(), holds)
+
+
+def test_a_level_that_cannot_be_met_is_not_reported_as_optimal():
+    m = stocking(stats.norm())
+    m.x.setub(1)
+    assert not pyo.check_optimal_termination(pyo.SolverFactory("sparsegrid").solve(m))

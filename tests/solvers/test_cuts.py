@@ -1,0 +1,149 @@
+"""Generated problems with linear recourse, beside HiGHS on the expansion."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.opt import TerminationCondition
+from pytest import approx
+from scipy import stats
+
+import pyomo_sparsegrid as sg
+from benchmarks import problems
+from tests.models import direct, expand, ipopt
+
+
+def network(seed=0, kind="plain", plants=4, shops=6):
+    """Build capacity, then ship. Demands, costs, a yield and a bound are random."""
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    m.x = pyo.Var(
+        range(plants), bounds=(0, 40), within=pyo.Integers if kind == "integer" else pyo.Reals
+    )
+    m.room = pyo.Constraint(expr=sum(m.x.values()) <= (100 if kind == "no slack" else 33))
+    m.b = b = pyo.Block()
+    b.d, b.r = pyo.Param(range(shops), mutable=True), pyo.Param(range(3), mutable=True)
+    b.ship = pyo.Var(
+        range(plants), range(shops), bounds=lambda b, i, j: (0, 8 * b.r[0] if i == j else None)
+    )
+    b.lost = pyo.Var(range(shops), bounds=(0, 0 if kind == "no slack" else None))
+    b.made = pyo.Constraint(
+        range(plants), rule=lambda b, i: sum(b.ship[i, :]) <= m.x[i] * (b.r[1] if i else 1)
+    )
+    b.met = pyo.Constraint(
+        range(shops), rule=lambda b, j: b.r[2] * sum(b.ship[:, j]) + b.lost[j] >= b.d[j]
+    )
+    cost = sum(rng.uniform(1, 4) * each * b.r[i % 3] for (i, _), each in b.ship.items()) + 12 * sum(
+        b.lost.values()
+    )
+    m.e = sg.Expectation(
+        block=b, distribution={"d": stats.uniform(2, 8), "r": stats.uniform(0.8, 0.3)}, expr=cost
+    )
+    total = sum(rng.uniform(1, 2) * each for each in m.x.values()) + m.e
+    if kind == "cvar":
+        m.tail = sg.CVaR(block=b, expr=cost, alpha=0.8)
+        total += m.tail
+    if kind == "bounded mean":
+        m.room.deactivate()
+        m.lost = sg.Expectation(block=b, expr=sum(b.lost.values()))
+        m.service = pyo.Constraint(expr=m.lost <= 0.1)
+    if kind == "bounded cvar":
+        m.room.deactivate()
+        m.tail = sg.CVaR(block=b, expr=cost, alpha=0.8)
+        m.service = pyo.Constraint(expr=m.tail <= 118)
+    if kind == "quadratic":
+        total += 0.05 * sum(each**2 for each in m.x.values())
+    m.obj = (
+        pyo.Objective(expr=-total, sense=pyo.maximize)
+        if kind == "maximise"
+        else pyo.Objective(expr=total)
+    )
+    if kind != "integer":
+        m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return m
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "plain",
+        "maximise",
+        "no slack",
+        "integer",
+        "cvar",
+        "bounded mean",
+        "bounded cvar",
+        "quadratic",
+    ],
+)
+def test_cuts_agree_with_the_extensive_form(kind, seed):
+    m, whole = network(seed, kind), expand(network(seed, kind), size=384)
+    results = direct(m, size=384)
+    if kind == "quadratic":
+        ipopt(whole)
+    else:
+        pyo.SolverFactory("highs").solve(whole, options={"mip_rel_gap": 1e-9})
+        bounds = results.problem.lower_bound, results.problem.upper_bound
+        assert bounds == approx((pyo.value(whole.obj),) * 2, rel=1e-7) and bounds[0] <= bounds[1]
+    assert results.route == "cuts"
+    assert pyo.value(m.obj) == approx(pyo.value(whole.obj), rel=1e-7)
+    for name in ("room", "service") if kind != "integer" else ():
+        if m.component(name) is not None and m.component(name).active:
+            assert m.dual[m.component(name)] == approx(
+                whole.dual[whole.component(name)], rel=1e-2, abs=1e-5
+            )
+    if kind in ("plain", "no slack"):
+        assert m.e.scenario_values() == approx(whole.e.scenario_values(), rel=1e-4)
+
+
+def test_integer_recourse_goes_to_the_extensive_form_and_the_log_says_why(caplog):
+    m = network()
+    m.b.lost[0].domain = pyo.NonNegativeIntegers
+    with caplog.at_level("INFO", "pyomo_sparsegrid"):
+        direct(m, size=8)
+    assert "together with HiGHS, because block 'b' has integer decisions" in caplog.text
+
+
+@pytest.mark.parametrize("size", [16, 512])
+def test_an_infeasible_model_names_a_scenario(size):
+    m = network(kind="no slack")
+    m.room.set_value(sum(m.x.values()) <= 45)
+    results = pyo.SolverFactory("sparsegrid").solve(m, size=size)
+    assert results.solver.termination_condition == TerminationCondition.infeasible
+    assert "feasible in scenario" in results.solver.message and m.x[0].value is None
+
+
+@pytest.mark.parametrize("size", [16, 512])
+@pytest.mark.parametrize(
+    ("where", "message"), [("scenario", "no bound in scenario"), ("first", "first stage")]
+)
+def test_an_unbounded_model_says_where(where, message, size):
+    m = network()
+    if where == "scenario":
+        m.e.set_value(m.e.integrand - 13 * m.b.r[0] * m.b.lost[0])
+    else:
+        m.room.deactivate()
+        m.x[0].setub(None)
+        m.obj.expr -= 5 * m.x[0]
+    results = pyo.SolverFactory("sparsegrid").solve(m, size=size)
+    assert results.solver.termination_condition == TerminationCondition.unbounded
+    assert message in results.solver.message
+
+
+def test_a_time_limit_leaves_the_best_solution_with_its_gap():
+    m = network(plants=12, shops=30)
+    m.room.deactivate()
+    results = pyo.SolverFactory("sparsegrid").solve(m, size=16384, time_limit=3)
+    assert results.solver.termination_condition == TerminationCondition.maxTimeLimit
+    assert results.problem.lower_bound <= pyo.value(m.obj) == approx(results.problem.upper_bound)
+
+
+def test_the_gap_interval_holds_the_true_gap():
+    m = problems.farmer()
+    results = direct(m, rtol=1e-4)
+    true = sg.validate(m, 2**15).objective - problems.FARMER
+    assert results.gap_interval[0] == 0 and true - 1 <= results.gap_interval[1] < 20
+
+
+def test_a_tolerance_out_of_reach_is_given_up_early():
+    results = pyo.SolverFactory("sparsegrid").solve(network(), rtol=1e-9)
+    assert "out of reach" in results.solver.message and results.history[-1].scenarios <= 8192

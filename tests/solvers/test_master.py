@@ -1,0 +1,96 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from scipy import sparse, stats
+
+import pyomo_sparsegrid as sg
+from benchmarks import plants, problems
+from pyomo_sparsegrid.solvers.scenarios.sparse_lu import Elimination, Factors
+from tests.models import direct, ipopt, tracking
+
+TIGHT = {"tol": 1e-11, "bound_relax_factor": 0.0}
+
+
+@pytest.mark.parametrize(
+    "plant", [plants.batch_reactor(3), plants.batch_reactor(3, waste=0.15), plants.storage(8)]
+)
+def test_the_master_agrees_with_the_model_by_hand(plant):
+    m, hand = plant.ours(), plant.by_hand(sg.sparse_grid(plant.inputs, 3))
+    for each in (m, hand):
+        each.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    assert direct(m, level=3).route == "scenarios"
+    ipopt(hand, options=TIGHT)
+    assert pyo.value(m.obj) == approx(pyo.value(hand.obj), rel=1e-8)
+    for ours, theirs in zip(
+        *(each.component_data_objects(pyo.Var) for each in (m.e.scenarios[7], hand.b[7])),
+        strict=True,
+    ):
+        assert ours.value == approx(theirs.value, abs=1e-5)
+    if m.component("clean") is not None:
+        assert m.dual[m.clean] == approx(hand.dual[hand.clean], rel=1e-5) and m.dual[m.clean] < 0
+
+
+@pytest.mark.parametrize("use", ["log", "variance", "path bound"])
+def test_the_master_agrees_with_the_extensive_form(use):
+    def make():
+        m = plants.batch_reactor(3).ours()
+        if use == "log":
+            m.obj.expr -= pyo.log(m.e[0] + 0.1)
+        elif use == "variance":
+            m.v = sg.Variance(block=m.b, expr=m.b.amount[1, 1])
+            m.obj.expr += 50 * m.v
+        else:
+            m.b.amount[2, 1].setub(0.24)
+        return m
+
+    m, whole = make(), make()
+    assert direct(m, size=64).route == "scenarios"
+    direct(whole, size=64, solver="sparsegrid.ipopt")
+    assert pyo.value(m.obj) == approx(pyo.value(whole.obj), rel=1e-7)
+
+
+def test_smooth_recourse_takes_a_signed_grid():
+    m = problems.smooth_recourse()
+    results = direct(m)
+    assert results.route == "scenarios" and m.e.quadrature.weights.min() < 0
+    assert abs(pyo.value(m.obj) - problems.SMOOTH_RECOURSE) <= results.error_estimate + 1e-7
+
+
+def test_a_scenario_does_not_stay_on_a_maximum():
+    m = tracking(stats.uniform(-1.5, 2))
+    m.b.y = pyo.Var(initialize=0.1)
+    m.e.set_value(m.x**2 + m.b.y**4 - 2 * m.b.d * m.b.y**2 + 1e-6 * m.b.y)
+    direct(m, size=1024)
+    assert pyo.value(m.obj) == approx(-(0.5**3) / 6, rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [1, 1e-3, 1e-6])
+def test_the_default_is_six_significant_digits(size):
+    m = problems.reactor()
+    m.obj.expr = size * m.obj.expr
+    assert direct(m).error_estimate <= 1e-6 * size
+    assert pyo.value(m.obj) == approx(size * problems.REACTOR, rel=1e-6)
+
+
+def test_an_objective_of_zero_converges():
+    m = tracking()
+    m.obj.expr -= 0.25
+    assert direct(m, rtol=1e-8).error_estimate < 1e-9
+
+
+@given(st.integers(0, 10**6), st.integers(1, 30), st.booleans())
+def test_shared_pivots_solve_every_matrix(seed, order, transpose):
+    rng = np.random.default_rng(seed)
+    pattern = sparse.csr_array(
+        (rng.random((order, order)) < 0.15) + np.eye(order)[rng.permutation(order)]
+    )
+    entries, right = rng.normal(size=(200, pattern.nnz)), rng.normal(size=(200, order))
+    matrices = [
+        sparse.csr_array((each, pattern.indices, pattern.indptr), pattern.shape) for each in entries
+    ]
+    found = Factors(Elimination(matrices[0]), entries).solve(right, transpose)
+    for matrix, x, b in list(zip(matrices, found, right, strict=True))[::20]:
+        assert (matrix.T if transpose else matrix) @ x == approx(b, abs=1e-8 * (1 + abs(x).max()))

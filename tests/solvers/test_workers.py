@@ -1,0 +1,113 @@
+"""Real processes, on this machine."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import active_children
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.opt import TerminationCondition
+
+import pyomo_sparsegrid as sg
+from benchmarks import plants
+from tests.models import direct, printed
+from tests.solvers.test_cuts import network
+
+ROOT = Path(__file__).parents[2]
+MODELS = {"states": (plants.storage(8).ours, {"size": 4096}), "cuts": (network, {"size": 1536})}
+
+
+def answer(name, **options):
+    make, own = MODELS[name]
+    direct(m := make(), **own, **options)
+    return pyo.value(m.obj), m
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return {name: answer(name)[0] for name in MODELS}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_local_processes_and_threads_give_the_same_answer(name, alone):
+    assert answer(name, workers=2)[0] == pytest.approx(alone[name], rel=1e-12)
+    with ThreadPoolExecutor(2) as pool:
+        value, m = answer(name, executor=pool)
+        assert value == pytest.approx(alone[name], rel=1e-12)
+        assert sg.validate(m, 2048, executor=pool) == sg.validate(m, 2048)
+
+
+def test_a_dask_client_gives_the_same_answer_and_survives_a_lost_worker(alone):
+    from distributed import Client
+
+    with Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as client:
+        for name in MODELS:
+            assert answer(name, executor=client)[0] == pytest.approx(alone[name], rel=1e-12)
+        victim = next(iter(client.run(os.getpid).values()))
+        threading.Timer(0.2, os.kill, (victim, signal.SIGKILL)).start()
+        assert answer("cuts", executor=client)[0] == pytest.approx(alone["cuts"], rel=1e-12)
+
+
+def test_mpi_gives_the_same_answer(alone):
+    code = (
+        "from mpi4py.futures import MPIPoolExecutor; from tests.solvers.test_workers import "
+        "answer\nif __name__ == '__main__':\n"
+        "    with MPIPoolExecutor() as pool: print(repr(float(answer('states', executor=pool)[0])))"
+    )
+    command = ["mpiexec", "-n", "3", sys.executable, "-m", "mpi4py.futures", "-c", code]
+    output = subprocess.check_output(command, cwd=ROOT, text=True, timeout=200)
+    assert float(output) == pytest.approx(alone["states"], rel=1e-12)
+
+
+def workers():
+    return [each for each in active_children() if "Loky" in each.name]
+
+
+def once_workers_run(action):
+    def wait():
+        while len(workers()) < 2:
+            time.sleep(0.02)
+        time.sleep(0.5)
+        action()
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def test_a_worker_that_dies_costs_a_retry(alone, caplog):
+    once_workers_run(lambda: os.kill(workers()[0].pid, signal.SIGKILL))
+    assert answer("states", workers=2)[0] == pytest.approx(alone["states"], rel=1e-12)
+    assert "solved again" in caplog.text
+
+
+def test_a_time_limit_stops_the_workers():
+    results = pyo.SolverFactory("sparsegrid").solve(
+        plants.storage().ours(), size=2**20, workers=2, time_limit=2
+    )
+    assert results.solver.termination_condition == TerminationCondition.maxTimeLimit
+    assert not workers()
+
+
+def test_ctrl_c_stops_the_workers_and_leaves_the_model():
+    m = plants.storage().ours()
+    before = printed(m)
+    once_workers_run(lambda: os.kill(os.getpid(), signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        direct(m, size=2**20, workers=2)
+    assert printed(m) == before and not workers()
+
+
+def test_a_plain_script_needs_no_main_guard(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "from tests.solvers.test_workers import answer\nprint('once')\nanswer('states', workers=2)"
+    )
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    assert subprocess.check_output([sys.executable, script], env=environment, text=True) == "once\n"
