@@ -118,8 +118,8 @@ def by_mpisppy(name, size):
 
     names, creator = to_mpisppy(Smps(name).model(), size=size)
     options = {
-        "root_solver": "appsi_highs",
-        "sp_solver": "appsi_highs",
+        "root_solver": "highs",
+        "sp_solver": "highs",
         "max_iter": 200,
         "verbose": False,
     }

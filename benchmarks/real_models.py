@@ -18,7 +18,7 @@ from benchmarks.timing import best_of, in_new_process, row, table, timed, verdic
 from pyomo_sparsegrid import sparse_grid
 from pyomo_sparsegrid.solvers.scenarios.workers import Workers
 
-BOUNDED = "batch_reactor", (20, 0.15)
+BOUNDED = "batch_reactor", (20, 0.095)
 
 
 def direct(m, **options):

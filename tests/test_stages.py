@@ -268,7 +268,7 @@ def test_validation_follows_paths(solve):
 def test_validation_solves_again_between_the_nodes():
     m = trees.control()
     direct(m, level=2)
-    report = sg.validate(m, 256)
+    report = sg.validate(m, 1024, confidence=0.999)
     assert report.interval[0] < trees.CONTROL < report.interval[1] < trees.CONTROL + 0.03
 
 

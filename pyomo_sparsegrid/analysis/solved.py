@@ -87,7 +87,7 @@ class Solved:
         planner, found = self.job.planners[number], self.scenarios[number].variables
         own = (each for each in planner.original.stated.free if each.origin in found)
         starts = {variable: float(np.median(found[variable.origin])) for variable in own}
-        return Outcomes(self.job, planner, self.prices[number], starts)
+        return Outcomes(self.job, planner, self.prices[number], starts, self.job.solver)
 
     def read_again(self) -> None:
         """Call it after fixing variables, which changes the model's structure."""

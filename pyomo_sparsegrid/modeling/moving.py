@@ -4,6 +4,7 @@ The rule is built for the standard variable, and ``location + scale * variable``
 """
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,8 @@ def _is_pyomo(argument: Any) -> bool:
 
 
 def _moves(distribution: Any) -> bool:
+    if (pairs := labelled_items(distribution)) is not None:
+        return any(_moves(each) for _, each in pairs)
     if isinstance(distribution, list | tuple):
         return any(map(_moves, distribution))
     arguments = frozen_arguments(distribution)
@@ -52,6 +55,9 @@ def standardised(distribution: Any) -> tuple[Joint, list[Move | None]]:
     if not _moves(distribution):
         joint = as_joint(distribution)
         return joint, [None] * joint.width
+    if (items := labelled_items(distribution)) is not None:
+        joint, own_moves = standardised([each for _, each in items])
+        return Joint(joint.factors, tuple(key for key, _ in items)), own_moves
     if isinstance(distribution, list | tuple):
         joints, moves = zip(*map(standardised, distribution), strict=True)
         return as_joint(joints), [move for own in moves for move in own]
@@ -98,8 +104,12 @@ def argument_entries(distribution: Any, shapes_only: bool) -> list[Any]:
 
 def copied(distribution: Any, memo: dict[Any, Any]) -> Any:
     """Return a `distribution` argument for a clone: with its components, and all else shared."""
-    if (pairs := labelled_items(distribution)) is not None:
-        return ComponentMap([(copy.deepcopy(key, memo), copied(each, memo)) for key, each in pairs])
+    if isinstance(distribution, Mapping):
+        return ComponentMap(
+            [(copy.deepcopy(key, memo), copied(each, memo)) for key, each in distribution.items()]
+        )
+    if labelled_items(distribution) is not None:
+        return distribution.map(lambda each: copied(each, memo))
     if not _moves(distribution):
         return distribution
     if isinstance(distribution, list | tuple):

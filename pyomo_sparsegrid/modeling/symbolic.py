@@ -97,11 +97,11 @@ class Symbolic:
         self.equal = np.array([row.equality for row in rows], bool)
         self.integer = np.array([variable.integer for variable in self.free], bool)
         arrays = (*self._parts, self._sizes, self.equal, self.integer)
-        self._key = self._tape.key, *(each.tobytes() for each in arrays)
+        self.key = self._tape.key, *(each.tobytes() for each in arrays)
 
     def memo(self, name: Any, build: Callable[[], _T]) -> _T:
         """Return what `build` gives, which must depend on nothing but the structure and `name`."""
-        own: dict[Any, Any] = remembered("blocks", _KEPT, self._key, dict)
+        own: dict[Any, Any] = remembered("blocks", _KEPT, self.key, dict)
         if name not in own:
             own[name] = build()
         found: _T = own[name]

@@ -43,7 +43,9 @@ def _check_nodes(planner: Planner, plan: Plan, stream: int) -> list[Quadrature]:
     spec = GridSpec(planner.joint, 1)
     if not spec.dimensions and spec.outcomes <= _LARGEST:
         return [smolyak_grid(spec, _LARGEST)]
-    width = len(planner.joint.marginals) + 8 * len(planner.original.free)
+    width = len(planner.joint.marginals) + (
+        512 if planner.original.symbolic.externals else 8
+    ) * len(planner.original.free)
     size = max(min(_VALUES // width, _LARGEST), 2 * len(plan.quadrature)) / _REPLICATES
     return [
         sampled(planner.joint, 2 ** int(math.log2(size)), *planner.sampler((4, stream, i)))
@@ -64,7 +66,8 @@ def _read(
         return np.vstack([read_out(template, roots, {}, each) for each in samples])
     prices = solution.prices[job.planners.index(planner)] if solution.prices else None
     prices = prices or objective_prices(job.outline, template) or [0.0] * len(template.integrals)
-    outcomes, parts = Outcomes(job, planner, prices, solution.typical_values()), []
+    solver = None if job.has_engine(planner) else job.solver
+    outcomes, parts = Outcomes(job, planner, prices, solution.typical_values(), solver), []
     for each in samples:
         values, feasible = outcomes.solve(each)
         parts.append(np.where(feasible[:, None], outcomes.read(roots, values, each), np.nan))

@@ -38,6 +38,7 @@ class Job:
             for i, template in enumerate(outline.templates)
         ]
         self.tee, self.strict = options.tee, False
+        self.resumed = False  # Whether the model holds the solution of nearly the same problem.
         self.loaded: Solution | None = None
         self.starts: dict[Variable, float] = {}
         self.scale, self.accuracy = 1.0, 1e-9

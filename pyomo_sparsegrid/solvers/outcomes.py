@@ -14,6 +14,7 @@ from pyomo_sparsegrid.modeling.scope import Row, Variable
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
+from pyomo_sparsegrid.solvers.backends.pyomo_solver import PyomoSolver
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.refinement.probe import priced_cost
 from pyomo_sparsegrid.solvers.scenarios.readout import ACTIVE, Values, read_out, slacks
@@ -29,8 +30,14 @@ class Outcomes:
     """
 
     def __init__(
-        self, job: Job, planner: Planner, prices: Sequence[float], starts: Mapping[Variable, float]
+        self,
+        job: Job,
+        planner: Planner,
+        prices: Sequence[float],
+        starts: Mapping[Variable, float],
+        solver: PyomoSolver | None,
     ) -> None:
+        self._solver = solver
         self._job, self.planner, self._starts = job, planner, starts
         self.template = template = planner.original
         self.own = template.stated
@@ -72,7 +79,7 @@ class Outcomes:
             self.planner.typical,
             job.workers,
             [0],
-            job.solver,
+            self._solver,
         )
         stage.start_from(self._starts)
         return stage

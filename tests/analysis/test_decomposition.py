@@ -54,7 +54,7 @@ def test_the_l_shaped_method_sees_random_terms_in_the_first_stage_alone(sense):
     m.e.set_value(m.b.d * m.x + 2 * m.b.y + m.b.d)
     m.obj.expr, m.obj.sense = sense * (m.e + 1), sense
     names, creator = to_mpisppy(m)
-    solvers = {"root_solver": "appsi_highs", "sp_solver": "appsi_highs"}
+    solvers = {"root_solver": "highs", "sp_solver": "highs"}
     method = LShapedMethod({**solvers, "valid_eta_lb": dict.fromkeys(names, -99)}, names, creator)
     method.lshaped_algorithm()
     direct(m)

@@ -139,3 +139,19 @@ def test_a_second_solve_agrees_with_a_fresh_one(drift):
     results = direct(m)
     direct(fresh := plant.ours([*plant.inputs[:-1], stats.norm(drift, 2)]), rtol=1e-9)
     assert abs(pyo.value(m.obj) - pyo.value(fresh.obj)) <= results.error_estimate < 1e-6
+
+
+def test_a_second_solve_sees_an_effect_that_a_param_switches_on():
+    m = tracking()
+    m.on, m.b.r, m.b.y = (
+        pyo.Param(mutable=True, initialize=0),
+        pyo.Param(range(2), mutable=True),
+        pyo.Var(),
+    )
+    m.b.c = pyo.Constraint(expr=m.b.y == m.on * (m.b.r[0] * m.b.r[1]) ** 2)
+    m.f = sg.Expectation(block=m.b, distribution={"r": stats.norm()}, expr=m.b.y)
+    m.obj.expr += m.f
+    for on in (0, 1e-3, 1.1e-3):
+        m.on = on
+        direct(m)
+        assert pyo.value(m.f) == approx(on, abs=1e-9)

@@ -129,11 +129,8 @@ def test_what_is_not_known_is_refused_by_name():
         def __init__(self):
             super().__init__(ctype=Novel)
 
-        def _pprint(self):
-            return [], [], [], None
-
-        def pprint(self, *args, **keywords):
-            pass
+        def construct(self, data=None):
+            self._constructed = True
 
     m = tracking()
     m.b.new = Novel()

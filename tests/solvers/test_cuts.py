@@ -132,7 +132,7 @@ def test_an_unbounded_model_says_where(where, message, size):
 def test_a_time_limit_leaves_the_best_solution_with_its_gap():
     m = network(plants=12, shops=30)
     m.room.deactivate()
-    results = pyo.SolverFactory("sparsegrid").solve(m, size=16384, time_limit=3)
+    results = pyo.SolverFactory("sparsegrid").solve(m, size=2**16, time_limit=4)
     assert results.solver.termination_condition == TerminationCondition.maxTimeLimit
     assert results.problem.lower_bound <= pyo.value(m.obj) == approx(results.problem.upper_bound)
 

@@ -80,10 +80,13 @@ def test_printed_results_say_what_was_solved():
 def test_an_executable_gets_its_options_in_a_file(tmp_path):
     """Ipopt 3.13 stops on most options if they are on its command line or in its environment."""
     wrapper = tmp_path / "ipopt"
-    wrapper.write_text(
-        f'#!/bin/sh\nfor a; do case $a in option_file_name=*) cp "$(echo "${{a#*=}}" | tr -d \'"\')" {tmp_path}/file;; esac; done\n'
-        f'echo "$@ $ipopt_options" > {tmp_path}/line\nexec pounce "$@"\n'
-    )
+    lines = [
+        "#!/bin/sh",
+        f'echo "$@ $ipopt_options" > {tmp_path}/line',
+        f"cp $(echo $ipopt_options | cut -d= -f2 | tr -d '\"') {tmp_path}/file",
+        'exec pounce "$@"',
+    ]
+    wrapper.write_text("\n".join(lines))
     wrapper.chmod(0o755)
     classic = pyo.SolverFactory("ipopt", executable=str(wrapper))
     ours = pyo.SolverFactory("sparsegrid.ipopt", executable=str(wrapper))

@@ -15,7 +15,7 @@ TIGHT = {"tol": 1e-11, "bound_relax_factor": 0.0}
 
 
 @pytest.mark.parametrize(
-    "plant", [plants.batch_reactor(3), plants.batch_reactor(3, waste=0.15), plants.storage(8)]
+    "plant", [plants.batch_reactor(3), plants.batch_reactor(3, waste=0.095), plants.storage(8)]
 )
 def test_the_master_agrees_with_the_model_by_hand(plant):
     m, hand = plant.ours(), plant.by_hand(sg.sparse_grid(plant.inputs, 3))

@@ -19,7 +19,7 @@ from benchmarks import plants
 from tests.models import direct, printed
 from tests.solvers.test_cuts import network
 
-ROOT = Path(__file__).parents[2]
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
 MODELS = {"states": (plants.storage(8).ours, {"size": 4096}), "cuts": (network, {"size": 1536})}
 
 
@@ -56,14 +56,14 @@ def test_a_dask_client_gives_the_same_answer_and_survives_a_lost_worker(alone):
         assert answer("cuts", executor=client)[0] == pytest.approx(alone["cuts"], rel=1e-12)
 
 
-def test_mpi_gives_the_same_answer(alone):
-    code = (
+def test_mpi_gives_the_same_answer(alone, tmp_path):
+    (script := tmp_path / "script.py").write_text(
         "from mpi4py.futures import MPIPoolExecutor; from tests.solvers.test_workers import "
         "answer\nif __name__ == '__main__':\n"
-        "    with MPIPoolExecutor() as pool: print(repr(float(answer('states', executor=pool)[0])))"
+        "    with MPIPoolExecutor() as pool: print(float(answer('states', executor=pool)[0]))"
     )
-    command = ["mpiexec", "-n", "3", sys.executable, "-m", "mpi4py.futures", "-c", code]
-    output = subprocess.check_output(command, cwd=ROOT, text=True, timeout=200)
+    command = ["mpiexec", "-n", "3", sys.executable, "-m", "mpi4py.futures", script]
+    output = subprocess.check_output(command, env=ENVIRONMENT, text=True, timeout=200)
     assert float(output) == pytest.approx(alone["states"], rel=1e-12)
 
 
@@ -109,5 +109,4 @@ def test_a_plain_script_needs_no_main_guard(tmp_path):
     script.write_text(
         "from tests.solvers.test_workers import answer\nprint('once')\nanswer('states', workers=2)"
     )
-    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
-    assert subprocess.check_output([sys.executable, script], env=environment, text=True) == "once\n"
+    assert subprocess.check_output([sys.executable, script], env=ENVIRONMENT, text=True) == "once\n"

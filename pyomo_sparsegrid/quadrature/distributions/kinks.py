@@ -14,7 +14,7 @@ _REACH = 4.5  # In normal scores.
 
 
 def has_kink(factor: Nonlinear) -> bool:
-    """On a step 16 times shorter, a smooth map's differences fall 65,000-fold, and a kink's 16."""
+    """On a step 16 times shorter, a smooth map's differences fall 65,000-fold, a kink's 16-fold."""
     marginals, rng = factor.marginals, np.random.default_rng(0)
     moving = [i for i, each in enumerate(marginals) if not isinstance(each, Finite | Countable)]
     axes = np.eye(len(marginals))[moving]
@@ -42,6 +42,9 @@ def has_kink(factor: Nonlinear) -> bool:
             fine = differences(origin, direction, np.linspace(steps[place], steps[place + 4], 65))[
                 0
             ]
-            if shares[place, column] > 1e-6 and fine[:, column].max() > coarse[place, column] / 150:
+            if (
+                shares[place, column] > 1e-5
+                and fine[:, column].max() > coarse[place, column] / 2000
+            ):
                 return True
     return False

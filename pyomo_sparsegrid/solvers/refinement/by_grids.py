@@ -83,10 +83,16 @@ def _by_levels(attempts: Attempts) -> Iterator[Attempt]:
             attempts, attempts.attempt(solution, 2 * change if len(values) > 2 else math.inf)
         )
 
+        if len(values) > 2 and attempts.solver_error(solution) > max(
+            attempts.allowed(solution), change
+        ):
+            raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")
+
 
 def _adaptively(attempts: Attempts) -> Iterator[Attempt]:
     apart, late = attempts.route.strategy.apart, attempts.job.deadline.late
     refiners = [BlockRefiner(planner, apart, late) for planner in attempts.open]
+    attempts.job.resumed = all(refiner.memory for refiner in refiners)
     while True:
         solution = _solve(attempts, [refiner.grid for refiner in refiners])
         allowed, floor = attempts.allowed(solution), attempts.solver_error(solution)
@@ -95,6 +101,7 @@ def _adaptively(attempts: Attempts) -> Iterator[Attempt]:
         if len(probes) < len(refiners):
             raise NotSmoothError("integers leave its statistics without prices")
         estimates = [r.estimate(probe, target) for r, probe in zip(refiners, probes, strict=True)]
+        solution.memories = {each.planner.template: each.memory for each in refiners}
         yield _with_rare_events(attempts, attempts.attempt(solution, sum(estimates)))
         if max(estimates) <= target:
             raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")

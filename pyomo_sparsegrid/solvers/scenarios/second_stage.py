@@ -1,5 +1,6 @@
 """What a block's scenarios do once the first stage is fixed. Engines are called from here."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -96,7 +97,10 @@ class SecondStage:
     ) -> Iterator[tuple[slice, Responses]]:
         """Yield each batch's scenarios and responses. `warm` keeps what speeds up the next call."""
         size, memory = self.engine.batch, {} if warm is None else warm
-        parts = [slice(k, min(k + size, len(nodes))) for k in range(0, len(nodes), size)]
+        firsts = range(
+            0, max(len(nodes) - size // 2, min(len(nodes), 1)), size
+        )  # A short rest joins the last.
+        parts = list(itertools.starmap(slice, itertools.pairwise([*firsts, len(nodes)])))
         tasks = ((request, self.table(nodes, part), memory.get(part.start)) for part in parts)
         if isinstance(self.engine, SolverEngine):  # A solver object cannot travel.
             results: Any = (self.engine.solve(*task) for task in tasks)

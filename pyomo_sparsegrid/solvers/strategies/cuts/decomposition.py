@@ -66,7 +66,21 @@ class Cuts(Strategy):
             fewer = [thinned(p, size) if p.template in self._stages else p for p in plans]
             with suppress(UnsuitedError):
                 start = self._solve(fewer, max(gap, 1e-4))
-        return self._decomposed(plans, start if start and start.answer.solved else None, gap)
+        solution = self._decomposed(plans, start if start and start.answer.solved else None, gap)
+        late = solution.answer.condition == TerminationCondition.maxTimeLimit
+        if (
+            late
+            and not solution.answer.usable
+            and start
+            and start.answer.usable
+            and start is not self.job.loaded
+        ):
+            message = f"The time limit is reached after {start.scenarios:,} of the scenarios"
+            start.answer = replace(
+                start.answer, condition=solution.answer.condition, message=message, feasible=True
+            )
+            return start
+        return solution
 
     def _decomposed(self, plans: Sequence[Plan], start: Solution | None, gap: float) -> Solution:
         outline, own = self.job.outline, [plan for plan in plans if plan.template in self._stages]

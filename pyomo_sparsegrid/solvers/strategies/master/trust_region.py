@@ -8,6 +8,7 @@ Ridzal and van Bloemen Waanders, 2013). A scenario that breaks an inequality joi
 import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -57,6 +58,9 @@ class SmallMaster(Strategy):
         job.workers.start()
         coarse = [models[p.template].coarse(p) if p.template in models else p for p in plans]
         start = job.loaded
+        if start is None and job.resumed:
+            with suppress(UnsuitedError):
+                return _Descent(job, models, plans, coarse, None).run()
         if start is None:
             try:
                 start = _Descent(job, models, coarse, coarse, None).run()
