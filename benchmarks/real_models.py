@@ -8,6 +8,7 @@ import pickle
 import shutil
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 
 import pyomo.environ as pyo
@@ -123,6 +124,9 @@ def workers():
         abs(one - two),
         verdict(met),
     )
+    with ThreadPoolExecutor(2) as pool:
+        both = max(each[2] for each in pool.map(lambda _: ours("batch_reactor", level=5), range(2)))
+    print(f"\nTwo separate solves at once gain {2 * alone / both:.2f} times on this machine.")
     _traffic()
 
 

@@ -92,7 +92,10 @@ def calibrated(job: Job, route: Route, plans: Sequence[Plan]) -> tuple[Solution,
         for planner, plan in owners:
             _start(job, planner, plan)
     solution, error = route.solve(plans), 0.0
-    samples = {planner: _check_nodes(planner, plan, 0) for planner, plan in owners}
+    samples = job.checks
+    for planner, plan in owners:
+        if sum(map(len, samples.get(planner, ()))) < 2 * len(plan.quadrature):
+            samples[planner] = _check_nodes(planner, plan, 0)
     for _ in range(_ROUNDS if owners else 0):
         if not solution.answer.solved:
             break

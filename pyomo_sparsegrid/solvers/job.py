@@ -41,6 +41,7 @@ class Job:
         self.resumed = False  # Whether the model holds the solution of nearly the same problem.
         self.loaded: Solution | None = None
         self.starts: dict[Variable, float] = {}
+        self.checks: dict[Planner, list[Quadrature]] = {}  # The samples that correct a Probability.
         self.scale, self.accuracy = 1.0, 1e-9
         self._stages: dict[Planner, SecondStage] = {}
         self._warned: set[Any] = set()

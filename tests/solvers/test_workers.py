@@ -68,14 +68,13 @@ def test_mpi_gives_the_same_answer(alone, tmp_path):
 
 
 def workers():
-    return [each for each in active_children() if "Loky" in each.name]
+    return [each for each in active_children() if "Dask" not in each.name]
 
 
 def once_workers_run(action):
     def wait():
         while len(workers()) < 2:
             time.sleep(0.02)
-        time.sleep(0.5)
         action()
 
     threading.Thread(target=wait, daemon=True).start()

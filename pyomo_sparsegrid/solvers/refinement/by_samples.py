@@ -44,21 +44,18 @@ class Sampling:
         self._limit = 2 ** int(math.log2(min(planner.limit for planner in attempts.open)))
         self._size = min(max(planner.default_size for planner in attempts.open), self._limit)
         self._events = {p: rare_outcomes(p.joint, self._size) for p in attempts.open}
-        if attempts.has_chances and not (self._job.options.tol or self._job.options.rtol):
-            self._limit = min(self._limit, 4 * self._size)
         self._stuck = False
         self.error = math.inf
 
     def rounds(self) -> Iterator[Attempt]:
         attempts, trend = self._attempts, list[tuple[int, float]]()
         self._job.accuracy = min(1e-5, attempts.tolerance / 100)
+        if attempts.has_chances:
+            yield from self._rounds_with_chances()
         while True:
             solution = self._solve()
             small = [
-                self._samples(
-                    max(self._size // _REPLICATES, 32 if attempts.has_chances else 1),
-                    (self._size, i),
-                )
+                self._samples(max(self._size // _REPLICATES, 1), (self._size, i))
                 for i in range(_REPLICATES)
             ]
             values = self._optima(small)
@@ -77,6 +74,29 @@ class Sampling:
                 raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")
             trend.append((self._size, attempt.estimate))
             self._grow(attempt, trend)
+
+    def _rounds_with_chances(self) -> Iterator[Attempt]:
+        """Each solution is corrected on a far larger sample, so it gains only in its decisions.
+
+        Two independent solves on a quarter of the scenarios show how much is left to gain.
+        """
+        attempts = self._attempts
+        while True:
+            small = [self._samples(max(self._size // 4, 32), (self._size, i)) for i in range(2)]
+            values = np.array([attempts.solve(each).answer.objective for each in small])
+            solution = self._solve()
+            estimate = 1.5 * abs(values - solution.answer.objective).max()
+            attempt = attempts.attempt(
+                solution, estimate + self._look_for_events(solution, estimate)[0]
+            )
+            yield attempt
+            if attempts.check_error > max(attempt.allowed, estimate):
+                raise OutOfRoomError("the samples that check each Probability allow no more")
+            if self._size >= self._limit:
+                raise OutOfRoomError(
+                    f"the sample would pass max_scenarios={self._job.options.max_scenarios:,}"
+                )
+            self._size = min(4 * self._size, self._limit)
 
     def _samples(self, size: int, stream: tuple[int, ...] = ()) -> list[Quadrature]:
         return [
@@ -160,7 +180,7 @@ class Sampling:
     ) -> tuple[float, float] | None:
         """Return a 95% interval on the solution's optimality gap (Mak, Morton and Wood, 1999)."""
         attempts, sense = self._attempts, self._job.outline.sense
-        if len(optima) < _REPLICATES or attempts.has_chances:
+        if len(optima) < _REPLICATES:
             return None
         gaps = sense * (solution.answer.objective - np.array(optima))
         for i, planner in enumerate(attempts.open):

@@ -106,13 +106,12 @@ class IndexSearch:
         """
         self._checks += 1
         indices, before = list(self.effects), self.estimate
-        sizes = _anchors(self._cost * self.differences.size(indices)) * self.differences.sizes(
-            indices
-        )
+        count = _anchors(self._cost * self.differences.size(indices))
+        sizes = count * self.differences.sizes(indices)
         chances = _chances(np.array(list(self.effects.values())), sizes, 2 * self._budget)
         chances[[len(index) == 1 for index in indices]] = 1
         drawn = self._draw(chances)
-        found = self._effects(probe, [indices[i] for i in drawn], anchored=True, central=False)
+        found = self._effects(probe, [indices[i] for i in drawn], anchored=True, alone=count)
         for i, effect in zip(drawn, found, strict=True):
             self.effects[indices[i]] += max(effect - self.effects[indices[i]], 0) / chances[i]
         self.misleading = self.estimate > 4 * before
@@ -232,8 +231,10 @@ class IndexSearch:
                     yield child
 
     def _effects(
-        self, probe: Probe, indices: list[Index], anchored: bool, central: bool = True
+        self, probe: Probe, indices: list[Index], anchored: bool, alone: int = 0
     ) -> list[float]:
+        """Measure at the centre, and at anchors if `anchored`. Or measure at `alone` anchors
+        only."""
         if not indices:
             return []
         size = self.differences.size(indices)
@@ -241,9 +242,9 @@ class IndexSearch:
         parts = [indices[i::pieces] for i in range(min(pieces, len(indices)))]
         found: dict[Index, float] = {}
         for part in parts:
-            effects = self._at(probe, part) if central else np.zeros(len(part))
+            effects = np.zeros(len(part)) if alone else self._at(probe, part)
             if anchored:
-                count = 1 if len(self.axes) == 1 else _anchors(size * self._cost)
+                count = 1 if len(self.axes) == 1 else alone or _anchors(size * self._cost)
                 marginals = [each.marginal for each in self.differences.spec.dimensions]
                 anchors = stratified_points(marginals, count, (self.seed, self._checks))
                 deep = self._deep(part, _CHEAP / 5 / self._cost)

@@ -1,16 +1,24 @@
 """Share batches of scenarios among processes. Results come back in the order of the batches."""
 
+import gc
 import logging
+import multiprocessing
 import pickle
+import signal
+import sys
 import threading
 import time
 import uuid
+import warnings
 from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from functools import cache
 from typing import Any
 
+import highspy
 import loky
+import numpy as np
 
 from pyomo_sparsegrid.errors import SparseGridError
 
@@ -44,8 +52,15 @@ class Deadline:
             raise OutOfTimeError
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Once it has freed a block this large, glibc stops returning each batch's to the system."""
+    np.empty(30 * 2**20, np.uint8)
+
+
 def _work(key: str, payload: bytes | None, task: Task) -> Any:
     """Run in a worker. Return None if it has not been sent the engine yet."""
+    _keep_freed_memory()
     engines: OrderedDict[str, Any] = vars(_received).setdefault("engines", OrderedDict())
     if key not in engines:
         if payload is None:
@@ -57,7 +72,10 @@ def _work(key: str, payload: bytes | None, task: Task) -> Any:
 
 
 def _start() -> None:
-    """Run in a worker, which imports this package to do so."""
+    """Run in a new worker. The caller handles Ctrl-C, and a fork has none of HiGHS's threads."""
+    gc.freeze()  # A collection would make it copy the caller's memory.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    highspy.Highs.resetGlobalScheduler(False)
 
 
 class Workers:
@@ -82,11 +100,15 @@ class Workers:
             self._executor = None
 
     def start(self) -> None:
-        """Let local processes import while the model is compiled."""
+        """On Linux a worker is a fork, which saves the seconds that its imports would take."""
         if self._count > 1 and self._executor is None:
-            self._executor = loky.ProcessPoolExecutor(self._count, env=_ONE_THREAD)
-            for _ in range(self._count):
-                self._executor.submit(_start)
+            context = multiprocessing.get_context("fork") if sys.platform == "linux" else None
+            self._executor = loky.ProcessPoolExecutor(
+                self._count, context=context, initializer=_start, env=_ONE_THREAD
+            )
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
+                self._executor.submit(int)  # They start with the first task.
 
     def solve(self, engine: Any, tasks: Iterable[Task], count: int) -> Iterator[Any]:
         """Yield ``engine.solve(*task)`` for each of the `count` tasks."""
@@ -95,6 +117,7 @@ class Workers:
         if count > 1 and self._executor is not None:
             yield from self._shared(engine, iter(tasks))
             return
+        _keep_freed_memory()
         for task in tasks:
             self.deadline.check()
             yield engine.solve(*task)

@@ -48,7 +48,7 @@ class BlockModel:
     def __init__(self, planner: Planner, stage: SecondStage) -> None:
         self.planner, self.stage = planner, stage
         self.curvature = np.zeros((0, 0))
-        self._anchor: Array | None = None
+        self._anchor, self._count = np.zeros(0), 0  # Where, and on how many scenarios.
 
     def coarse(self, plan: Plan) -> Plan:
         """Return a few scenarios that give the curvature, and a start."""
@@ -56,7 +56,13 @@ class BlockModel:
             with suppress(SparseGridError):
                 grid = smolyak_grid(GridSpec(self.planner.joint, 2), _MOST_COARSE)
                 return Plan(plan.template, grid) if len(grid) < len(plan.quadrature) else plan
-        return plan if len(plan.quadrature) <= _MOST_COARSE else thinned(plan, _MOST_COARSE // 2)
+        size = _MOST_COARSE // (16 if self.is_wide else 2)
+        return plan if len(plan.quadrature) <= 2 * size else thinned(plan, size)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether a scenario's curvature costs many times what its solve does."""
+        return len(self.stage.symbolic.decided) > 64
 
     def sums(self, nodes: Quadrature, decided: Array, prices: Array, seeds: Array) -> Sums:
         stage = self.stage
@@ -92,7 +98,7 @@ class BlockModel:
         """Compute the curvature on `nodes`, unless it is known nearby. Return whether it is new."""
         point = np.append(decided, prices)
         reach = 0.01 * np.append(scales, abs(prices) + 1e-6 * abs(prices).max())
-        if self._anchor is not None and (abs(point - self._anchor) <= reach).all():
+        if self._count >= min(len(nodes), 2) and (abs(point - self._anchor) <= reach).all():
             return False
         stage, engine = self.stage, self.stage.newton
         request = stage.request(prices, decided, patient=False)
@@ -102,6 +108,7 @@ class BlockModel:
         if not np.isfinite(total).all():
             raise UnsuitedError(f"the scenarios of {self.planner.name} have no unique solution")
         self.curvature, self._anchor = np.asarray(total + np.transpose(total)) / 2, point
+        self._count = len(nodes)
         return True
 
     def correct(self, step: Array, change: Array) -> None:

@@ -17,6 +17,7 @@ from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.modeling.scope import Variable
+from pyomo_sparsegrid.modeling.sums import mean_scenario
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import (
@@ -63,12 +64,23 @@ class SmallMaster(Strategy):
                 return _Descent(job, models, plans, coarse, None).run()
         if start is None:
             try:
-                start = _Descent(job, models, coarse, coarse, None).run()
+                start = _Descent(job, models, coarse, coarse, self._at_the_mean(plans)).run()
             except UnsuitedError:
                 start = _Descent(job, models, coarse, coarse, self._rough(plans)).run()
             if all(a is b for a, b in zip(plans, coarse, strict=True)):
                 return start
         return _Descent(job, models, plans, coarse, start).run()
+
+    def _at_the_mean(self, plans: Sequence[Plan]) -> Solution | None:
+        """Where curvature is dear, take the first, long steps on one scenario."""
+        if any(model.is_wide for model in self._models.values()):
+            one = [
+                Plan(p.template, mean_scenario(p.quadrature)) if p.template in self._models else p
+                for p in plans
+            ]
+            with suppress(UnsuitedError):
+                return _Descent(self.job, self._models, one, one, None).run()
+        return None
 
     def _rough(self, plans: Sequence[Plan]) -> Solution:
         """Solve a few scenarios together, where the model's own values are no start."""
