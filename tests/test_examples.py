@@ -5,14 +5,22 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pyomo.environ as pyo
 import pytest
+from scipy import stats
 
+import pyomo_sparsegrid as sg
 from benchmarks import paper, problems
+from tests.models import direct, expand
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # The answers that each prints, and their relative tolerance.
 EXPECTED = {
+    "bakery": (3, 1e-6),
     "batch_reactor": (2, 2e-5),
+    "cluster": (2, 1e-5),
+    "hydro_thermal": (2, 1e-3),
+    "service_level": (2, 1e-3),
     "dispatch": (2, 2e-3),
     "farmer": (6, 5e-4),
     "flowsheet": (1, 1e-6),
@@ -29,7 +37,7 @@ EXPECTED = {
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
 def test_an_example_prints_the_known_answers(path, tmp_path):
     command = [sys.executable, path]
-    if path.stem == "progressive_hedging":
+    if path.stem in ("progressive_hedging", "hydro_thermal"):
         command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", path]
     if path.stem == "frontier":
         if not problems.OR_LIBRARY.is_dir():
@@ -44,6 +52,39 @@ def test_an_example_prints_the_known_answers(path, tmp_path):
         assert float(found) == pytest.approx(float(known), rel=tolerance)
     if path.stem == "progressive_hedging":
         assert "rank 0 of 2 holds 1 of 3" in run.stdout
+
+
+@pytest.mark.parametrize("route", ["direct", "user-scaling", "expanded"])
+def test_an_idaes_flowsheet_becomes_stochastic_with_its_scaling_factors(route):
+    from idaes.core.util import scaling
+
+    names = {}
+    exec((EXAMPLES / "flowsheet.py").read_text("utf-8").split("\nm, inlet")[0], names)
+    m, inlet, left = names["flowsheet"]()
+    volumes = [m.fs.first.volume[0], m.fs.second.volume[0]]
+    m.cost = pyo.Objective(expr=500 * sum(volumes) + left)
+    for volume in volumes:
+        scaling.set_scaling_factor(volume, 100)
+    scaling.set_scaling_factor(inlet.flow_vol[0], 1e3)
+    before = [(each.name, each.value, each.fixed) for each in m.component_data_objects(pyo.Var)]
+    random = [
+        (inlet.flow_vol[0], stats.uniform(8e-4, 4e-4)),
+        (inlet.temperature[0], stats.uniform(300, 6)),
+    ]
+    s = sg.two_stage(m, pyo.ComponentMap(random), first_stage=volumes)
+    assert "recourse:   none" in str(sg.describe(s))
+    if route == "expanded":
+        pyo.assert_optimal_termination(pyo.SolverFactory("sparsegrid.ipopt").solve(expand(s)))
+        assert (
+            scaling.get_scaling_factor(s.expectation.scenarios[3].fs.first.inlet.flow_vol[0]) == 1e3
+        )
+    else:
+        direct(s, options={"nlp_scaling_method": route} if route != "direct" else {})
+    assert 1000 * s.scenario.fs.first.volume[0].value == pytest.approx(2.550, abs=1e-3)
+    assert pyo.value(s.objective) == pytest.approx(4.73501 + (2.550 + 3.918) / 2, abs=1e-3)
+    assert before == [
+        (each.name, each.value, each.fixed) for each in m.component_data_objects(pyo.Var)
+    ]
 
 
 def test_the_papers_experiments_agree_in_quick_mode(tmp_path, capsys):

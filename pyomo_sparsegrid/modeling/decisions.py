@@ -83,7 +83,8 @@ class _System:
             return np.where(values == 0, 2 * shift, values * (1 + shift / 4))
 
         others = near(self.centres)
-        jacobian = self._at(self._solve(near(self.starts), others), others)[1]
+        with np.errstate(all="ignore"):
+            jacobian = self._at(self._solve(near(self.starts), others), others)[1]
         # Where a derivative is undefined, only the structure is known.
         broken = ~np.isfinite(jacobian.data)
         jacobian.data[broken] = rng.uniform(1, 2, broken.sum())

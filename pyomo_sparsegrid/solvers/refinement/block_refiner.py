@@ -70,7 +70,7 @@ class BlockRefiner:
 
     def estimate(self, probe: Probe, target: float) -> float:
         """Return the error of `grid` at the probe's solution. Below `target`, it is checked."""
-        search, gap = self._search, 0.0
+        search, gap, probe.target = self._search, 0.0, target
         # With inequalities the sample comes first, since one that switches rules out the grid.
         fresh = self._sample_costs(probe) if len(probe.template.symbolic.sides[0]) else None
         earlier, self.memory = self.memory if self._measured is None else None, None

@@ -135,7 +135,7 @@ class Sampling:
         """Return the effect of what the sample misses, and whether the next one will see more."""
         unseen, added = 0.0, False
         matters = (
-            max(self._attempts.allowed(solution), estimate if math.isfinite(estimate) else 0) / 4
+            max(self._attempts.allowed(solution), estimate if math.isfinite(estimate) else 0) / 8
         )
         for planner, events in self._events.items():
             try:

@@ -13,11 +13,11 @@ from pyomo_sparsegrid.expansion.plan import Planner
 from pyomo_sparsegrid.modeling.graph import Node, total
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely
 from pyomo_sparsegrid.solvers.compile.gradients import Linearised
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.scenarios.engine import Request, Responses
-from pyomo_sparsegrid.solvers.scenarios.readout import Values, read_out, switching_row
+from pyomo_sparsegrid.solvers.scenarios.readout import ACTIVE, Values, read_out, switching_row
 from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage, current_value
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
@@ -39,18 +39,21 @@ def require_no_switching(template: Template, values: Values, nodes: Quadrature) 
 class Change:
     """Weighted sums of the Lagrangian, one per row, and their first-stage gradients.
 
-    `watched` has the sums of the indirect integrals, scaled to the size of the objective.
+    `watched` has the sums of the indirect integrals, scaled to the size of the objective. In the
+    rows that are `kinked`, some inequality binds otherwise than in the solution.
     """
 
     values: Array
     gradients: Array
     watched: Array
+    kinked: Array
 
     def __sub__(self, other: "Change") -> "Change":
         return Change(
             self.values - other.values,
             self.gradients - other.gradients,
             self.watched - other.watched,
+            self.kinked & other.kinked,
         )
 
 
@@ -88,6 +91,7 @@ class Probe:
             np.array(prices, float),
         )
         self._job, self._solution, self.watch = job, solution, watch
+        self.target = np.inf  # The error that matters.
 
     @cached_property
     def _stage(self) -> SecondStage:
@@ -151,29 +155,39 @@ class Probe:
 
     def measure(self, nodes: Quadrature, weights: Any) -> Change:
         """Apply each row of `weights` to the scenarios' values and gradients."""
-        watch = self.watch
+        watch, kinked = self.watch, np.zeros(weights.shape[0], bool)
         with np.errstate(all="ignore"):
             if self.template.free:
-                outputs, gradients = self._solved(nodes, weights.tocsc())
+                outputs, gradients, kinked = self._solved(nodes, weights.tocsc())
                 values, watched = outputs @ self.prices, outputs[:, watch.positions]
             else:
                 values, gradients = self._lagrangian.sums(nodes, weights)
                 watched = weights @ read_out(self.template, watch.integrands, {}, nodes)
         if not all(np.isfinite(each).all() for each in (values, gradients, watched)):
             raise NotSmoothError(f"{self.planner.name} is undefined at some nodes")
-        return Change(values, gradients, watched * watch.factors)
+        return Change(values, gradients, watched * watch.factors, kinked)
 
-    def _solved(self, nodes: Quadrature, weights: Any) -> tuple[Array, Array]:
-        outputs = np.zeros((weights.shape[0], len(self.prices)))
+    @cached_property
+    def _binding(self) -> Array:
+        return np.asarray(self.respond(equally_likely(self.planner.typical[None])).margins < ACTIVE)
+
+    def _solved(self, nodes: Quadrature, weights: Any) -> tuple[Array, Array, Array]:
+        outputs, kinked = (
+            np.zeros((weights.shape[0], len(self.prices))),
+            np.zeros(weights.shape[0], bool),
+        )
         gradients = np.zeros((weights.shape[0], len(self._variables)))
-        for part, found in self._stage.batches(
-            replace(self._request, seeds=self.prices[None]), nodes
-        ):
+        margins = self.planner.has_decisions and bool(len(self.template.symbolic.sides[0]))
+        request = replace(self._request, seeds=self.prices[None], margins=margins)
+        for part, found in self._stage.batches(request, nodes):
             if not found.feasible.all():
                 raise NotSmoothError(f"{self.planner.name} has no solution in some scenarios")
-            outputs += weights[:, part] @ found.outputs
-            gradients += weights[:, part] @ found.gradients[:, 0, : len(self._variables)]
-        return outputs, gradients
+            own = weights[:, part]
+            outputs += own @ found.outputs
+            gradients += own @ found.gradients[:, 0, : len(self._variables)]
+            if margins:
+                kinked |= abs(own) @ ((found.margins < ACTIVE) != self._binding).any(axis=1) > 0
+        return outputs, gradients, kinked
 
     def effects(self, change: Change, sharing: int) -> Array:
         """Return how much each row may change the optimal objective.
@@ -183,7 +197,12 @@ class Probe:
         resistance = np.array([self._solution.resistance.get(id(v), 0.0) for v in self._variables])
         push = np.maximum(abs(change.gradients) - resistance / sharing, 0)
         direct = abs(change.values) + _MOVE * (push @ self._reach)
-        return np.maximum(direct, abs(change.watched).max(axis=1, initial=0))
+        effects = np.maximum(direct, abs(change.watched).max(axis=1, initial=0))
+        if effects[change.kinked].sum() > self.target:
+            raise NotSmoothError(
+                f"an inequality of {self.planner.name} binds in some scenarios only"
+            )
+        return np.asarray(effects)
 
 
 def priced_cost(template: Template, prices: Sequence[float]) -> Node:

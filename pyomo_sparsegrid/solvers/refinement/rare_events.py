@@ -25,6 +25,7 @@ from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 _RADII = np.arange(1.0, 7.6, 0.5)
 _MOST_RAYS = 64
+_MOST_CHECKED, _LINES = 4, 16
 _RARE = 1 / 32  # The share of the sample in which a rare switch may show.
 _FARTHEST = 10  # Deviations, by the fit.
 _SEEN = 16  # Scenarios beyond a point, if the sample is to judge it.
@@ -90,7 +91,14 @@ class _Search:
         if len(scores) < 8:
             return []
         means, deviations = signals.mean(axis=0), signals.std(axis=0)
-        near = np.maximum(deviations, (means - signals.min(axis=0)) / 3) * _FARTHEST > means
+        low, middle, high = np.quantile(signals, [0.03, 0.5, 0.97], axis=0)
+        skewed = middle - low > 1.4 * (high - middle)  # Its tail may reach much further.
+        near = (
+            np.maximum(deviations, (means - signals.min(axis=0)) / 3)
+            * _FARTHEST
+            * np.where(skewed, 100, 1)
+            > means
+        )
         moving = np.flatnonzero(near & (deviations > 1e-7))
         moving = moving[np.lexsort((means[moving] / deviations[moving], ~self._rare[moving]))]
         centred, signals = scores - scores.mean(axis=0), signals[:, moving] - means[moving]
@@ -134,12 +142,39 @@ class _Search:
                 for each in unseen
             ):
                 unseen += self._beyond(direction, around, ray, first, events, size)
-        return unseen
+        unseen.sort(key=lambda each: -each.effect)
+        return [
+            *(self._across(each, events, size) for each in unseen[:_MOST_CHECKED]),
+            *unseen[_MOST_CHECKED:],
+        ]
 
-    def _rays(self, directions: Sequence[Array]) -> list[Responses]:
+    def _across(self, unseen: Unseen, events: Sequence[Event], size: int) -> Unseen:
+        """A curved boundary is nearer beside the ray. Average over parallel lines through a
+        sample."""
+        length = np.linalg.norm(unseen.event.centre)
+        if not length or self._width == 1:
+            return unseen
+        direction, scores = unseen.event.centre / length, self._scores[:_LINES]
+        offsets = scores - np.outer(scores @ direction, direction)
+        found = [
+            each
+            for ray in self._rays([direction] * len(offsets), offsets)
+            if (first := self._first_switch(ray))
+            for each in self._beyond(direction, False, ray, first, events, size)
+        ]
+        effects = np.array([each.effect for each in found]) / len(offsets)
+        if effects.sum() <= unseen.effect:
+            return unseen
+        centre = np.average([each.event.centre for each in found], axis=0, weights=effects)
+        return Unseen(Shifted(centre), float(effects.sum()))
+
+    def _rays(self, directions: Sequence[Array], offsets: Array | None = None) -> list[Responses]:
         if not directions:
             return []
-        found = self._respond(np.vstack([np.outer(_RADII, each) for each in directions]))
+        scores = np.vstack([np.outer(_RADII, each) for each in directions])
+        found = self._respond(
+            scores if offsets is None else scores + offsets.repeat(len(_RADII), axis=0)
+        )
         return [
             found.part(slice(i * len(_RADII), (i + 1) * len(_RADII)))
             for i in range(len(directions))

@@ -50,7 +50,7 @@ class PricedConstraints:
         points, bound, penalty, best = list[Point](), -np.inf, 2 * abs(prices), None
         if start is None:
             raise UnsuitedError("a part of the scenarios gives the cuts no start")
-        centre, reach = start, self._method.scales(start)
+        centre, reach, size = start, self._method.scales(start), 1e-9
         for _ in range(_ROUNDS):
             self._confine(centre, reach)
             prices = np.where(np.isinf(np.where(prices > 0, upper, lower)), 0, prices)
@@ -64,14 +64,15 @@ class PricedConstraints:
             if found.best is None or not found.outcome.solved:
                 return Descent(replace(found.outcome, bound=-np.inf), best)
             points.append(found.best)
-            start, size = found.best.z, abs(found.best.value) + 1e-9
-            penalty = np.maximum(penalty, 0.1 * size / (abs(rows) @ abs(start) + 1e-9 * size))
+            start, size = found.best.z, max(size, abs(found.best.value))
+            sizes = abs(rows) @ np.maximum(abs(start), abs(centre))
+            penalty = np.maximum(penalty, 0.1 * size / np.where(sizes > 0, sizes, 1))
             outcome, shares, short = self._mix(points, penalty)
             prices, penalty = (
                 outcome.multipliers[self._linking],
                 np.where(short, 3 * penalty, penalty),
             )
-            if not outcome.solved or (penalty * (abs(rows) @ abs(start)) > 1e9 * size).any():
+            if not outcome.solved or (penalty * sizes > 1e9 * size).any():
                 break
             if (abs(outcome.z - centre)[self._method.held] > reach / 2).any():
                 reach, bound = 4 * reach, -np.inf
