@@ -333,6 +333,14 @@ RARE = [
         4e4,
         6 * stats.gamma(7).sf(22) - 22 * stats.gamma(6).sf(22),
     ),
+    rare(
+        "gamma sum at 5 deviations",
+        stats.expon(),
+        3,
+        lambda r: sum(r) - 20.5,
+        3e6,
+        3 * stats.gamma(4).sf(20.5) - 20.5 * stats.gamma(3).sf(20.5),
+    ),
     outage(),
     reserve(5, 3e4),
 ]

@@ -1,5 +1,6 @@
 """The manual's code runs and prints what it says, and its links and signatures are right."""
 
+import doctest
 import inspect
 import re
 from pathlib import Path
@@ -50,3 +51,12 @@ def test_the_reference_has_every_export_with_its_signature(name):
 def test_the_reference_has_every_option():
     for name in pyo.SolverFactory("sparsegrid").CONFIG:
         assert f"| `{name}` |" in REFERENCE
+
+
+@pytest.mark.parametrize("name", pyomo_sparsegrid.__all__)
+def test_every_export_has_an_example_that_runs_by_itself(name):
+    text = inspect.getdoc(getattr(pyomo_sparsegrid, name))
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    plt.close("all")
+    assert "Examples\n--------" in text and outcome.attempted and not outcome.failed

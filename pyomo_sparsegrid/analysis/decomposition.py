@@ -48,7 +48,9 @@ def to_mpisppy(model: Any, **options: Any) -> tuple[list[str], Callable[..., Any
     Examples
     --------
     {newsvendor}
-    >>> names, creator = sg.to_mpisppy(m)
+    >>> import contextlib, io
+    >>> with contextlib.redirect_stdout(io.StringIO()):  # mpi-sppy prints when it is imported.
+    ...     names, creator = sg.to_mpisppy(m)
     >>> names, creator.all_nodenames
     (['scen0', 'scen1', 'scen2'], ['ROOT'])
     """

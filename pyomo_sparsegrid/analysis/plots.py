@@ -41,9 +41,16 @@ def _finish(ax: Any, columns: int) -> Any:
     )
     ax.set_title(ax.get_title(), pad=26, parse_math=False)
     for axis in (ax.xaxis, ax.yaxis):
-        if axis.get_scale() == "linear" and hasattr(axis.get_major_formatter(), "set_useOffset"):
-            axis.get_major_formatter().set_useOffset(False)
+        if axis.get_scale() == "linear":
+            axis.set_major_formatter(
+                lambda x, _, own=axis: _plain(x, np.ptp(own.get_view_interval()))
+            )
     return ax
+
+
+def _plain(value: float, span: float) -> str:
+    """Write a number to the digits that show in a range of this size."""
+    return f"{round(value, 3 - math.floor(math.log10(span or 1))) + 0.0:,.12g}"
 
 
 def _denoised(values: Array, size: float = 0.0) -> Array:
@@ -215,18 +222,19 @@ def plot_outcome(
     ax.hist(
         feasible,
         bins,
-        (feasible.min() - reach, feasible.max() + reach),
+        range=(feasible.min() - reach, feasible.max() + reach),
         density=True,
         color=_BLUE,
         alpha=0.7,
     )
-    mean, low, high = (
-        0.0 if abs(each) < 1e-7 * np.ptp(feasible) else each
-        for each in (feasible.mean(), *np.quantile(feasible, [0.05, 0.95]))
+    mean, (low, high), span = (
+        feasible.mean(),
+        np.quantile(feasible, [0.05, 0.95]),
+        np.ptp(feasible) + reach,
     )
-    ax.axvline(mean, color="black", label=f"mean {mean:.5g}")
-    ax.axvline(low, color=_ORANGE, linestyle="--", label=f"5%: {low:.5g}")
-    ax.axvline(high, color=_ORANGE, linestyle=":", label=f"95%: {high:.5g}")
+    ax.axvline(mean, color="black", label=f"mean {_plain(mean, span)}")
+    ax.axvline(low, color=_ORANGE, linestyle="--", label=f"5%: {_plain(low, span)}")
+    ax.axvline(high, color=_ORANGE, linestyle=":", label=f"95%: {_plain(high, span)}")
     ax.locator_params(axis="x", nbins=6)
     return _finish(ax, 3)
 
@@ -299,7 +307,7 @@ def plot_fan(model: Any, variable: Any, *, ax: Any = None) -> Any:
             [before[own * len(before) // len(after)], after[own]],
             color="grey",
             linewidth=0.5,
-            alpha=0.5,
+            alpha=min(0.6, 3 / len(own) ** 0.5),
         )
     for share, alpha in ((0.9, 0.15), (0.5, 0.3)):
         ends = [

@@ -17,7 +17,23 @@ logger = logging.getLogger("pyomo_sparsegrid")
 
 @TransformationFactory.register("sparsegrid.expand", doc="Expand statistics into weighted sums.")
 class ExpandTransformation(Transformation):
-    """Replace each statistic by a weighted sum over scenario blocks."""
+    """Replace each statistic by a weighted sum over scenario blocks, for any Pyomo solver.
+
+    Its options, such as `level`, `method` and `size`, are listed by ``CONFIG.display()``.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from scipy import stats
+    >>> import pyomo_sparsegrid as sg
+    >>> m = pyo.ConcreteModel()
+    >>> m.b = pyo.Block()
+    >>> m.b.d = pyo.Param(mutable=True)
+    >>> m.e = sg.Expectation(block=m.b, distribution=stats.norm(0, 2), expr=m.b.d**2)
+    >>> pyo.TransformationFactory("sparsegrid.expand").apply_to(m, level=2)
+    >>> len(m.e.scenarios), round(pyo.value(m.e), 9)
+    (3, 4.0)
+    """
 
     CONFIG = scenario_options(max_scenarios=1_000_000)
 

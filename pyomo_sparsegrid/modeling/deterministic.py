@@ -37,11 +37,13 @@ def two_stage(model: Any, distribution: Any, first_stage: Any) -> Any:
 
     Examples
     --------
+    >>> import pyomo.environ as pyo
     >>> from scipy import stats
+    >>> import pyomo_sparsegrid as sg
     >>> m = pyo.ConcreteModel()
     >>> m.x, m.d = pyo.Var(), pyo.Param(mutable=True, initialize=1)
     >>> m.miss = pyo.Objective(expr=(m.x - m.d) ** 2)
-    >>> s = two_stage(m, {"d": stats.norm(5, 2)}, first_stage=[m.x])
+    >>> s = sg.two_stage(m, {"d": stats.norm(5, 2)}, first_stage=[m.x])
     >>> _ = pyo.SolverFactory("sparsegrid").solve(s)
     >>> round(s.scenario.x.value, 6), round(pyo.value(s.objective), 6)
     (5.0, 4.0)

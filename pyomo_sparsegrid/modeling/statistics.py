@@ -43,11 +43,13 @@ class Expectation(StatisticComponent):
 
     Examples
     --------
+    >>> import pyomo.environ as pyo
     >>> from scipy import stats
+    >>> import pyomo_sparsegrid as sg
     >>> m = pyo.ConcreteModel()
     >>> m.x, m.b = pyo.Var(), pyo.Block()
     >>> m.b.d = pyo.Param(mutable=True)
-    >>> m.miss = Expectation(block=m.b, distribution=stats.norm(5, 2), expr=(m.x - m.b.d) ** 2)
+    >>> m.miss = sg.Expectation(block=m.b, distribution=stats.norm(5, 2), expr=(m.x - m.b.d) ** 2)
     >>> m.obj = pyo.Objective(expr=m.miss)
     >>> _ = pyo.SolverFactory("sparsegrid").solve(m)
     >>> round(m.x.value, 6), round(pyo.value(m.miss), 6)
@@ -71,11 +73,13 @@ class Variance(StatisticComponent):
 
     Examples
     --------
+    >>> import pyomo.environ as pyo
     >>> from scipy import stats
+    >>> import pyomo_sparsegrid as sg
     >>> m = pyo.ConcreteModel()
     >>> m.x, m.b = pyo.Var(), pyo.Block()
     >>> m.b.r = pyo.Param(mutable=True)
-    >>> m.risk = Variance(block=m.b, distribution=stats.norm(1, 0.5), expr=m.x * m.b.r)
+    >>> m.risk = sg.Variance(block=m.b, distribution=stats.norm(1, 0.5), expr=m.x * m.b.r)
     >>> m.obj = pyo.Objective(expr=m.risk - m.x)
     >>> _ = pyo.SolverFactory("sparsegrid").solve(m)
     >>> round(m.x.value, 6)
@@ -112,12 +116,13 @@ class CVaR(StatisticComponent):
 
     Examples
     --------
-    >>> from pyomo_sparsegrid import Empirical
+    >>> import pyomo.environ as pyo
+    >>> import pyomo_sparsegrid as sg
     >>> m = pyo.ConcreteModel()
     >>> m.x, m.b = pyo.Var(bounds=(1, 2)), pyo.Block()
     >>> m.b.loss = pyo.Param(mutable=True)
-    >>> losses = Empirical([1, 2, 3, 10])
-    >>> m.tail = CVaR(block=m.b, distribution=losses, expr=m.x * m.b.loss, alpha=0.5)
+    >>> losses = sg.Empirical([1, 2, 3, 10])
+    >>> m.tail = sg.CVaR(block=m.b, distribution=losses, expr=m.x * m.b.loss, alpha=0.5)
     >>> m.obj = pyo.Objective(expr=m.tail)
     >>> _ = pyo.SolverFactory("sparsegrid").solve(m)
     >>> pyo.value(m.tail)
@@ -212,11 +217,13 @@ class Probability(StatisticComponent):
 
     Examples
     --------
+    >>> import pyomo.environ as pyo
     >>> from scipy import stats
+    >>> import pyomo_sparsegrid as sg
     >>> m = pyo.ConcreteModel()
     >>> m.stock, m.b = pyo.Var(), pyo.Block()
     >>> m.b.d = pyo.Param(mutable=True)
-    >>> m.safe = Probability(block=m.b, distribution=stats.norm(10, 2), expr=m.b.d <= m.stock)
+    >>> m.safe = sg.Probability(block=m.b, distribution=stats.norm(10, 2), expr=m.b.d <= m.stock)
     >>> m.service = pyo.Constraint(expr=m.safe >= 0.95)
     >>> m.obj = pyo.Objective(expr=m.stock)
     >>> _ = pyo.SolverFactory("sparsegrid").solve(m)

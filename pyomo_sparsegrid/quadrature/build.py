@@ -18,10 +18,25 @@ def sparse_grid(
     """Return Smolyak's grid for one distribution, or a list of independent ones.
 
     With the default rule, level q is exact to total degree 2q - 1 in the base variables
-    (Chen, Mehrotra and Papp, 2012). `level` and `rule` may have one entry per base variable.
+    (Chen, Mehrotra and Papp, 2012).
 
+    Parameters
+    ----------
+    distribution : distribution or list
+    level : int or list of int
+        From 1. A list has one entry per base variable.
+    rule : str or list of str
+        The univariate rule.
+
+    Returns
+    -------
+    Quadrature
+
+    Examples
+    --------
     >>> from scipy import stats
-    >>> q = sparse_grid([stats.norm(1, 2), stats.uniform(0, 1)], level=2)
+    >>> import pyomo_sparsegrid as sg
+    >>> q = sg.sparse_grid([stats.norm(1, 2), stats.uniform(0, 1)], level=2)
     >>> len(q), round(q.integrate(lambda x: x[:, 0] ** 2 * x[:, 1]), 12)
     (5, 2.5)
     """
@@ -34,10 +49,26 @@ def sample(
 ) -> Quadrature:
     """Return `size` equally likely scenarios. The same seed gives the same ones.
 
-    With ``scramble=False`` a quasi-Monte Carlo sequence is the plain one, from its second point.
+    Parameters
+    ----------
+    distribution : distribution or list
+    size : int
+        Powers of two suit Sobol points.
+    method : str
+        "sobol", "halton", "reverse_halton", "niederreiter", "faure" or "monte_carlo".
+    seed : int
+    scramble : bool
+        If false, a quasi-Monte Carlo sequence is the plain one, from its second point.
 
+    Returns
+    -------
+    Quadrature
+
+    Examples
+    --------
     >>> from scipy import stats
-    >>> sample(stats.uniform(0, 8), 3, "halton", scramble=False).nodes[:, 0]
+    >>> import pyomo_sparsegrid as sg
+    >>> sg.sample(stats.uniform(0, 8), 3, "halton", scramble=False).nodes[:, 0]
     array([4., 2., 6.])
     """
     seed = counting_number(seed, "seed", least=0)

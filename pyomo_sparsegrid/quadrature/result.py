@@ -20,10 +20,18 @@ _BATCH_VALUES = 2**21
 class Quadrature:
     """Scenarios and their weights, which sum to one and may be negative.
 
-    ``Quadrature(nodes, weights)`` holds your own: `nodes` has one row per scenario.
     `method`, `level` and `reason` record how the scenarios were chosen.
 
-    >>> q = Quadrature([[1.0], [3.0]], [0.25, 0.75])
+    Parameters
+    ----------
+    nodes : array or DataFrame
+        One row per scenario.
+    weights : array or Series
+
+    Examples
+    --------
+    >>> import pyomo_sparsegrid as sg
+    >>> q = sg.Quadrature([[1.0], [3.0]], [0.25, 0.75])
     >>> q.integrate(lambda x: x[:, 0] ** 2)
     7.0
     """

@@ -40,16 +40,44 @@ logger = logging.getLogger("pyomo_sparsegrid")
 
 @SolverFactory.register("sparsegrid", doc="Solve a model with statistics, without expanding it.")
 class DirectSolver(SolverInterface):
-    """Solves at a fixed level or sample, or refines to a tolerance, and loads the solution."""
+    """Solve a model with statistics: on fixed scenarios, or refining them to a tolerance.
+
+    The method is chosen from the model's structure, and `describe` shows it.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from scipy import stats
+    >>> import pyomo_sparsegrid as sg
+    >>> m = pyo.ConcreteModel()
+    >>> m.x, m.k = pyo.Var(), pyo.Param(mutable=True, initialize=0)
+    >>> m.cost = pyo.Objective(expr=m.x**2 / 2 - m.x * pyo.exp(m.k))
+    >>> s = sg.two_stage(m, {"k": stats.norm()}, [m.x])
+    >>> results = pyo.SolverFactory("sparsegrid").solve(s, rtol=1e-9)
+    >>> round(s.scenario.x.value**2, 8), results.route
+    (2.71828183, 'vectorised')
+    """
 
     name = "sparsegrid"
     CONFIG = SOLVE_CONFIG
 
     def solve(self, model: Any, options: Any = None, **keywords: Any) -> Any:
-        """Return Pyomo's results, with `route`, `reason`, `error_estimate`, `gap_interval` and
-        `history` added.
+        """Solve `model`, and load the solution into it.
 
-        `options` go to Ipopt, HiGHS or `solver`. The keywords are those of `CONFIG`.
+        Parameters
+        ----------
+        model : ConcreteModel
+            It is not expanded.
+        options : dict, optional
+            For Ipopt, HiGHS or `solver`.
+        **keywords
+            Such as `rtol`, `level`, `size`, `time_limit` and `workers`. ``CONFIG.display()`` lists
+            them all.
+
+        Returns
+        -------
+        SolverResults
+            With `route`, `reason`, `error_estimate`, `gap_interval` and `history` added.
         """
         start = time.perf_counter()
         backend = parse_options(self.options) | parse_options(options)

@@ -6,12 +6,10 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-import pyomo.environ as pyo
 from pyomo.opt import SolverFactory, SolverStatus
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.outline import is_expanded, statistic_components
-from pyomo_sparsegrid.modeling.reader import leaves
 from pyomo_sparsegrid.solvers.backends.executable_ipopt import (
     ExecutableIpopt,
     find_ipopt,
@@ -19,9 +17,9 @@ from pyomo_sparsegrid.solvers.backends.executable_ipopt import (
     run_executable,
     with_options_file,
 )
+from pyomo_sparsegrid.solvers.backends.integers import refuse_integers
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import accurate_options
 from pyomo_sparsegrid.solvers.backends.outcome import Ending, first_success
-from pyomo_sparsegrid.solvers.compile.expressions import integer_error
 from pyomo_sparsegrid.solvers.compile.model import solve_model
 from pyomo_sparsegrid.solvers.pyomo_interface import (
     SolverInterface,
@@ -29,6 +27,7 @@ from pyomo_sparsegrid.solvers.pyomo_interface import (
     parse_options,
     results_of,
 )
+from pyomo_sparsegrid.solvers.scenarios.starts import with_solved_states
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
@@ -44,12 +43,31 @@ class _Run(Ending):
 class IpoptSolver(SolverInterface):
     """Ipopt for any algebraic model, called like Pyomo's ``"ipopt"``.
 
-    `backend` is ``"executable"``, ``"embedded"``, or ``"auto"`` for an executable if there is one.
-    `executable` names any solver that speaks Ipopt's NL-file protocol. On an expanded model the
-    tolerances are tighter than Ipopt's own, which would hide the grid's accuracy.
+    On an expanded model the tolerances are tighter than Ipopt's own, which would hide the grid's
+    accuracy.
+
+    Parameters
+    ----------
+    backend : {"auto", "executable", "embedded"}
+        ``"auto"`` takes an executable if there is one.
+    executable : str, optional
+        Any solver that speaks Ipopt's NL-file protocol.
+    options : dict, optional
+        Ipopt's, for every solve.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var()
+    >>> m.obj = pyo.Objective(expr=(m.x - 3) ** 2)
+    >>> _ = pyo.SolverFactory("sparsegrid.ipopt").solve(m)
+    >>> round(m.x.value, 6)
+    3.0
     """
 
     name = "sparsegrid.ipopt"
+    runs_ipopt = True
 
     def __init__(
         self,
@@ -96,6 +114,12 @@ class IpoptSolver(SolverInterface):
             **parse_options(keywords.pop("options", None)),
             **parse_options(keywords.pop("options_string", None)),
         }
+        with with_solved_states(model) as solved:
+            if solved:  # Ipopt would push a small flow to 0.01, far off its equations.
+                options = {"bound_push": 1e-6, **with_options_file(options)}
+            return self._solve(model, options, keywords)
+
+    def _solve(self, model: Any, options: dict[str, Any], keywords: dict[str, Any]) -> Any:
         executable = self.executable()
         if executable is None:
             kept = {name: value for name, value in keywords.items() if name not in _FOR_FILES}
@@ -145,16 +169,3 @@ class IpoptSolver(SolverInterface):
 
 def _has_scenarios(model: Any) -> bool:
     return any(map(is_expanded, statistic_components(model)))
-
-
-def integer_in_use(model: Any) -> Any:
-    variables = model.component_data_objects(pyo.Var)
-    integers = {id(each) for each in variables if not each.fixed and not each.is_continuous()}
-    rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
-    items = (item for row in rows for item in leaves(row.expr, through_statistics=True))
-    return next((item for item in items if id(item) in integers), None) if integers else None
-
-
-def refuse_integers(model: Any) -> None:
-    if (variable := integer_in_use(model)) is not None:
-        raise integer_error(variable.name)

@@ -72,9 +72,20 @@ def labelled_items(value: Any) -> list[tuple[Any, Any]] | None:
 
 
 class Moments(Distribution):
-    """A variable known by its raw moments ``[E X, E X**2, ...]``. Level q needs 2q - 1 of them.
+    """A variable known by its raw moments. Level q needs 2q - 1 of them.
 
-    Nodes stay within `support`. Fractions and integers are used exactly.
+    Parameters
+    ----------
+    moments : list
+        ``[E X, E X**2, ...]``. Fractions and integers are used exactly.
+    support : (float, float)
+        Nodes stay within it.
+
+    Examples
+    --------
+    >>> import pyomo_sparsegrid as sg
+    >>> sg.sparse_grid(sg.Moments([0, 1, 0]), 2, "gauss").nodes.ravel()
+    array([-1.,  1.])
     """
 
     def __init__(
@@ -98,7 +109,20 @@ class Moments(Distribution):
 
 
 class MultivariateLogNormal(Distribution):
-    """``exp(X)``, where X is normal with mean `mean` and covariance `cov`."""
+    """``exp(X)``, where X is normal.
+
+    Parameters
+    ----------
+    mean, cov : array, or Series and DataFrame
+        Those of X.
+
+    Examples
+    --------
+    >>> import pyomo_sparsegrid as sg
+    >>> prices = sg.MultivariateLogNormal([0, 1], [[0.04, 0.01], [0.01, 0.09]])
+    >>> sg.sparse_grid(prices, 4).integrate(lambda x: x).round(4)
+    array([1.0202, 2.8434])
+    """
 
     def __init__(self, mean: Any, cov: Any) -> None:
         logs = correlated_normal(mean, cov, "MultivariateLogNormal")
@@ -106,7 +130,22 @@ class MultivariateLogNormal(Distribution):
 
 
 class GaussianCopula(Distribution):
-    """Any univariate `marginals`, tied by normal scores that have the matrix `correlation`."""
+    """Any univariate distributions, tied by correlated normal scores.
+
+    Parameters
+    ----------
+    marginals : list or dict of distributions
+    correlation : array or DataFrame
+        That of the scores. It may be rounded.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import pyomo_sparsegrid as sg
+    >>> pair = sg.GaussianCopula([stats.expon(), stats.uniform()], [[1, 0.5], [0.5, 1]])
+    >>> sg.sample(pair, 4096).nodes.mean(axis=0).round(2)
+    array([1. , 0.5])
+    """
 
     def __init__(self, marginals: Any, correlation: Any) -> None:
         joint = as_joint(marginals)
@@ -133,7 +172,23 @@ class GaussianCopula(Distribution):
 
 
 class Affine(Distribution):
-    """``offset + matrix @ X``, where X is one distribution or a list of independent ones."""
+    """``offset + matrix @ X``.
+
+    Parameters
+    ----------
+    distribution : distribution or list
+        That of X.
+    matrix : array or DataFrame
+        One row per parameter, and one column per variable of X.
+    offset : float, array or Series
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import pyomo_sparsegrid as sg
+    >>> sg.sparse_grid(sg.Affine(stats.uniform(), [[2], [4]], offset=1), 1).nodes
+    array([[2., 3.]])
+    """
 
     def __init__(self, distribution: Any, matrix: Any, offset: Any = 0.0) -> None:
         inner = as_joint(distribution)
@@ -156,10 +211,22 @@ class Affine(Distribution):
 
 
 class Mapped(Distribution):
-    """``function(X)``, where X is one distribution or a list of independent ones.
+    """``function(X)``. Grids are built for X, so a function with a kink is sampled instead.
 
-    `function` takes one point per row and returns one row of parameters for each. The grid is
-    built for X, so it converges quickly only if the function is smooth.
+    Parameters
+    ----------
+    distribution : distribution or list
+        That of X.
+    function : callable
+        It takes one point per row, and returns one row of parameters for each.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import pyomo_sparsegrid as sg
+    >>> power = sg.Mapped(stats.uniform(0, 2), lambda wind: wind**3)
+    >>> round(sg.sparse_grid(power, 2).integrate(lambda x: x[:, 0]), 9)
+    2.0
     """
 
     def __init__(self, distribution: Any, function: Callable[[Array], Any]) -> None:
@@ -175,9 +242,20 @@ class Mapped(Distribution):
 
 
 class Empirical(Distribution):
-    """Observed `data`, one observation per row, with optional non-negative `weights`.
+    """Observations. Grids enumerate them exactly, and samplers draw from them.
 
-    Grids enumerate the observations exactly, and samplers draw from them.
+    Parameters
+    ----------
+    data : array, Series or DataFrame
+        One observation per row. Columns are matched to parameters by their labels.
+    weights : array or Series, optional
+        None is negative. They need not sum to one.
+
+    Examples
+    --------
+    >>> import pyomo_sparsegrid as sg
+    >>> sg.sparse_grid(sg.Empirical([10, 20, 10], weights=[1, 1, 2]), 1).weights
+    array([0.75, 0.25])
     """
 
     def __init__(self, data: Any, weights: Any = None) -> None:

@@ -28,10 +28,10 @@ from pyomo_sparsegrid.solvers.backends.executable_ipopt import (
     timed_out,
     with_options_file,
 )
+from pyomo_sparsegrid.solvers.backends.integers import integer_in_use, refuse_integers
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import accurate_options, without_tolerances
 from pyomo_sparsegrid.solvers.backends.outcome import Answer, first_success
 from pyomo_sparsegrid.solvers.compile.kernel import external_error
-from pyomo_sparsegrid.solvers.ipopt import IpoptSolver, integer_in_use, refuse_integers
 
 _SOLVED = (
     TerminationCondition.optimal,
@@ -64,7 +64,9 @@ class PyomoSolver:
         elif not hasattr(solver, "solve") or isinstance(solver, type):
             raise SparseGridError(f"solver={solver!r} is no Pyomo solver. Give one, or its name.")
         self._solver = solver
-        self.is_ipopt = isinstance(solver, IPOPT | IpoptSolver | Ipopt | appsi_solvers.Ipopt)
+        self.is_ipopt = isinstance(solver, IPOPT | Ipopt | appsi_solvers.Ipopt) or getattr(
+            solver, "runs_ipopt", False
+        )
         self.is_highs = isinstance(solver, Highs | appsi_solvers.Highs)
         self.name = str(getattr(solver, "name", type(solver).__name__))
 
@@ -202,4 +204,4 @@ def solver_for_externals(name: str) -> PyomoSolver:
         raise UnsupportedModelError(
             f"{external_error(name)} SolverFactory('sparsegrid') takes another as solver=."
         )
-    return PyomoSolver(IpoptSolver("executable"))
+    return PyomoSolver(pyo.SolverFactory("sparsegrid.ipopt", backend="executable"))
