@@ -140,7 +140,7 @@ def test_a_matrix_that_rounding_cannot_explain_is_refused():
 def test_a_kink_in_a_map_is_seen(function, method):
     wind = stats.weibull_min(2, scale=8)
     m = tracking(sg.Mapped(wind, function))
-    assert direct(m, tol=1e-3).history[0].method == method
+    assert direct(m, tol=3e-3).history[0].method == method
     assert m.x.value == approx(
         wind.expect(lambda v: float(function(np.array(v))), limit=200), rel=2e-3
     )

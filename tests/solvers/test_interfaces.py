@@ -83,7 +83,7 @@ def test_an_executable_gets_its_options_in_a_file(tmp_path):
     lines = [
         "#!/bin/sh",
         f'echo "$@ $ipopt_options" > {tmp_path}/line',
-        f"cp $(echo $ipopt_options | cut -d= -f2 | tr -d '\"') {tmp_path}/file",
+        f'cp "${{3#option_file_name=}}" {tmp_path}/file',
         'exec pounce "$@"',
     ]
     wrapper.write_text("\n".join(lines))
