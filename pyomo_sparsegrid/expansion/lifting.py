@@ -58,9 +58,8 @@ class Lifter:
 
     def define(self, variable: Any, expression: Any) -> None:
         start = self._start.read(expression).value
-        variable.set_value(
-            start if isinstance(start, int | float) and math.isfinite(start) else 0.0
-        )
+        known = isinstance(start, int | float) and math.isfinite(start)
+        variable.set_value(start if known else 0.0, skip_validation=True)
         bare = self._has_units and variable.get_units() is None
         self._block.definitions.add(
             (variable * self._units(expression) if bare else variable) == expression

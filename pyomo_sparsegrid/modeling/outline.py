@@ -293,8 +293,7 @@ def _add_chances(outline: Outline) -> None:
                 levels = [
                     b for row in rows for b in (row.lb, row.ub) if b is not None and 0 < b < 1
                 ]
-                tail = min((min(level, 1 - level) for level in levels), default=0.05)
-                template.chances.append(Chance(template, each, signs, tail))
+                template.chances.append(Chance(template, each, signs, levels))
 
 
 def _check_uses(outline: Outline, expanded: list[Layout], ordered_sets: list[Any]) -> None:

@@ -85,12 +85,11 @@ def _share(holds: Array, samples: Sequence[Quadrature]) -> tuple[float, float]:
 
 
 def calibrated(job: Job, route: Route, plans: Sequence[Plan]) -> tuple[Solution, float]:
-    """Solve until the smoothing's corrections settle. Return what they leave in the objective
-    too."""
+    """Solve until the smoothing's corrections settle. Also return the objective's error by them."""
     owners = [(p, plan) for p, plan in zip(job.planners, plans, strict=True) if p.original.chances]
     if job.loaded is None:
         for planner, plan in owners:
-            _start(job, planner, plan)
+            _start(job, planner, plan, route.strategy.apart)
     solution, error = route.solve(plans), 0.0
     samples = job.checks
     for planner, plan in owners:
@@ -130,13 +129,10 @@ def calibrated(job: Job, route: Route, plans: Sequence[Plan]) -> tuple[Solution,
     return solution, error
 
 
-def _start(job: Job, planner: Planner, plan: Plan) -> None:
+def _start(job: Job, planner: Planner, plan: Plan, apart: bool) -> None:
+    """Scenarios that are solved `apart` have their states' true spread from the first step."""
     template, values = planner.original, {}
-    if (
-        any(variables_in(each.gaps) for each in template.chances)
-        and job.has_engine(planner)
-        and not template.nested
-    ):
+    if apart and any(variables_in(each.gaps) for each in template.chances) and not template.nested:
         stage = job.second_stage(planner)
         found = stage.solve(stage.request(None, values=True, patient=False), plan.quadrature)
         values = stage.by_variable(found.values) if found.feasible.all() else {}

@@ -5,7 +5,7 @@ from pytest import approx
 from scipy import stats
 
 import pyomo_sparsegrid as sg
-from benchmarks import chance
+from benchmarks import chance, plants
 from tests.models import assert_refused, direct, expand, expanded, ipopt
 
 
@@ -47,6 +47,40 @@ def test_the_quantile_is_found_from_any_start(distribution, start, solve):
     m = stocking(distribution, start=start)
     solve(m)
     assert distribution.cdf(m.x.value) == approx(0.9, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("count", "distribution", "solve"),
+    [
+        (12, stats.norm(10, 2), direct),
+        (3, stats.lognorm(0.8, scale=1e3), direct),
+        (3, stats.gamma(5, scale=1e6), direct),
+        (3, stats.uniform(0, 1e-2), expanded),
+    ],
+)
+def test_a_joint_constraint_is_met_at_any_size_and_scale(count, distribution, solve):
+    m = pyo.ConcreteModel()
+    m.x, m.b = pyo.Var(range(count)), pyo.Block()
+    m.b.d = pyo.Param(range(count), mutable=True)
+    m.p = sg.Probability(
+        block=m.b, distribution=distribution, expr=[m.b.d[i] <= m.x[i] for i in m.x]
+    )
+    m.service = pyo.Constraint(expr=m.p >= 0.9)
+    m.obj = pyo.Objective(expr=sum(m.x.values()))
+    solve(m, size=2048)
+    assert distribution.cdf([each.value for each in m.x.values()]).prod() == approx(0.9, abs=5e-3)
+    assert pyo.value(m.obj) == approx(count * distribution.ppf(0.9 ** (1 / count)), rel=5e-3)
+
+
+def test_many_states_are_solved_one_by_one_under_a_chance_constraint():
+    def solved(**options):
+        m = plants.batch_reactor(2).ours()
+        m.clean = sg.Probability(block=m.b, expr=m.b.amount[2, 1] <= 0.11)
+        m.promise = pyo.Constraint(expr=m.clean >= 0.9)
+        return direct(m, size=128, **options).route, pyo.value(m.obj)
+
+    (route, value), (_, whole) = solved(), solved(solver="sparsegrid.ipopt")
+    assert (route, value) == ("scenarios", approx(whole, rel=1e-4))
 
 
 @pytest.mark.parametrize(("level", "right"), [(0.9, 89), (0.905, 90)])

@@ -90,7 +90,8 @@ class Sampling:
                 solution, estimate + self._look_for_events(solution, estimate)[0]
             )
             yield attempt
-            if attempts.check_error > max(attempt.allowed, estimate):
+            enough = attempts.check_error > estimate or attempt.estimate <= attempt.accepted
+            if enough and attempts.check_error > attempt.allowed:
                 raise OutOfRoomError("the samples that check each Probability allow no more")
             if self._size >= self._limit:
                 raise OutOfRoomError(

@@ -58,6 +58,7 @@ def choose_strategy(job: Job, counts: Sequence[int] | None) -> Strategy:
         why = "it is too small to gain from cuts" if small else _against_cuts(job, templates)
         return together(job, why) if why else Cuts(job, "the recourse is linear")
     small = sum(n * len(t.free) for n, t in pairs) <= _FEW_VARIABLES
+    small &= not any(t.chances for t in templates)  # Unsolved states upset a smoothed step.
     if why := "it is small" if small else _against_master(job, planners):
         return together(job, why)
     smooth = any(planner.has_decisions for planner in planners)

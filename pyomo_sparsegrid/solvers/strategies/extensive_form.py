@@ -151,6 +151,7 @@ class ExtensiveForm:
         indirect = self.compiler.assembler.in_kernels() | (
             (self.program.linear[1:] != 0).sum(axis=0) > 1
         )
+        indirect |= np.isfinite(self.program.lower) | np.isfinite(self.program.upper)
         indirect[np.concatenate(list(decided.values()))] = True
         links = {}
         for plan, rows in zip(self.plans, self._integrals, strict=True):
@@ -218,12 +219,12 @@ class ExtensiveForm:
             rows[list(own.values())] = [prices[i] for i in own]
         return rows[self.program.rows], bounds[self.program.columns]
 
-    def start_at(self, solution: Solution) -> None:
-        """Start the first stage at a solution on other scenarios."""
+    def start_at(self, solution: Solution | None) -> None:
+        """Start the first stage at a solution on other scenarios, or else at the model's values."""
+        known = ComponentMap() if solution is None else solution.answer.values
         for variable, column in self.compiler.variables:
-            if variable in solution.answer.values:
-                own = np.searchsorted(self.program.columns, column)
-                self.program.start[own] = solution.answer.values[variable]
+            if (value := known.get(variable, variable.value)) is not None:
+                self.program.start[np.searchsorted(self.program.columns, column)] = value
 
     def start_from(self, guide: "ExtensiveForm") -> None:
         """Start at the solution of a form with the same nodes, or one, and no KKT conditions."""

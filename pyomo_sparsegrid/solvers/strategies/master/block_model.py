@@ -57,6 +57,8 @@ class BlockModel:
                 grid = smolyak_grid(GridSpec(self.planner.joint, 2), _MOST_COARSE)
                 return Plan(plan.template, grid) if len(grid) < len(plan.quadrature) else plan
         size = _MOST_COARSE // (16 if self.is_wide else 2)
+        if plan.template.chances:  # Only the few scenarios near the boundary bend a Probability.
+            size = self.planner.default_size // 2
         return plan if len(plan.quadrature) <= 2 * size else thinned(plan, size)
 
     @property

@@ -39,6 +39,7 @@ from pyomo_sparsegrid.solvers.strategies.strategy import Strategy, UnsuitedError
 from pyomo_sparsegrid.solvers.strategies.together import TogetherByIpopt
 
 _ITERATIONS = 60
+_PASSES = 12
 _MOST_JOINED = 64
 _WIDEST = 1e6
 
@@ -124,8 +125,7 @@ class _Descent:
     def _build(self, starts: Mapping[Variable, Any], start: Solution | None) -> None:
         spare = sum(len(template.integrals) for template in self._models)
         self._form = ExtensiveForm(self._job.outline, self._plans, starts, self._joined, (spare, 0))
-        if start is not None:
-            self._form.start_at(start)
+        self._form.start_at(start)
         program = self._form.program
         self._z = np.clip(program.start, program.lower, program.upper)
         self._duals: tuple[Array, Array] | None = None
@@ -153,20 +153,24 @@ class _Descent:
         return np.asarray(np.maximum(sizes[columns], 1e-12))
 
     def run(self) -> Solution:
-        sums, radius = self._first_sums(), 0.3
+        sums, radius, trusted = self._first_sums(), 0.3, True
         for _ in range(_ITERATIONS):
             self._join(sums)
             fresh = {t: self._refresh(t) for t in self._models}
             program = self._master(sums)
-            outcome, radius = self._step(program, radius)
+            outcome, radius, share = self._step(program, radius, grow=trusted)
             z, links = self._z, self._form.links
-            moved = np.concatenate([link.decided for link in links.values()])
+            moved = self._read
             length = (abs(outcome.z - z)[moved] / self._scales(moved)).max(initial=0)
             violations, objective = program.violations(z), program.values(z)[0]
-            predicted = objective - outcome.objective + 2 * abs(outcome.multipliers) @ violations
+            outside = abs(z - np.clip(z, program.lower, program.upper))
+            mended = (
+                abs(outcome.multipliers) @ violations + abs(outcome.bound_multipliers) @ outside
+            )
+            predicted = objective - outcome.objective + 2 * share * mended
             size = abs(objective) + sum(abs(self._prices[t]) @ sums[t].sizes for t in sums)
             limits = np.nan_to_num(np.minimum(abs(program.row_lower), abs(program.row_upper)))
-            feasible = (violations <= 1e-9 * np.maximum(1, limits)).all()
+            feasible = (violations <= 1e-9 * np.maximum(1, limits)).all() and outside.max() <= 1e-9
             inside = length < 0.9 * radius and self._duals is not None
             small = abs(outcome.z - z) <= 1e-8 * self._scales(np.arange(len(z)))
             if feasible and inside and (predicted <= 1e-14 * size or small.all()):
@@ -177,13 +181,14 @@ class _Descent:
             }
             trial = self._sums(outcome.z, prices)
             error = self._model_error(outcome, sums, trial, prices)
-            if error <= 0.9 * max(predicted, 0) + 1e-13 * size:
+            if trusted := error <= 0.9 * max(predicted, 0) + 1e-13 * size:
                 for template in (t for t in links if not fresh[t] or length < 0.01):
                     self._correct(
                         template, outcome.z, prices[template], sums[template], trial[template]
                     )
                 self._z, self._prices, sums = outcome.z.copy(), prices, trial
                 self._z[self._spare :] = 0
+                sums = self._consistent(sums)
                 radius = max(radius, 3 * length) if error <= 0.3 * predicted else radius
             else:
                 radius = min(radius, max(length, 1e-12)) / 4
@@ -198,20 +203,35 @@ class _Descent:
         raise UnsuitedError("the small master does not converge")
 
     def _first_sums(self) -> dict[Template, Sums]:
-        links = self._form.links
-        read = np.concatenate([link.decided for link in links.values()])
-        for _ in range(1 + any(np.isin(link.targets, read).any() for link in links.values())):
-            sums = self._sums(self._z, self._prices)
-            for template, link in links.items():
-                if not sums[template].solved:
-                    raise UnsuitedError(
-                        f"some scenarios of '{template.block.name}' fail at the start"
-                    )
-                self._z[link.targets] = sums[template].totals
+        links, sums = self._form.links, self._consistent(self._sums(self._z, self._prices))
+        for template, link in links.items():
+            own = ~np.isin(link.targets, self._read)
+            self._z[link.targets[own]] = sums[template].totals[own]
         if self._guessed:
             with np.errstate(all="ignore"):
                 slopes = np.nan_to_num(self._form.program.jacobian(self._z)[:1].toarray()[0])
             self._prices = {t: slopes[link.targets] for t, link in links.items()}
+        return sums
+
+    @property
+    def _read(self) -> Array:
+        return np.concatenate([link.decided for link in self._form.links.values()])
+
+    def _consistent(self, sums: dict[Template, Sums]) -> dict[Template, Sums]:
+        """Bring the integrals that the blocks read, such as a variance's mean, near their sums."""
+        for _ in range(_PASSES):
+            z, program = self._z.copy(), self._form.program
+            for template, link in self._form.links.items():
+                own = sums[template]
+                if not own.solved:
+                    raise UnsuitedError(f"some scenarios of '{template.block.name}' fail")
+                far = abs(z[link.targets] - own.totals) > 0.02 * own.sizes
+                far &= np.isin(link.targets, self._read)
+                z[link.targets[far]] = own.totals[far]
+            z = np.where(z == self._z, z, np.clip(z, program.lower, program.upper))
+            if (z == self._z).all():
+                break
+            self._z, sums = z, self._sums(z, self._prices)
         return sums
 
     def _join(self, sums: Mapping[Template, Sums]) -> None:
@@ -252,8 +272,7 @@ class _Descent:
         program, z = self._form.program, self._z
         constant, layers = program.constant.copy(), list(program.layers)
         lower, upper = program.lower.copy(), program.upper.copy()
-        read = np.concatenate([link.decided for link in self._form.links.values()])
-        held = z[read]
+        held = z[self._read]
         for template, columns, places in self._moves():
             link = self._form.links[template]
             constant[link.definitions] += sums[template].totals
@@ -267,27 +286,26 @@ class _Descent:
             reach = abs(prices[self._traded(template)]) + 0.1 * abs(prices).max()
             lower[columns[len(link.decided) :]], upper[columns[len(link.decided) :]] = -reach, reach
         self._form.compiler.assembler.settle(replace(program, constant=constant), z)
-        z[read] = held
+        z[self._read] = held
         return replace(
             program, constant=constant, layers=layers, lower=lower, upper=upper, start=z.copy()
         )
 
-    def _step(self, program: Program, radius: float) -> tuple[Outcome, float]:
-        """Solve the master in the region, which grows until it holds a feasible point."""
-        links = self._form.links.values()
-        read = np.concatenate([link.decided for link in links])
-        held = np.setdiff1d(read, np.concatenate([link.targets for link in links]))
+    def _step(self, program: Program, least: float, grow: bool) -> tuple[Outcome, float, float]:
+        """Solve the master in the region. Return the radius, and the share of violations mended.
+
+        A region with no feasible point may `grow`. Failing that, the step mends less of them
+        (Omojokun, 1989).
+        """
+        targets = np.concatenate([link.targets for link in self._form.links.values()])
+        held, z = np.setdiff1d(self._read, targets), self._z
         scales = objective_scaled(program, self._job.scale)
-        while radius < _WIDEST:
+        wider = [(least * 8**i, 1.0) for i in range(8 if grow else 1) if least * 8**i < _WIDEST]
+        for radius, share in [*wider, *((least, 0.25**i) for i in range(1, 5))]:
             self._job.deadline.check()
-            lower, upper, reach = (
-                program.lower.copy(),
-                program.upper.copy(),
-                radius * self._scales(held),
-            )
-            lower[held] = np.maximum(lower[held], self._z[held] - reach)
-            upper[held] = np.minimum(upper[held], self._z[held] + reach)
-            boxed, outcome = replace(program, lower=lower, upper=upper), None
+            boxed, outcome, reach = _eased(program, z, share), None, radius * self._scales(held)
+            boxed.lower[held] = np.maximum(boxed.lower[held], z[held] - reach)
+            boxed.upper[held] = np.minimum(boxed.upper[held], z[held] + reach)
             if self._duals is not None:
                 outcome = solve_warm(boxed, self._options, False, scales, self._duals)
             if outcome is None or not outcome.solved:
@@ -297,10 +315,9 @@ class _Descent:
                 if self._job.tee:
                     shown = self._job.outline.sense * outcome.objective
                     sys.stdout.write(f"master  objective {shown:.12g}  radius {radius:.1e}\n")
-                return outcome, radius
+                return outcome, radius, share
             if outcome.condition != TerminationCondition.infeasible:
                 break
-            radius *= 8
         self._job.deadline.check()
         raise UnsuitedError("the small master has no solution")
 
@@ -337,3 +354,17 @@ class _Descent:
         for template, model in self._models.items():
             solution.variables |= model.stage.by_variable(sums[template].values)
         return solution
+
+
+def _eased(program: Program, z: Array, share: float) -> Program:
+    """Move the bounds that `z` breaks towards it, until only this share of each breach is left."""
+    values = program.values(z)
+    rows = (1 - share) * (values - np.clip(values, program.row_lower, program.row_upper))
+    columns = (1 - share) * (z - np.clip(z, program.lower, program.upper))
+    return replace(
+        program,
+        row_lower=program.row_lower + rows,
+        row_upper=program.row_upper + rows,
+        lower=program.lower + columns,
+        upper=program.upper + columns,
+    )
