@@ -95,6 +95,32 @@ def test_cuts_agree_with_the_extensive_form(kind, seed):
         assert m.e.scenario_values() == approx(whole.e.scenario_values(), rel=1e-4)
 
 
+@pytest.mark.parametrize("spare", [0, 70], ids=["one tree", "too many for a tree"])
+def test_some_integers_and_feasibility_cuts_agree_with_the_extensive_form(spare):
+    def make():
+        m = network(3, "no slack")
+        m.lots = pyo.Var(range(2), within=pyo.NonNegativeIntegers)
+        m.sizes = pyo.Constraint(range(2), rule=lambda m, i: m.x[i] == 7 * m.lots[i])
+        m.grant = pyo.Var(range(spare + 1), within=pyo.Binary)
+        m.earned = pyo.Constraint(expr=sum(m.grant.values()) <= m.x[2] / 3)
+        m.obj.expr -= 2 * sum(m.grant.values())
+        m.del_component(m.dual)
+        return m
+
+    m, whole = make(), expand(make(), size=384)
+    results = direct(m, size=384)
+    pyo.SolverFactory("highs").solve(whole, options={"mip_rel_gap": 1e-9})
+    assert results.route == "cuts"
+    assert (pyo.value(m.obj), results.problem.lower_bound) == approx((pyo.value(whole.obj),) * 2)
+
+
+def test_a_model_that_only_its_integers_make_infeasible_is_reported():
+    m = network(0, "integer")
+    m.odd = pyo.Constraint(expr=2 * m.x[0] + 4 * m.x[1] == 15)
+    results = pyo.SolverFactory("sparsegrid").solve(m, size=384)
+    assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
+
+
 def test_integer_recourse_goes_to_the_extensive_form_and_the_log_says_why(caplog):
     m = network()
     m.b.lost[0].domain = pyo.NonNegativeIntegers

@@ -34,6 +34,7 @@ from pyomo_sparsegrid.solvers.strategies.together import TogetherByHighs, Togeth
 SMALL = 12_000  # Up to this many scenario variables and rows, HiGHS is faster on the whole.
 _FEWEST = 16
 _GROUPS = 512
+_GROUPS_FOR_INTEGERS = 64  # Each branch solves the master again.
 _GROUPS_FOR_IPOPT = 16
 
 
@@ -58,7 +59,8 @@ class Cuts(Strategy):
 
     def _solve(self, plans: Sequence[Plan], gap: float) -> Solution:
         largest = max(len(plan.quadrature) for plan in plans if plan.template in self._stages)
-        if entries(plans) <= SMALL or largest <= _FEWEST:
+        small = SMALL // (8 if self.job.outline.integer_first_stage else 1)
+        if entries(plans) <= small or largest <= _FEWEST:
             return self._whole.solve(plans)
         start = self.job.loaded
         if start is None:
@@ -85,7 +87,8 @@ class Cuts(Strategy):
     def _decomposed(self, plans: Sequence[Plan], start: Solution | None, gap: float) -> Solution:
         outline, own = self.job.outline, [plan for plan in plans if plan.template in self._stages]
         tied = ties_scenarios(outline)
-        groups = _GROUPS if outline.linear else _GROUPS_FOR_IPOPT
+        groups = _GROUPS_FOR_INTEGERS if outline.integer_first_stage else _GROUPS
+        groups = groups if outline.linear else _GROUPS_FOR_IPOPT
         shapes = [
             (min(groups, len(p.quadrature)), len(p.template.integrals) if tied else 1) for p in own
         ]

@@ -11,11 +11,15 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.backends.outcome import Outcome
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
+from pyomo_sparsegrid.solvers.strategies.cuts.branching import WHOLE, Branch, Tree
 from pyomo_sparsegrid.solvers.strategies.cuts.cut_pool import CutPool
 from pyomo_sparsegrid.solvers.strategies.cuts.recourse_cuts import RecourseCuts
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 
 _ITERATIONS = 1000
+_RELAXED_GAP = 2e-3  # Without its integers, the problem serves only to gather cuts.
+_MOST_INTEGERS = 64
+_MOST_BRANCHES = 50_000
 _NARROWEST = 0.02  # A poor step still gives good cuts, and a tiny one gives none.
 _WIDEST = 1e9
 _FARTHEST = 1e13
@@ -32,8 +36,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Descent:
-    """`outcome` is the master's last, without the region. `best` may be None unless it is
-    solved."""
+    """`outcome` is the master's last, without the region. If that is solved, there is a `best`."""
 
     outcome: Outcome
     best: Point | None
@@ -54,19 +57,18 @@ class LShaped:
         self.limits = pool.program.lower, pool.program.upper
 
     def minimise(self, cost: Array, start: Array | None, gap: float) -> Descent:
-        """Stop when the best cost is within the share `gap` of a bound. `start` must be
-        feasible."""
-        self._cost, self._gap = cost, gap
+        """Go from a feasible `start` until the best cost is within the share `gap` of a bound."""
+        integer = self._pool.program.integer
+        self._cost, self._gap = cost, max(gap, _RELAXED_GAP * integer.any())
         self._best: Point | None = None
         self._bound = -np.inf
         for block in self.blocks:
             block.reprice(cost[block.link.targets])
-        integer = self._pool.program.integer
         try:
             outcome = self._descend(start, integer=False)
             if outcome.solved and integer.any():
-                self._best, self._bound = None, outcome.bound
-                outcome = self._descend(None, integer=True)
+                self._best, self._bound, self._gap = None, outcome.bound, gap
+                outcome = self._branch(outcome) or self._descend(None, integer=True)
         except OutOfTimeError:
             outcome = self._master(None, np.inf, integer=False)
             outcome = replace(
@@ -102,17 +104,54 @@ class LShaped:
             before, z, expected = z, outcome.z, outcome.objective
         raise UnsuitedError("the cuts stall")
 
+    def _branch(self, relaxed: Outcome) -> Outcome | None:
+        """Search one tree. Return None where the integers are too many, or too hard, for that."""
+        integer, before = self._pool.program.integer, None
+        tree = Tree(relaxed.bound, *(each[integer] for each in self.limits))
+        for _ in range(_MOST_BRANCHES if integer.sum() <= _MOST_INTEGERS else 0):
+            self._job.deadline.check()
+            self._bound = tree.bound
+            if (branch := tree.branch) is None:
+                if self._best is None:
+                    return replace(
+                        relaxed,
+                        condition=TerminationCondition.infeasible,
+                        message="No integer first stage is feasible",
+                    )
+                return replace(relaxed, bound=tree.bound)
+            outcome = self._master(None, np.inf, False, branch)
+            z = np.where(integer, np.round(outcome.z), outcome.z)
+            stalled = before is not None and self._distance(before, z) < 1e-13
+            if outcome.condition == TerminationCondition.infeasible:
+                tree.close(np.inf, self._enough())
+            elif not outcome.solved:
+                break
+            elif outcome.objective >= self._enough():
+                tree.close(outcome.objective, self._enough())
+            elif abs(z - outcome.z).max() > WHOLE:
+                tree.split(outcome.objective, outcome.z[integer])
+            elif stalled and outcome.objective >= self._enough(stalled):
+                tree.close(outcome.objective, self._enough())
+            elif stalled:
+                break
+            else:
+                before, point = z, self._evaluate(z)
+                if point is not None and (self._best is None or point.value < self._best.value):
+                    self._best = point
+        return None
+
+    def _enough(self, stalled: bool = False) -> float:
+        """Return the bound that would prove the best point."""
+        if (best := self._best) is None:
+            return np.inf
+        size = max(
+            abs(best.value + self._pool.program.constant[0]), 1e-6 * abs(self._cost) @ abs(best.z)
+        )
+        return float(best.value - max(self._gap, 1e-6 * stalled) * size - 1e-12)
+
     def _next(self, centre: Array | None, integer: bool, stalled: bool) -> tuple[Outcome, bool]:
         """Return the master's next point, or the outcome that ends the search, and which it is."""
-        best, boxed = self._best, not integer and centre is not None
-        enough = np.inf
-        if best is not None:
-            size = max(
-                abs(best.value + self._pool.program.constant[0]),
-                1e-6 * abs(self._cost) @ abs(best.z),
-            )
-            enough = best.value - max(self._gap, 1e-6 * stalled) * size - 1e-12
-        free = None
+        boxed, enough, free = not integer and centre is not None, self._enough(stalled), None
         while self.radius < _WIDEST:
             self._job.deadline.check()
             outcome = self._master(centre, self.radius if boxed else np.inf, integer)
@@ -130,12 +169,17 @@ class LShaped:
             self.radius, boxed = 4 * self.radius, True
         raise UnsuitedError("the cuts find no bound")
 
-    def _master(self, centre: Array | None, radius: float, integer: bool) -> Outcome:
+    def _master(
+        self, centre: Array | None, radius: float, integer: bool, branch: Branch | None = None
+    ) -> Outcome:
         cost, held = self._cost.copy(), self.held
         lower, upper = (each.copy() for each in self.limits)
         for block in self.blocks:
             cost[block.link.targets], cost[block.columns] = 0, block.costs
             lower[block.columns], upper[block.columns] = -np.inf, np.inf
+        if branch is not None:
+            whole = self._pool.program.integer
+            lower[whole], upper[whole] = branch.lower, branch.upper
         if centre is not None and radius < np.inf:
             reach = radius * self.scales(centre)
             lower[held] = np.clip(centre[held] - reach, lower[held], upper[held])
