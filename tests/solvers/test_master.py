@@ -94,3 +94,18 @@ def test_shared_pivots_solve_every_matrix(seed, order, transpose):
     found = Factors(Elimination(matrices[0]), entries).solve(right, transpose)
     for matrix, x, b in list(zip(matrices, found, right, strict=True))[::20]:
         assert (matrix.T if transpose else matrix) @ x == approx(b, abs=1e-8 * (1 + abs(x).max()))
+
+
+def test_a_default_solve_samples_a_bend_that_is_too_sharp_for_its_grids():
+    m = pyo.ConcreteModel()
+    m.x, m.b = pyo.Var(), pyo.Block()
+    m.b.r, m.b.y = pyo.Param(range(4), mutable=True), pyo.Var()
+    m.b.law = pyo.Constraint(
+        expr=m.b.y == pyo.sqrt((m.x - sum(m.b.r[i] for i in range(4))) ** 2 + 1e-6)
+    )
+    m.e = sg.Expectation(block=m.b, distribution=stats.norm(1, 0.5), expr=m.b.y)
+    m.obj = pyo.Objective(expr=m.e + (m.x - 4) ** 2)
+    results = direct(m)
+    assert [results.history[i].method for i in (0, -1)] == ["sparse", "sobol"]
+    assert max(each.scenarios for each in results.history if each.method != "sobol") < 30_000
+    assert pyo.value(m.obj) == approx((2 / np.pi) ** 0.5, abs=results.error_estimate + 1e-5)

@@ -27,6 +27,8 @@ from pyomo_sparsegrid.solvers.refinement.rare_events import unseen_events
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 
+_TELLING = 1000  # Scenarios. Before so many, slow progress may be only a slow start.
+
 
 def require_smooth(planner: Planner) -> None:
     template = planner.original
@@ -93,6 +95,7 @@ def _adaptively(attempts: Attempts) -> Iterator[Attempt]:
     apart, late = attempts.route.strategy.apart, attempts.job.deadline.late
     refiners = [BlockRefiner(planner, apart, late) for planner in attempts.open]
     attempts.job.resumed = all(refiner.memory for refiner in refiners)
+    trend: list[tuple[int, float]] = []
     while True:
         solution = _solve(attempts, [refiner.grid for refiner in refiners])
         allowed, floor = attempts.allowed(solution), attempts.solver_error(solution)
@@ -105,9 +108,26 @@ def _adaptively(attempts: Attempts) -> Iterator[Attempt]:
         yield _with_rare_events(attempts, attempts.attempt(solution, sum(estimates)))
         if max(estimates) <= target:
             raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")
+        trend.append((solution.scenarios, sum(estimates) / allowed))
+        _require_progress(attempts, trend)
         for refiner, probe, estimate in zip(refiners, probes, estimates, strict=True):
             if estimate > target:
                 refiner.advance(probe, target)
+
+
+def _require_progress(attempts: Attempts, trend: Sequence[tuple[int, float]]) -> None:
+    """A sharp bend is a kink to any grid that a default solve can afford.
+
+    `trend` has each round's scenarios, and its error as a multiple of the tolerance.
+    """
+    options, (size, excess) = attempts.job.options, trend[-1]
+    earlier = [each for each in trend if 3 * each[0] <= size]
+    costly = size >= _TELLING and any(planner.original.free for planner in attempts.open)
+    if options.tol or options.rtol or options.method != "auto" or not (costly and earlier):
+        return
+    rate = math.log(earlier[-1][1] / excess) / math.log(size / earlier[-1][0])
+    if size * excess ** (1 / max(1.5 * rate, 1)) > options.max_scenarios:
+        raise NotSmoothError("its grids converge too slowly")
 
 
 def _with_rare_events(attempts: Attempts, attempt: Attempt) -> Attempt:
