@@ -1,6 +1,7 @@
 """Read observed outcomes, one per row, as a model's scenarios."""
 
 import itertools
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,6 +19,8 @@ from pyomo_sparsegrid.quadrature.distributions.marginals import Finite
 from pyomo_sparsegrid.quadrature.labels import is_default, labels_of, places_of, spelling
 from pyomo_sparsegrid.quadrature.result import equally_likely
 from pyomo_sparsegrid.solvers.scenarios.readout import read_out
+
+_MANY_ROWS = 10
 
 
 def _is_blank(cell: Any) -> bool:
@@ -60,7 +63,23 @@ def observations(data: Any, stages: Sequence[Template]) -> list[Array]:
         )
         return finite_array(column, f"column {labels[place]!r} of data")
 
-    return [np.column_stack([read(t, i) for i in range(len(t.parameters))]) for t in stages]
+    tables = [np.column_stack([read(t, i) for i in range(len(t.parameters))]) for t in stages]
+    last = np.flatnonzero(kept)[-1]
+    texts = [each[last] for each in (*cells, labels_of(data) or cells[0])]
+    _refuse_totals(np.hstack(tables)[:, [each is not None for each in places.values()]], texts)
+    return tables
+
+
+def _refuse_totals(table: Array, last_cells: Sequence[Any]) -> None:
+    """A spreadsheet often ends with its sums. Among a few rows that could be chance."""
+    rest, last = table[:-1], table[-1]
+    named = any(re.search(r"(?i)\b(total|sum)", each) for each in map(str, last_cells))
+    telling = len(rest) > 1 and (named or (np.count_nonzero(rest, axis=0) >= _MANY_ROWS).any())
+    if telling and np.allclose(last, rest.sum(axis=0), rtol=1e-4, atol=0) and last.any():
+        raise SparseGridError(
+            "The last row of data is the sum of the others, so it looks like a row of totals. "
+            "Remove it or, if it is an observation, move it up."
+        )
 
 
 def _constant(template: Template, position: int) -> float | None:

@@ -60,9 +60,8 @@ def scenario_table(subject: Any, **columns: Any) -> Any:
         ]
         table += _own_columns(stage)
         for name, expr in columns.items():
-            with (
-                suppress(SparseGridError) if stage.later else nullcontext()
-            ):  # It may be a later stage's.
+            # It may be a later stage's.
+            with suppress(SparseGridError) if stage.later else nullcontext():
                 table.append((name, stage.values_of(expr)))
         frames.append(_frame(pandas, table))
     return pandas.concat(frames, ignore_index=True).rename_axis("node")

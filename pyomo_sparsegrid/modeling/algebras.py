@@ -17,8 +17,7 @@ def _extreme(args: tuple[Any, ...], variable: type, constant: type) -> Any:
 
 
 def _branch(condition: Any, first: Any, second: Any) -> Any:
-    """Pyomo's writers misread a condition that is a truth value, and fail on one of Params
-    alone."""
+    """Pyomo's writers misread a truth value as a condition, and fail on one of Params alone."""
     if type(condition) in native_types:
         return first if condition else second
     if not condition.is_potentially_variable() and any(

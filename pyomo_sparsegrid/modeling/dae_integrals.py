@@ -1,5 +1,4 @@
-"""Pyomo's discretisation leaves an Integral in a sub-block on the points that it was declared
-on."""
+"""Pyomo's discretisation leaves an Integral in a sub-block on its original points."""
 
 from typing import Any
 

@@ -126,9 +126,8 @@ def _nullity(jacobian: Any, matched: Array) -> tuple[int, Array]:
         own, moved[members] = _block_nullity(square[members][:, members])
         count += own
     if count and jacobian.shape[0] > len(matched) and len(matched) <= _LARGEST_DENSE:
-        return _block_nullity(
-            jacobian
-        )  # The equalities left out of the matching may close the gap.
+        # The equalities left out of the matching may close the gap.
+        return _block_nullity(jacobian)
     return count, moved
 
 

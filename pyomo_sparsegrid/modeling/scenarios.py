@@ -190,8 +190,7 @@ class ScenarioSet(Scenarios):
         return scenario_arrays(roots, self.quadrature, rows, local)
 
     def variable_values(self, origin: Any) -> Array:
-        """Return the values of a variable of this stage or an earlier one, or a later
-        statistic's."""
+        """Return the values of this or an earlier stage's variable, or of a later statistic."""
         for each in self.later if isinstance(origin, Statistic) else ():
             if (component := origin.parent_component()).block is each.layout.block:
                 table = each.values_of(origin.integrand).reshape(len(self), -1)

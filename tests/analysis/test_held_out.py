@@ -54,6 +54,14 @@ def test_untidy_data_gives_the_clean_result(m, data):
     assert sg.sample_outcome(m, data=data) == approx(COSTS)
 
 
+def test_a_row_of_totals_is_refused_and_a_chance_sum_is_not(m):
+    few, many = read(CLEAN), pd.concat([read(CLEAN)] * 4)
+    for rows, label in ((few, "Total"), (many, 12)):
+        with pytest.raises(sg.SparseGridError, match="row of totals"):
+            sg.validate(m, data=pd.concat([rows, rows.sum().to_frame(label).T]))
+    assert sg.validate(m, data=pd.concat([few, few.sum().to_frame(3).T])).size == 4
+
+
 def test_the_interval_is_students(m):
     report = sg.validate(m, data=read(CLEAN))
     assert (report.objective, report.size) == (approx(COSTS.mean()), 3)

@@ -44,8 +44,7 @@ class Shifted:
 
 @dataclass(frozen=True, eq=False)
 class Forced:
-    """Base variable `dimension` takes one of its rare values, whose probabilities span
-    `windows`."""
+    """Base variable `dimension` takes a rare value. Their probabilities span `windows`."""
 
     dimension: int
     windows: Array

@@ -27,8 +27,7 @@ def _refuse_external(*args: Any) -> None:
 
 
 def kernel_of(outputs: Sequence[Node], inputs: Sequence[Node], data: Sequence[Node]) -> "Kernel":
-    """Return `outputs` as a function of the nodes `inputs`, which vary, and `data`, which do
-    not."""
+    """Return `outputs` as a function of the varying nodes `inputs`, and the fixed `data`."""
     leaves = [*inputs, *data]
     tape = Tape(ordered(outputs, set(leaves).__contains__), leaves, {})
     slots = tape.slots(outputs)

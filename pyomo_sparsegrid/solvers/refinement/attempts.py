@@ -54,8 +54,7 @@ class SolveFailedError(Exception):
 
 
 class Attempts:
-    """`open` are the blocks to refine. One with finitely many outcomes is enumerated, with no
-    error.
+    """`open` are the blocks to refine. Those with few outcomes are enumerated, with no error.
 
     `default` is the relative tolerance that applies if the user gives none.
     """
@@ -70,9 +69,8 @@ class Attempts:
         )
         self._indirect = {p: job.outline.indirect(p.original) for p in self.open}
         self._tables: dict[Planner, Array] = {}
-        self._looseness = self.check_error = (
-            0.0  # The latter is from the samples that check a Probability.
-        )
+        self._looseness = 0.0
+        self.check_error = 0.0  # From the samples that check a Probability.
 
     def solve(self, quadratures: Sequence[Quadrature], load: bool = True) -> Solution:
         apart = self.route.strategy.apart

@@ -68,8 +68,7 @@ class IndexSearch:
         vars(self).update({name: _copied(each) for name, each in state.items()})
 
     def spot_check(self, probe: Probe, target: float) -> bool:
-        """Measure the axes and some other candidates. If they have not grown much, scale the
-        rest."""
+        """Measure the axes and some other candidates. Scale the rest, unless those have grown."""
         indices, old = list(self.effects), np.array(list(self.effects.values()))
         chances = _chances(old, self.differences.sizes(indices), self._nodes / 4)
         chances[[len(index) == 1 for index in indices]] = 1
@@ -183,8 +182,7 @@ class IndexSearch:
     def _open(
         self, unopened: dict[Index, float], insist: bool
     ) -> tuple[list[Index], dict[Index, float], dict[Index, float]]:
-        """Return new candidates, the indices that stay unopened, and stand-ins for their
-        children."""
+        """Return new candidates, the unopened indices, and stand-ins for their children."""
         parents, effects = list(unopened), np.array(list(unopened.values()))
         # A child needs all its parents, so its direction is open from each of this one's.
         around = [set.intersection(*(self._neighbours[p] for _, p in _parents(i))) for i in parents]
@@ -233,8 +231,7 @@ class IndexSearch:
     def _effects(
         self, probe: Probe, indices: list[Index], anchored: bool, alone: int = 0
     ) -> list[float]:
-        """Measure at the centre, and at anchors if `anchored`. Or measure at `alone` anchors
-        only."""
+        """Measure at the centre, and at anchors if `anchored`. Or only at `alone` anchors."""
         if not indices:
             return []
         size = self.differences.size(indices)

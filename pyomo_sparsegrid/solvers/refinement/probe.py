@@ -135,8 +135,7 @@ class Probe:
         return self._stage.solve(replace(self._request, margins=True), nodes)
 
     def costs(self, nodes: Quadrature, smooth: bool = False) -> Array:
-        """Return each scenario's cost: infinite if it is infeasible, and NaN if that is not
-        known."""
+        """Return each scenario's cost: infinite if it is infeasible, and NaN if it failed."""
         template = self.template
         if not template.free:
             if smooth:

@@ -42,8 +42,7 @@ class Unseen:
 def unseen_events(
     attempts: Attempts, planner: Planner, solution: Solution, events: Sequence[Event], size: int
 ) -> list[Unseen]:
-    """Return what a sample of `size`, drawn with `events`, would see too seldom. A grid has size
-    0."""
+    """Return what a sample of `size`, drawn with `events`, sees too seldom. A grid has size 0."""
     template = planner.original
     switches = template.kinked or (planner.has_decisions and len(template.symbolic.sides[0]))
     sampled = not any(isinstance(each, FromMoments) for each in planner.joint.marginals)
@@ -149,8 +148,7 @@ class _Search:
         ]
 
     def _across(self, unseen: Unseen, events: Sequence[Event], size: int) -> Unseen:
-        """A curved boundary is nearer beside the ray. Average over parallel lines through a
-        sample."""
+        """A curved boundary is nearer beside the ray. Average over a sample of parallel lines."""
         length = np.linalg.norm(unseen.event.centre)
         if not length or self._width == 1:
             return unseen

@@ -97,9 +97,8 @@ class SecondStage:
     ) -> Iterator[tuple[slice, Responses]]:
         """Yield each batch's scenarios and responses. `warm` keeps what speeds up the next call."""
         size, memory = self.engine.batch, {} if warm is None else warm
-        firsts = range(
-            0, max(len(nodes) - size // 2, min(len(nodes), 1)), size
-        )  # A short rest joins the last.
+        # A short rest joins the last batch.
+        firsts = range(0, max(len(nodes) - size // 2, min(len(nodes), 1)), size)
         parts = list(itertools.starmap(slice, itertools.pairwise([*firsts, len(nodes)])))
         tasks = ((request, self.table(nodes, part), memory.get(part.start)) for part in parts)
         if isinstance(self.engine, SolverEngine):  # A solver object cannot travel.

@@ -1,5 +1,4 @@
-"""Start an expanded model's states at their solutions. From a flowsheet's defaults, Ipopt is
-lost."""
+"""Solve an expanded model's states first. From a flowsheet's defaults, Ipopt is lost."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress

@@ -106,8 +106,7 @@ class LinearPool(CutPool):
 
 
 class NonlinearPool(CutPool):
-    """The cuts take the program's last `IPOPT_CUTS` rows. A bound holds if the program is
-    convex."""
+    """The cuts take the program's last `IPOPT_CUTS` rows. Its bounds hold if it is convex."""
 
     def __init__(self, program: Program, job: Job) -> None:
         super().__init__(program, job)

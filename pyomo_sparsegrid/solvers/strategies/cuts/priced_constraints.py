@@ -28,8 +28,7 @@ _ROUNDS = 100
 
 
 class PricedConstraints:
-    """`linking` are the rows of `program` that hold a statistic. The method's pool has them
-    open."""
+    """`linking` are the rows of `program` that hold a statistic. They are open in the pool."""
 
     def __init__(self, program: Program, linking: Array, method: LShaped) -> None:
         self._program, self._linking, self._method = program, linking, method
@@ -94,8 +93,7 @@ class PricedConstraints:
         self._method.limits = lower, upper
 
     def _mix(self, points: Sequence[Point], penalty: Array) -> tuple[Outcome, Array, Array]:
-        """Return the best mixture, each point's share, and the rows that it pays `penalty` to
-        break."""
+        """Return the best mixture, each point's share, and the rows it breaks at `penalty`."""
         program, mixed, count = self._program, self._mixed, len(points)
         (height, width), gaps = self._matrix.shape, 2 * len(self._linking)
         elastic = sparse.eye_array(height, format="csc")[1:, self._linking]
