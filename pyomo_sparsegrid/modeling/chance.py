@@ -29,18 +29,17 @@ from pyomo_sparsegrid.modeling.values import at_start, scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
-_WIDTH = 0.15  # The smoothing's deviation, in those of the inequality.
-_SHRINK = math.sqrt(1 - _WIDTH**2)  # So that smoothing adds no variance.
-_STEEPNESS = math.pi / math.sqrt(12) / _WIDTH
+_WIDEST = 0.2  # The smoothing's deviation, in those of the inequality.
 _LEAST_DEVIATION = 1e-7
 _FEWEST_SCENARIOS = 32
 _FARTHEST = 50  # Scores and shifts, in deviations.
 
 
-def _step(u: Any, sqrt: Callable[[Any], Any] = np.sqrt, tanh: Any = np.tanh) -> Any:
-    """Rise from 0 to 1. The faint, wide part leaves a slope far out."""
+def _step(score: Any, standard: Any, width: Any, sqrt: Any = np.sqrt, tanh: Any = np.tanh) -> Any:
+    """Rise from 0 to 1 as `score` passes `standard`. A faint, wide part leaves a slope far out."""
+    u = score - standard * sqrt(-width * width + 1)  # So that smoothing adds no variance.
     flattened = u / sqrt(u * u + 16)
-    return tanh(flattened * (4 * _STEEPNESS)) * (0.5 - 1e-5) + flattened * 1e-5 + 0.5
+    return tanh(flattened * (4 * math.pi / 12**0.5) / width) * (0.5 - 1e-5) + flattened * 1e-5 + 0.5
 
 
 _node_step = partial(_step, sqrt=partial(apply, "sqrt"), tanh=partial(apply, "tanh"))
@@ -57,7 +56,9 @@ class _Inequality:
     are near one in any model. If no variable changes that part, it needs no more than those two.
     """
 
-    def __init__(self, gap: Node, helper: Callable[..., Any], shift: Node, side: int) -> None:
+    def __init__(
+        self, gap: Node, helper: Callable[..., Any], shift: Any, width: Any, side: int
+    ) -> None:
         terms = additive_terms(gap)
         self.steady = total(term for term in terms if not term.varies)
         varying = total(term for term in terms if term.varies)
@@ -65,7 +66,11 @@ class _Inequality:
         self._mean = self._deviation = self._floor = None
         self.score = helper(0.0, (-_FARTHEST, _FARTHEST))
         self.pairs: list[tuple[Any, Node]] = []
-        centre, unit, reach = _node(self._centre), _node(self._unit), _node(self.score) + shift
+        centre, unit, reach = (
+            _node(self._centre),
+            _node(self._unit),
+            _node(self.score) + _node(shift),
+        )
         standard = (varying - centre) / unit
         if varying.local or varying.shared:
             self._mean, self._deviation = helper(0.0), helper(1.0, (_LEAST_DEVIATION / 2, None))
@@ -75,13 +80,14 @@ class _Inequality:
             standard, reach = (standard - mean) / deviation, mean + deviation * reach
         quantile = helper(0.0, (0 if side <= 0 else None, 0 if side >= 0 else None))
         self.pairs.append((quantile, (self.steady + centre) / unit + reach))
-        self._standard = standard * _SHRINK
-        self.step = _node_step(_node(self.score) - self._standard)
+        self._standard, self._width = standard, width
+        self.step = _node_step(_node(self.score), standard, _node(width))
 
     def add_floor(self, helper: Callable[..., Any], level: Node) -> None:
         self._floor = helper(0.0, (-_FARTHEST, _FARTHEST))
         floor = _node(self._floor)
-        self.pairs.append((self._floor, floor + level - _node_step(floor - self._standard)))
+        step = _node_step(floor, self._standard, _node(self._width))
+        self.pairs.append((self._floor, floor + level - step))
         self.pairs.append((helper(0.0, (0, None)), _node(self.score) - floor))
 
     def fit(self, gaps: Array, steady: float, weights: Array, floor_level: float) -> bool:
@@ -97,7 +103,8 @@ class _Inequality:
             self._deviation.set_value(1.0)
         if self._floor is not None:
             standard = self.standardised(gaps, steady)[:, None]
-            self._floor.set_value(_smooth_quantile(standard, weights, floor_level))
+            floor = _smooth_quantile(standard, weights, floor_level, self._width.value)
+            self._floor.set_value(floor)
         return bool(varies)
 
     def standardised(self, gaps: Array, steady: float) -> Array:
@@ -122,8 +129,10 @@ class Chance:
         self.gaps = [template.scope.read(each) for each in statistic.gaps]
         self.side = 0 if len(signs) > 1 else -next(iter(signs))  # 1 if it is wanted large.
         self.shift, self._level = self._helper(0.0, fixed=True), None
-        shift = _node(self.shift)
-        self._parts = [_Inequality(gap, self._helper, shift, self.side) for gap in self.gaps]
+        self._width = self._helper(_WIDEST, fixed=True)
+        self._parts = [
+            _Inequality(gap, self._helper, self.shift, self._width, self.side) for gap in self.gaps
+        ]
         product = reduce(operator.mul, (each.step for each in self._parts))
         last = [(statistic, product)]
         if self.side > 0 and levels and len(self.gaps) > 1:
@@ -150,8 +159,16 @@ class Chance:
                 "scenario a binary variable and bound its Expectation."
             )
 
+    def smooth_for(self, nodes: Quadrature) -> None:
+        """Smoothing biases the decisions, and too little leaves too few scenarios to steer them."""
+        helpers = {id(helper) for helper, _ in self.template.helpers}
+        decisions = sum(id(each) not in helpers for each in self.template.symbolic.decided)
+        plenty = len(nodes) * self.tail / (128 + 2 * decisions)
+        self._width.set_value(min(0.15 / plenty ** (1 / 3), _WIDEST))
+
     def start(self, nodes: Quadrature, values: Mapping[Variable, Array]) -> None:
         """Set the helpers from the model's present values, and the scenarios' `values`."""
+        self.smooth_for(nodes)
         table = np.column_stack(
             scenario_arrays(
                 substitute(self.gaps, at_start),
@@ -165,7 +182,7 @@ class Chance:
             each.fit(gaps, steady, weights, level * (1 - self.tail / 4))
             for each, gaps, steady in zip(self._parts, table.T, self._steady(), strict=True)
         ]
-        score = _smooth_quantile(self._scores(table)[0], weights, level)
+        score = _smooth_quantile(self._scores(table)[0], weights, level, self._width.value)
         for each in self._parts:
             each.score.set_value(score)
         if self._level is not None:
@@ -185,7 +202,7 @@ class Chance:
     def smoothed(self, table: Array, weights: Array) -> float:
         """Return the value that the solver sees. `table` has the gaps by scenario."""
         standard, scores = self._scores(table)
-        return float(weights @ _step(scores - standard * _SHRINK).prod(axis=1))
+        return float(weights @ _step(scores, standard, self._width.value).prod(axis=1))
 
     def calibrate(self, level: float, table: Array, weights: Array) -> float:
         """Set the shift so that these scenarios give the probability `level`. Return its change."""
@@ -198,11 +215,11 @@ class Chance:
         return float(self.shift.value - before)
 
 
-def _smooth_quantile(standard: Array, weights: Array, level: float) -> float:
+def _smooth_quantile(standard: Array, weights: Array, level: float, width: float) -> float:
     """Return the one score for all columns at which the smoothed probability is `level`."""
 
     def miss(score: float) -> float:
-        return float(weights @ _step(score - standard * _SHRINK).prod(axis=1) - level)
+        return float(weights @ _step(score, standard, width).prod(axis=1) - level)
 
     low, high = -_FARTHEST, _FARTHEST
     if miss(low) * miss(high) >= 0:

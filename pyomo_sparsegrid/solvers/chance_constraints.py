@@ -31,7 +31,7 @@ from pyomo_sparsegrid.solvers.strategies.choice import Route
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 _REPLICATES = 16
-_ROUNDS = 8
+_ROUNDS, _FREE_ROUNDS = 10, 3
 _VALUES = 2**24  # Parameters and variables, over a check's scenarios.
 _LARGEST = 2**18
 
@@ -87,15 +87,17 @@ def _share(holds: Array, samples: Sequence[Quadrature]) -> tuple[float, float]:
 def calibrated(job: Job, route: Route, plans: Sequence[Plan]) -> tuple[Solution, float]:
     """Solve until the smoothing's corrections settle. Also return the objective's error by them."""
     owners = [(p, plan) for p, plan in zip(job.planners, plans, strict=True) if p.original.chances]
-    if job.loaded is None:
-        for planner, plan in owners:
+    for planner, plan in owners:
+        if job.loaded is None:
             _start(job, planner, plan, route.strategy.apart)
+        for chance in planner.original.chances:
+            chance.smooth_for(plan.quadrature)
     solution, error = route.solve(plans), 0.0
     samples = job.checks
     for planner, plan in owners:
         if sum(map(len, samples.get(planner, ()))) < 2 * len(plan.quadrature):
             samples[planner] = _check_nodes(planner, plan, 0)
-    for _ in range(_ROUNDS if owners else 0):
+    for turn in range(_ROUNDS if owners else 0):
         if not solution.answer.solved:
             break
         job.load(solution)
@@ -110,12 +112,13 @@ def calibrated(job: Job, route: Route, plans: Sequence[Plan]) -> tuple[Solution,
                 change = chance.calibrate(level, table, weights)
                 # Within a small part of the sample's own noise, in the probability.
                 noise = _share(table.max(axis=1) <= 0, own)[1]
-                if (
-                    abs(change) * stats.norm.pdf(special.ndtri(min(level, 1 - 1e-9)))
-                    <= noise / 6 + 3e-8
-                ):
+                effect = abs(change) * stats.norm.pdf(special.ndtri(min(level, 1 - 1e-9)))
+                # Among few outcomes the shift can swing. Later turns move only to the safe side.
+                late = turn >= _FREE_ROUNDS and chance.side != 0
+                if effect <= noise / 6 + 3e-8 or (late and change * chance.side < 0):
                     chance.shift.set_value(before)
                 else:
+                    chance.shift.set_value(before + change * 2 ** (late * (turn - _FREE_ROUNDS)))
                     settled = False
                 place = [each.target is chance.statistic for each in template.integrals].index(True)
                 error += (

@@ -131,6 +131,29 @@ def test_value_at_risk_agrees_with_its_cone():
     assert pyo.value(m.obj) == approx(pyo.value(cone.obj), rel=1e-2)
 
 
+def test_the_estimate_covers_the_smoothing_where_the_optimum_is_at_an_edge():
+    m = pyo.ConcreteModel()
+    m.x, m.b = pyo.Var(range(2), bounds=(0, None)), pyo.Block()
+    m.b.a = pyo.Param(range(2), mutable=True)
+    rows = [m.b.a[i] * m.x[0] + m.x[1] >= need for i, need in enumerate((7, 4))]
+    yields = [stats.uniform(1, 3), stats.uniform(1 / 3, 2 / 3)]
+    m.p = sg.Probability(block=m.b, distribution=yields, expr=rows)
+    m.service = pyo.Constraint(expr=m.p >= 0.9025)
+    m.obj = pyo.Objective(expr=m.x[0] + m.x[1])
+    results = direct(m, rtol=1e-2)
+    # The second row always holds, and the first from its quantile on.
+    exact = np.linalg.solve([[1 + 3 * 0.0975, 1], [1 / 3, 1]], [7, 4]).sum()
+    assert pyo.value(m.obj) == approx(exact, abs=results.error_estimate)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_bound_holds_on_few_observations(seed):
+    m, returns = chance.portfolio(n=6), np.random.default_rng(seed).normal(0.03, 0.05, (200, 6))
+    m.safe.distribution = sg.Empirical(returns)
+    direct(m)
+    assert (returns @ [each.value for each in m.x.values()] >= -chance.LOSS - 1e-8).mean() >= 0.95
+
+
 def test_a_slack_constraint_reports_its_true_probability():
     m = stocking(stats.norm())
     m.x.setlb(2)

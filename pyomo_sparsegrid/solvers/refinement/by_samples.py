@@ -31,6 +31,7 @@ logger = logging.getLogger("pyomo_sparsegrid")
 
 _REPLICATES = 8
 _MOST_EVENTS = 64
+_WIDE = 20  # In more dimensions, Sobol points gain little over random ones.
 _WORTH_SAVING = 500_000  # Variables and rows, over the scenarios of a round.
 
 
@@ -78,14 +79,15 @@ class Sampling:
     def _rounds_with_chances(self) -> Iterator[Attempt]:
         """Each solution is corrected on a far larger sample, so it gains only in its decisions.
 
-        Two independent solves on a quarter of the scenarios show how much is left to gain.
+        Two independent solves on a quarter of the scenarios, which are smoothed more widely, show
+        how much is left to gain.
         """
         attempts = self._attempts
         while True:
             small = [self._samples(max(self._size // 4, 32), (self._size, i)) for i in range(2)]
             values = np.array([attempts.solve(each).answer.objective for each in small])
             solution = self._solve()
-            estimate = 1.5 * abs(values - solution.answer.objective).max()
+            estimate = 2 * abs(values - solution.answer.objective).max()
             attempt = attempts.attempt(
                 solution, estimate + self._look_for_events(solution, estimate)[0]
             )
@@ -135,9 +137,10 @@ class Sampling:
     def _look_for_events(self, solution: Solution, estimate: float) -> tuple[float, bool]:
         """Return the effect of what the sample misses, and whether the next one will see more."""
         unseen, added = 0.0, False
-        matters = (
-            max(self._attempts.allowed(solution), estimate if math.isfinite(estimate) else 0) / 8
-        )
+        known = estimate if math.isfinite(estimate) else 0
+        matters = max(self._attempts.allowed(solution), known) / 8
+        if self._work > _WORTH_SAVING:  # Visiting events costs a round, and thins the rest.
+            matters = max(matters, known / 2)
         for planner, events in self._events.items():
             try:
                 found = unseen_events(self._attempts, planner, solution, events, self._size)
@@ -157,23 +160,39 @@ class Sampling:
             raise OutOfRoomError(
                 f"the sample would pass max_scenarios={self._job.options.max_scenarios:,}"
             )
-        work = size * sum(len(p.original.free) + len(p.original.rows) + 1 for p in self._events)
-        far = attempt.estimate > 4 * attempt.allowed
+        if why := self._out_of_reach(attempt, trend):
+            if self._is_costly:
+                raise OutOfRoomError(f"{why}. Ask for that, or give a time_limit to go on")
+            self._job.warn_once("Refinement goes on to its limits, but %s.", why, key="reach")
+        far = attempt.estimate > 4 * attempt.allowed and 4 * size <= limit
+        self._size *= 4 if far and (len(trend) > 1 or self._work < _WORTH_SAVING) else 2
+
+    @property
+    def _work(self) -> int:
+        return self._size * sum(
+            len(p.original.free) + len(p.original.rows) + 1 for p in self._events
+        )
+
+    @property
+    def _is_costly(self) -> bool:
+        """Whether to stop, rather than to get as near to the tolerance as the limits allow."""
+        return 4 * self._work > _WORTH_SAVING and not self._job.options.time_limit
+
+    def _out_of_reach(self, attempt: Attempt, trend: Sequence[tuple[int, float]]) -> str | None:
+        """Say why, if it is. Until there is a trend, a large model is granted the best rate."""
+        wide = any(len(planner.joint.marginals) > _WIDE for planner in self._events)
+        size, limit, rate, margin = self._size, self._limit, 0.75 if wide else 1.5, 2
         if len(trend) > 1 and math.isfinite(trend[0][1] + attempt.estimate):
-            rate = np.clip(
-                math.log(trend[0][1] / attempt.estimate) / math.log(size / trend[0][0]), 0.5, 1.5
-            )
-            best = attempt.estimate * (size / limit) ** rate
-            if best > 4 * max(attempt.allowed, attempt.accepted * (work > _WORTH_SAVING)):
-                why = (
-                    f"the tolerance, {attempt.allowed:.1e}, is out of reach. By the trend, "
-                    f"{limit:,} scenarios would leave an error of about {best:.1e}"
-                )
-                if 4 * work > _WORTH_SAVING and not self._job.options.time_limit:
-                    raise OutOfRoomError(f"{why}. Ask for that, or give a time_limit to go on")
-                self._job.warn_once("Refinement goes on to its limits, but %s.", why, key="reach")
-        self._size *= (
-            4 if far and 4 * size <= limit and (len(trend) > 1 or work < _WORTH_SAVING) else 2
+            slope = math.log(trend[0][1] / attempt.estimate) / math.log(size / trend[0][0])
+            rate, margin = float(np.clip(slope, 0.5, rate)), 4
+        elif self._work < _WORTH_SAVING or not math.isfinite(attempt.estimate):
+            return None
+        best = attempt.estimate * (size / limit) ** rate
+        if best <= margin * max(attempt.allowed, attempt.accepted * (self._work > _WORTH_SAVING)):
+            return None
+        return (
+            f"the tolerance, {attempt.allowed:.1e}, is out of reach. By the trend, "
+            f"{limit:,} scenarios would leave an error of about {best:.1e}"
         )
 
     def _gap(
