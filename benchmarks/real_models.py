@@ -1,7 +1,7 @@
 """Models with states and smooth recourse, beside the same model by hand with an Ipopt executable.
 
 Give the names of some parts to run only those: default, memory, growth, workers, equal, again.
-Each of our times is from a new process, so it includes compiling the block.
+Each time is from a new process, so ours include compiling the block.
 """
 
 import pickle
@@ -20,6 +20,8 @@ from pyomo_sparsegrid import sparse_grid
 from pyomo_sparsegrid.solvers.scenarios.workers import Workers
 
 BOUNDED = "batch_reactor", (20, 0.095)
+# With some builds' default ordering and scaling, MUMPS is many times slower on these models.
+ORDERING = {"OF_mumps_pivot_order": 6, "OF_mumps_permuting_scaling": 0, "OF_mumps_scaling": 0}
 
 
 def direct(m, **options):
@@ -40,7 +42,7 @@ def ours(name, arguments=(), repeats=3, **options):
     return *runs[0][0][:2], min(run[0][2] for run in runs), runs[0][3]
 
 
-def by_hand(name, arguments, level):
+def solve_by_hand(name, arguments, level):
     """Free decisions cannot take signed weights, so the power flow gets the positive rule."""
     plant = getattr(plants, name)(*arguments)
     grid = sparse_grid(plant.inputs, level)
@@ -49,12 +51,17 @@ def by_hand(name, arguments, level):
         pyo.TransformationFactory("sparsegrid.expand").apply_to(m, level=level, method="positive")
         grid = m.e.quadrature
 
-    def work(_):
+    def work():
         m = plant.by_hand(grid)
-        pyo.assert_optimal_termination(pyo.SolverFactory("ipopt").solve(m))
+        pyo.assert_optimal_termination(pyo.SolverFactory("ipopt").solve(m, options=ORDERING))
         return pyo.value(m.obj)
 
-    return best_of(3 if level == 2 else 1, work)
+    return timed(work)
+
+
+def by_hand(name, arguments, level):
+    call = "benchmarks.real_models", "solve_by_hand", name, arguments, level
+    return min((in_new_process(*call)[0] for _ in range(3)), key=lambda run: run[1])
 
 
 def default():

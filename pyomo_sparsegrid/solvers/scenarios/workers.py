@@ -27,6 +27,7 @@ logger = logging.getLogger("pyomo_sparsegrid")
 _RETRIES = 3
 _AHEAD = 64  # Batches in flight on an executor whose size is not known.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_FORK = sys.platform == "linux"  # It saves the seconds that a worker's imports would take.
 _received = threading.local()
 
 Task = tuple[Any, ...]
@@ -71,8 +72,9 @@ def _work(key: str, payload: bytes | None, task: Task) -> Any:
     return engines[key].solve(*task)
 
 
-def _start() -> None:
+def _start(engines: dict[str, Any]) -> None:
     """Run in a new worker. The caller handles Ctrl-C, and a fork has none of HiGHS's threads."""
+    _received.engines = OrderedDict(engines)
     gc.freeze()  # A collection would make it copy the caller's memory.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     highspy.Highs.resetGlobalScheduler(False)
@@ -92,19 +94,28 @@ class Workers:
                 "or a Dask Client."
             )
         self._count, self._executor, self.deadline = count, executor, deadline
-        self._sent: dict[int, tuple[Any, str, bytes]] = {}
+        self._name = uuid.uuid4().hex
+        self._engines: dict[str, Any] = {}
+        self._payloads: dict[str, bytes] = {}
 
     def stop(self) -> None:
         if self._count > 1 and self._executor is not None:
             self._executor.shutdown(wait=True, kill_workers=True)
             self._executor = None
 
-    def start(self) -> None:
-        """On Linux a worker is a fork, which saves the seconds that its imports would take."""
+    def prepare(self) -> None:
+        """Let new processes do their imports meanwhile. Forks wait, to inherit the engine."""
+        if not _FORK:
+            self._start()
+
+    def _start(self) -> None:
         if self._count > 1 and self._executor is None:
-            context = multiprocessing.get_context("fork") if sys.platform == "linux" else None
             self._executor = loky.ProcessPoolExecutor(
-                self._count, context=context, initializer=_start, env=_ONE_THREAD
+                self._count,
+                context=multiprocessing.get_context("fork") if _FORK else None,
+                initializer=_start,
+                initargs=(self._engines if _FORK else {},),
+                env=_ONE_THREAD,
             )
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
@@ -112,9 +123,7 @@ class Workers:
 
     def solve(self, engine: Any, tasks: Iterable[Task], count: int) -> Iterator[Any]:
         """Yield ``engine.solve(*task)`` for each of the `count` tasks."""
-        if count > 1:
-            self.start()
-        if count > 1 and self._executor is not None:
+        if count > 1 and (self._count > 1 or self._executor is not None):
             yield from self._shared(engine, iter(tasks))
             return
         _keep_freed_memory()
@@ -123,15 +132,18 @@ class Workers:
             yield engine.solve(*task)
 
     def _shared(self, engine: Any, tasks: Iterator[Task]) -> Iterator[Any]:
-        if id(engine) not in self._sent:
-            self._sent[id(engine)] = engine, uuid.uuid4().hex, pickle.dumps(engine)
-        _, key, payload = self._sent[id(engine)]
+        key = f"{self._name}-{id(engine)}"
+        self._engines[key] = engine
+        self._start()
         ahead, failures = 4 * self._count if self._count > 1 else _AHEAD, 0
         queue: deque[list[Any]] = deque()
 
         def submit(task: Task, with_engine: bool = False) -> Any:
+            if with_engine and key not in self._payloads:
+                self._payloads[key] = pickle.dumps(engine)
+            payload = self._payloads[key] if with_engine else None
             try:
-                return self._executor.submit(_work, key, payload if with_engine else None, task)
+                return self._executor.submit(_work, key, payload, task)
             except BrokenExecutor as error:
                 failed = Future[Any]()
                 failed.set_exception(error)
@@ -176,7 +188,7 @@ class Workers:
         if self._count == 1 or failures > _RETRIES or not isinstance(error, BrokenExecutor):
             return False
         self.stop()
-        self.start()
+        self._start()
         return True
 
 

@@ -57,7 +57,7 @@ class SmallMaster(Strategy):
 
     def solve(self, plans: Sequence[Plan]) -> Solution:
         job, models = self.job, self._models
-        job.workers.start()
+        job.workers.prepare()
         coarse = [models[p.template].coarse(p) if p.template in models else p for p in plans]
         start = job.loaded
         if start is None and job.resumed:
