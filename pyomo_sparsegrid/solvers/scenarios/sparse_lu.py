@@ -6,6 +6,7 @@ do not suit shows in its residual, and gets SuperLU's own.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.sparse.linalg import splu
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
 
 _THRESHOLD = 0.1
+_FEW_TERMS = 1000  # Below this, a sparse product costs more to call than to do.
 _MOST_UPDATES_PER_ROW = 400  # With more fill, SuperLU's dense kernels are faster.
 _ROWS_PER_LEVEL = 60  # What a level's calls cost, in rows that SuperLU handles in that time.
 
@@ -23,15 +25,22 @@ class _Adder:
     """Sums the rows of an array by `targets`. `distinct` says where each sum belongs."""
 
     def __init__(self, targets: Array) -> None:
-        self.distinct, inverse = np.unique(targets, return_inverse=True)
-        self._matrix = None
-        if len(self.distinct) == len(targets):
-            self.distinct = targets
-        else:
-            self._matrix = sparse.csr_array((np.ones(len(targets)), (inverse, range(len(targets)))))
+        self._order = np.argsort(targets, kind="stable")
+        self._firsts = np.flatnonzero(np.diff(targets[self._order], prepend=-1))
+        self._repeats = len(self._firsts) < len(targets)
+        self.distinct = targets[self._order[self._firsts]] if self._repeats else targets
+
+    @cached_property
+    def _matrix(self) -> Any:
+        count = len(self._order)
+        return sparse.csr_array((np.ones(count), self._order, np.append(self._firsts, count)))
 
     def subtract(self, table: Array, terms: Array) -> None:
-        table[self.distinct] -= terms if self._matrix is None else self._matrix @ terms
+        if self._repeats and terms.size < _FEW_TERMS:
+            terms = np.add.reduceat(terms[self._order], self._firsts)
+        elif self._repeats:
+            terms = self._matrix @ terms
+        table[self.distinct] -= terms
 
 
 @dataclass(frozen=True)
@@ -73,7 +82,11 @@ class Elimination:
             for each in (self.rows, self.columns)
         )
         self.slots = matrix.nnz
-        self.levels = self._analyse(matrix.data.copy()) if np.isfinite(matrix.data).all() else None
+        self._values = matrix.data.copy()
+
+    @cached_property
+    def levels(self) -> list[_Level] | None:
+        return self._analyse(self._values) if np.isfinite(self._values).all() else None
 
     def _analyse(self, values: Array) -> list[_Level] | None:
         n, levels, room = self.order, [], _MOST_UPDATES_PER_ROW * self.order
@@ -153,9 +166,8 @@ class Factors:
         self._plan, self._entries = plan, entries
         self._table: Array | None = None
         self._pivoted: dict[bytes, list[tuple[Array, Any]]] = {}
-        if plan.levels is not None and len(entries) * plan.order > _ROWS_PER_LEVEL * len(
-            plan.levels
-        ):
+        rows = len(entries) * plan.order
+        if len(entries) > 1 and plan.levels and rows > _ROWS_PER_LEVEL * len(plan.levels):
             self._by_matrix = np.ascontiguousarray(entries.T)
             self._table = table = np.zeros((plan.slots, len(entries)))
             table[: entries.shape[1]] = self._by_matrix
