@@ -81,7 +81,7 @@ def main():
     table("Default solve", "Scenarios", "Probability", "Off by", "Time", "Target")
     seconds = solve(m := joint())
     error = max(abs(each.value - JOINT) for each in m.x.values()) / (JOINT - 10)
-    shown = f"{pyo.value(m.safe):.4f} ± {m.safe.error:.4f}"
+    shown = f"{pyo.value(m.safe):.5f} ± {m.safe.error:.0e}"
     row(
         "joint",
         len(m.safe.quadrature),
@@ -93,7 +93,7 @@ def main():
     seconds = solve(m := portfolio())
     solve(cone := portfolio(exact=True), "sparsegrid.ipopt")
     error = abs(pyo.value(m.obj) / pyo.value(cone.obj) - 1)
-    shown = f"{pyo.value(m.safe):.4f} ± {m.safe.error:.4f}"
+    shown = f"{pyo.value(m.safe):.5f} ± {m.safe.error:.0e}"
     row(
         "50 assets",
         len(m.safe.quadrature),
