@@ -11,6 +11,7 @@ from pyomo_sparsegrid.errors import (
     SparseGridError,
     UnsupportedModelError,
 )
+from pyomo_sparsegrid.quadrature import pickled_names as _pickled_names
 from pyomo_sparsegrid.quadrature.build import sample, sparse_grid
 from pyomo_sparsegrid.quadrature.distributions.catalogue import (
     Affine,
@@ -21,6 +22,8 @@ from pyomo_sparsegrid.quadrature.distributions.catalogue import (
     MultivariateLogNormal,
 )
 from pyomo_sparsegrid.quadrature.result import Quadrature
+
+_pickled_names.register()
 
 __all__ = [
     "Affine",

@@ -96,6 +96,9 @@ class Joint:
     `labels` are those that the data gave the parameters, and `name` is that of a lone column.
     """
 
+    labels: Labels = None
+    name: Any = None
+
     def __init__(self, factors: Sequence[Factor], labels: Labels = None, name: Any = None) -> None:
         self.factors, self.labels, self.name = tuple(factors), labels, name
         self.marginals: tuple[Marginal, ...] = tuple(m for f in factors for m in f.marginals)
