@@ -31,6 +31,7 @@ from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _WIDEST = 0.2  # The smoothing's deviation, in those of the inequality.
 _LEAST_DEVIATION = 1e-7
+_SURE = 1e-4  # Stands for the relative deviation of an inequality that is not random.
 _FEWEST_SCENARIOS = 32
 _FARTHEST = 50  # Scores and shifts, in deviations.
 
@@ -66,11 +67,8 @@ class _Inequality:
         self._mean = self._deviation = self._floor = None
         self.score = helper(0.0, (-_FARTHEST, _FARTHEST))
         self.pairs: list[tuple[Any, Node]] = []
-        centre, unit, reach = (
-            _node(self._centre),
-            _node(self._unit),
-            _node(self.score) + _node(shift),
-        )
+        centre, unit = _node(self._centre), _node(self._unit)
+        reach = _node(self.score) + _node(shift)
         standard = (varying - centre) / unit
         if varying.local or varying.shared:
             self._mean, self._deviation = helper(0.0), helper(1.0, (_LEAST_DEVIATION / 2, None))
@@ -91,13 +89,15 @@ class _Inequality:
         self.pairs.append((helper(0.0, (0, None)), _node(self.score) - floor))
 
     def fit(self, gaps: Array, steady: float, weights: Array, floor_level: float) -> bool:
-        """Standardise these values of g. Return whether they vary."""
+        """Standardise these values of g. Return whether they show its true spread."""
         centre = weights @ gaps - steady
         deviation = math.sqrt(weights @ (gaps - steady - centre) ** 2)
-        size = max(abs(centre), abs(steady))  # Until states are solved, smooth too widely.
+        size = max(abs(centre), abs(steady))
         varies = deviation > 1e-9 * size
+        if not varies:  # It may, once its variables move, and too wide a step is the safer start.
+            deviation = (size or 1.0) * (1 if self._mean is not None else _SURE)
         self._centre.set_value(float(centre))
-        self._unit.set_value(deviation if varies else size or 1.0)
+        self._unit.set_value(deviation)
         if self._mean is not None and self._deviation is not None:
             self._mean.set_value(0.0)
             self._deviation.set_value(1.0)
@@ -105,7 +105,7 @@ class _Inequality:
             standard = self.standardised(gaps, steady)[:, None]
             floor = _smooth_quantile(standard, weights, floor_level, self._width.value)
             self._floor.set_value(floor)
-        return bool(varies)
+        return bool(varies) or self._mean is None
 
     def standardised(self, gaps: Array, steady: float) -> Array:
         values = (gaps - steady - self._centre.value) / self._unit.value

@@ -154,6 +154,16 @@ def test_the_bound_holds_on_few_observations(seed):
     assert (returns @ [each.value for each in m.x.values()] >= -chance.LOSS - 1e-8).mean() >= 0.95
 
 
+@pytest.mark.parametrize("solve", [expanded, direct])
+def test_an_inequality_that_is_not_random_gets_no_margin(solve):
+    m = stocking(stats.norm())
+    m.y = pyo.Var()
+    m.p.set_value([m.b.d <= m.x, m.y >= 2])
+    m.obj.expr += m.y
+    solve(m)
+    assert (m.x.value, m.y.value) == approx((stats.norm.ppf(0.9), 2), abs=3e-3)
+
+
 def test_a_slack_constraint_reports_its_true_probability():
     m = stocking(stats.norm())
     m.x.setlb(2)
