@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from pyomo.opt import TerminationCondition
 from scipy import sparse
 
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -25,6 +26,7 @@ from pyomo_sparsegrid.solvers.strategies.cuts.l_shaped import Descent, LShaped, 
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 
 _ROUNDS = 100
+_WIDEST = 1e6
 
 
 class PricedConstraints:
@@ -56,6 +58,10 @@ class PricedConstraints:
             cost = self._matrix[:1].toarray()[0] + prices @ rows
             cost[abs(cost) < 1e-11 * (abs(prices) @ abs(rows))] = 0
             found = self._method.minimise(cost, start, gap / 4)
+            if found.outcome.condition == TerminationCondition.infeasible and reach.min() < np.inf:
+                # It may be the box that leaves no room.
+                reach = 16 * reach if reach.min() < _WIDEST else np.full_like(reach, np.inf)
+                continue
             sides = np.where(prices > 0, upper, np.where(prices < 0, lower, 0))
             if found.outcome.bound - prices @ sides > bound:
                 bound, proof = found.outcome.bound - prices @ sides, found.outcome
