@@ -48,8 +48,8 @@ class BlockRefiner:
         self.planner, self._late, self._level = planner, late, 2
         self._adaptive = config.method != "tensor" and not is_positive(planner, apart)
         limit = planner.limit if self._adaptive else max(planner.limit, _YARDSTICK_NODES)
-        # With decisions, the multipliers are unknowns too, and the equations are twice as long.
-        cost = 1 + len(planner.original.free) * (4 if planner.has_decisions else 1)
+        # Optimality conditions have multipliers, and far more fill: about ten times the work.
+        cost = 1 + len(planner.original.free) * (10 if planner.has_decisions else 1)
         self._search = IndexSearch(
             GridSpec(planner.joint, 2, config.rule), limit, config.seed, cost
         )
