@@ -36,6 +36,13 @@ def grid_of_level(planner: Planner, level: int, apart: bool = False) -> Quadratu
     return build(GridSpec(planner.joint, level, planner.config.rule), planner.limit)
 
 
+def _same(later: Quadrature, earlier: Quadrature) -> bool:
+    """An adaptive grid only gains indices, and each changes its weights."""
+    return len(later) == len(earlier) and np.allclose(
+        np.sort(later.weights), np.sort(earlier.weights), rtol=1e-12, atol=0
+    )
+
+
 class BlockRefiner:
     """`grid` is what the model is solved on, at first that of level 2.
 
@@ -61,6 +68,7 @@ class BlockRefiner:
             self.grid = self._search.grid()
         self._ended: OutOfRoomError | None = None
         self._measured: Probe | None = None
+        self._costs: tuple[Probe, Array] | None = None
         self.memory: Memory | None = None
         self._present = present_values(planner, self._sample) if self._adaptive else None
         earlier = getattr(planner.original.components[0]._scenario_set, "memory", None)
@@ -71,8 +79,8 @@ class BlockRefiner:
     def estimate(self, probe: Probe, target: float) -> float:
         """Return the error of `grid` at the probe's solution. Below `target`, it is checked."""
         search, gap, probe.target = self._search, 0.0, target
-        # With inequalities the sample comes first, since one that switches rules out the grid.
-        fresh = self._sample_costs(probe) if len(probe.template.symbolic.sides[0]) else None
+        if len(probe.template.symbolic.sides[0]):  # One that switches rules out the grid.
+            self._sample_costs(probe)
         earlier, self.memory = self.memory if self._measured is None else None, None
         if earlier and earlier.is_near(probe.point) and search.spot_check(probe, target):
             self.memory = earlier
@@ -91,9 +99,7 @@ class BlockRefiner:
             if self._adaptive or not failed:
                 break
         if search.estimate + gap <= target:
-            self._compare_with_samples(
-                probe, self._sample_costs(probe) if fresh is None else fresh, target
-            )
+            self._compare_with_samples(probe, self._sample_costs(probe), target)
             if self._present and not self.memory:
                 self.memory = replace(self._present, search=search.state(), point=probe.point)
         return search.estimate + gap
@@ -106,9 +112,10 @@ class BlockRefiner:
         if self._ended is not None and len(self._search.accepted) == size:
             raise self._ended
         self._level += 1
-        self.grid = (
-            self._search.grid() if self._adaptive else grid_of_level(self.planner, self._level)
-        )
+        if not self._adaptive:
+            self.grid = grid_of_level(self.planner, self._level)
+        elif not _same(grid := self._search.grid(), self.grid):
+            self.grid = grid
 
     def _grow(self, probe: Probe, target: float, growth: float) -> None:
         try:
@@ -125,8 +132,9 @@ class BlockRefiner:
         return Quadrature(joint(points), np.full(size, 1 / size))
 
     def _sample_costs(self, probe: Probe) -> Array:
-        costs = probe.costs(self._sample, smooth=True)
-        if not np.isfinite(costs).all():
+        if self._costs is None or self._costs[0] is not probe:
+            self._costs = probe, probe.costs(self._sample, smooth=True)
+        if not np.isfinite(costs := self._costs[1]).all():
             raise NotSmoothError(f"{self.planner.name} has no solution in some scenarios")
         return costs
 

@@ -96,11 +96,14 @@ def _adaptively(attempts: Attempts) -> Iterator[Attempt]:
     refiners = [BlockRefiner(planner, apart, late) for planner in attempts.open]
     attempts.job.resumed = all(refiner.memory for refiner in refiners)
     trend: list[tuple[int, float]] = []
+    grids: list[Quadrature] = []
     while True:
-        solution = _solve(attempts, [refiner.grid for refiner in refiners])
+        # A round that only measured more candidates leaves the grids, and so the solution, alone.
+        if not grids or any(r.grid is not q for r, q in zip(refiners, grids, strict=True)):
+            solution = _solve(attempts, grids := [refiner.grid for refiner in refiners])
+            probes = [probe for p in attempts.open if (probe := attempts.probe(p, solution))]
         allowed, floor = attempts.allowed(solution), attempts.solver_error(solution)
         target = max(allowed - floor, floor) / len(refiners)
-        probes = [probe for p in attempts.open if (probe := attempts.probe(p, solution))]
         if len(probes) < len(refiners):
             raise NotSmoothError("integers leave its statistics without prices")
         estimates = [r.estimate(probe, target) for r, probe in zip(refiners, probes, strict=True)]
