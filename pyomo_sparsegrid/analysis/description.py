@@ -18,8 +18,8 @@ from pyomo_sparsegrid.modeling.decisions import free_decisions
 from pyomo_sparsegrid.modeling.moving import standardised
 from pyomo_sparsegrid.modeling.open_decisions import variables_in
 from pyomo_sparsegrid.modeling.outline import is_expanded, read_outline, statistic_components
-from pyomo_sparsegrid.modeling.parameters import undo_on_error
-from pyomo_sparsegrid.modeling.scope import Variable, find_all
+from pyomo_sparsegrid.modeling.parameters import named_by, undo_on_error
+from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.distributions.catalogue import labelled_items
 from pyomo_sparsegrid.quadrature.distributions.from_scipy import frozen_arguments
@@ -192,16 +192,11 @@ def _random(template: Template) -> tuple[str, ...]:
             )
         ]
         for key, value in pairs or whole * (declared is not None):
-            items = [
-                each
-                for name in (key if isinstance(key, tuple) else [key])
-                for each in find_all(template.block, name)
-            ]
             names = [
                 f"{each.name} ({len(each.index_set()):,})"
                 if each.is_indexed() and each.index_set().isfinite()
                 else each.name
-                for each in items
+                for each in named_by(template.block, key)
             ]
             lines.append(f"{listed(names)} ~ {_named(value)}")
     lines = list(dict.fromkeys(lines)) or [listed([each.name for each in template.parameters])]

@@ -1,6 +1,6 @@
 """Build a plan's scenarios apart from the model, then attach them in a step that cannot fail."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from pyomo_sparsegrid.modeling.outline import Outline, is_expanded, statistic_co
 from pyomo_sparsegrid.modeling.placeholder import Placeholder
 from pyomo_sparsegrid.modeling.scenarios import Branch, ScenarioSet
 from pyomo_sparsegrid.modeling.scope import Row, Variable, inside
+from pyomo_sparsegrid.modeling.staged import Staged
 from pyomo_sparsegrid.modeling.sums import WeightedSum, split_expectation
 from pyomo_sparsegrid.modeling.template import Integral, owned
 
@@ -34,7 +35,7 @@ def expand(outline: Outline, plans: Sequence[Plan], compact: bool) -> list["Expa
     return expansions
 
 
-class Expansion:
+class Expansion(Staged):
     """One stage, and those after it. `block` holds all that is new.
 
     `totals` has each integral's weighted sum: in a later stage, one for each node of `outer`.
@@ -104,11 +105,6 @@ class Expansion:
             else:
                 target.set_value(total)
         return None
-
-    def stages(self) -> Iterator["Expansion"]:
-        yield self
-        for each in self.later:
-            yield from each.stages()
 
     def _needs_blocks(self) -> bool:
         block, random = self.template.block, self.template.scope.columns

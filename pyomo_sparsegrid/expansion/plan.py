@@ -24,6 +24,7 @@ from pyomo_sparsegrid.modeling.optimality import with_optimality_conditions
 from pyomo_sparsegrid.modeling.outline import Outline, statistic_components
 from pyomo_sparsegrid.modeling.parameters import names_of
 from pyomo_sparsegrid.modeling.scope import Variable, find, inside
+from pyomo_sparsegrid.modeling.staged import Staged
 from pyomo_sparsegrid.modeling.statistics import Probability
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -48,7 +49,7 @@ _GRIDS = {"sparse": smolyak_grid, "tensor": tensor_grid, "positive": positive_ru
 
 
 @dataclass(frozen=True)
-class Plan:
+class Plan(Staged):
     """A template with its scenarios. `template` includes any optimality conditions.
 
     In a later stage, `quadrature` has every path so far, and `rule` what follows each earlier node.
@@ -62,11 +63,6 @@ class Plan:
     @property
     def branches(self) -> Quadrature:
         return self.quadrature if self.rule is None else self.rule
-
-    def stages(self) -> Iterator["Plan"]:
-        yield self
-        for each in self.later:
-            yield from each.stages()
 
 
 def paths(earlier: Quadrature, rule: Quadrature) -> Quadrature:
@@ -92,7 +88,7 @@ def tree_plan(
     return Plan(template, own, later, None if earlier is None else rule)
 
 
-class Planner:
+class Planner(Staged):
     """Makes plans for one block, and the stages in it.
 
     `freedom` describes the free decisions that follow its outcome, if any do.
@@ -149,11 +145,6 @@ class Planner:
                     "combinatorial: give each a binary variable, and bound its Expectation. Or "
                     "bound a CVaR, which is on the safe side."
                 )
-
-    def stages(self) -> Iterator["Planner"]:
-        yield self
-        for each in self.later:
-            yield from each.stages()
 
     @cached_property
     def typical(self) -> Array:

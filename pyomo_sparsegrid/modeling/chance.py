@@ -126,6 +126,7 @@ class Chance:
         self.template, self.statistic = template, statistic
         self.tail = min((min(level, 1 - level) for level in levels), default=0.05)
         self._aim = float(np.median(list(levels))) if levels else 0.5
+        self._floor_share = 1 - self.tail / 4
         self.gaps = [template.scope.read(each) for each in statistic.gaps]
         self.side = 0 if len(signs) > 1 else -next(iter(signs))  # 1 if it is wanted large.
         self.shift, self._level = self._helper(0.0, fixed=True), None
@@ -139,7 +140,7 @@ class Chance:
             self._level = self._helper(0.5, (0, 1))
             last = [(self._level, product), (statistic, _node(self._level))]
             for each in self._parts:
-                each.add_floor(self._helper, _node(self._level) * (1 - self.tail / 4))
+                each.add_floor(self._helper, _node(self._level) * self._floor_share)
         pairs = [*(pair for each in self._parts for pair in each.pairs), *last]
         place = [each.target is statistic for each in template.integrals].index(True)
         template.integrals[place : place + 1] = [Integral(*pair, statistic) for pair in pairs]
@@ -179,7 +180,7 @@ class Chance:
         table, weights = np.nan_to_num(table, nan=0, posinf=0, neginf=0), nodes.weights
         level = self._aim
         varies = [
-            each.fit(gaps, steady, weights, level * (1 - self.tail / 4))
+            each.fit(gaps, steady, weights, level * self._floor_share)
             for each, gaps, steady in zip(self._parts, table.T, self._steady(), strict=True)
         ]
         score = _smooth_quantile(self._scores(table)[0], weights, level, self._width.value)
@@ -202,7 +203,7 @@ class Chance:
     def smoothed(self, table: Array, weights: Array) -> float:
         """Return the value that the solver sees. `table` has the gaps by scenario."""
         standard, scores = self._scores(table)
-        return float(weights @ _step(scores, standard, self._width.value).prod(axis=1))
+        return _smooth_share(scores, standard, weights, self._width.value)
 
     def calibrate(self, level: float, table: Array, weights: Array) -> float:
         """Set the shift so that these scenarios give the probability `level`. Return its change."""
@@ -215,11 +216,15 @@ class Chance:
         return float(self.shift.value - before)
 
 
+def _smooth_share(scores: Any, standard: Array, weights: Array, width: float) -> float:
+    return float(weights @ _step(scores, standard, width).prod(axis=1))
+
+
 def _smooth_quantile(standard: Array, weights: Array, level: float, width: float) -> float:
     """Return the one score for all columns at which the smoothed probability is `level`."""
 
     def miss(score: float) -> float:
-        return float(weights @ _step(score, standard, width).prod(axis=1) - level)
+        return _smooth_share(score, standard, weights, width) - level
 
     low, high = -_FARTHEST, _FARTHEST
     if miss(low) * miss(high) >= 0:

@@ -7,9 +7,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.global_set import UnindexedComponent_index
-from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.hidden import Guard
@@ -17,7 +15,7 @@ from pyomo_sparsegrid.modeling.moving import argument_entries, copied
 from pyomo_sparsegrid.modeling.placeholder import Placeholder, Statistic, not_expanded
 from pyomo_sparsegrid.modeling.reader import subexpressions
 from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
-from pyomo_sparsegrid.modeling.scope import find_all
+from pyomo_sparsegrid.modeling.scope import find_all, one_or_many
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
@@ -236,12 +234,9 @@ class StatisticComponent(pyo.Expression):
     @first_stage.setter
     def first_stage(self, items: Any) -> None:
         self._require_unexpanded()
-        items = (
-            [items] if isinstance(items, str | ComponentBase | IndexedComponent_slice) else items
-        )
         self._first_stage = [
             each
-            for item in items
+            for item in one_or_many(items)
             for each in ([item] if isinstance(item, str) else find_all(self.block, item))
         ]
 

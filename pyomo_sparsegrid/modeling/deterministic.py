@@ -4,13 +4,11 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ComponentBase
-from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.moving import copied
 from pyomo_sparsegrid.modeling.outline import read_outline
-from pyomo_sparsegrid.modeling.scope import find_all, inside
+from pyomo_sparsegrid.modeling.scope import find_all, inside, one_or_many
 from pyomo_sparsegrid.modeling.statistics import Expectation
 
 
@@ -63,12 +61,7 @@ def two_stage(model: Any, distribution: Any, first_stage: Any) -> Any:
             f"'{model.name}' has {len(objectives)} active objectives, and two_stage needs exactly "
             "one. Add one, or deactivate the others."
         )
-    single = isinstance(first_stage, str | ComponentBase | IndexedComponent_slice)
-    early = [
-        item
-        for each in ([first_stage] if single else first_stage)
-        for item in find_all(model, each)
-    ]
+    early = [item for each in one_or_many(first_stage) for item in find_all(model, each)]
     for item in (each for each in early if not inside(each, model)):
         raise SparseGridError(
             f"first_stage lists '{item.name}', which is not part of '{model.name}'. Give the "

@@ -16,7 +16,7 @@ from pyomo_sparsegrid.modeling.moving import Move, standardised
 from pyomo_sparsegrid.modeling.scope import Layout, find_all, inside
 from pyomo_sparsegrid.quadrature.distributions.catalogue import labelled_items
 from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint
-from pyomo_sparsegrid.quadrature.labels import is_default, matching
+from pyomo_sparsegrid.quadrature.labels import matching
 
 
 class _Group(NamedTuple):
@@ -94,6 +94,12 @@ def undo_on_error(components: Sequence[Any]) -> Iterator[None]:
         raise
 
 
+def named_by(block: Any, key: Any) -> list[Any]:
+    """Return the components that one key of a distribution names."""
+    names = key if isinstance(key, tuple) else [key]
+    return [each for name in names for each in find_all(block, name)]
+
+
 def _groups(layout: Layout, distribution: Any) -> Iterator[_Group]:
     block, pairs = layout.block, labelled_items(distribution)
     found = (
@@ -125,11 +131,7 @@ def _groups(layout: Layout, distribution: Any) -> Iterator[_Group]:
         yield from _assign(block, found[0], distribution)
         return
     for key, value in pairs:
-        items = [
-            each
-            for name in (key if isinstance(key, tuple) else [key])
-            for each in find_all(block, name)
-        ]
+        items = named_by(block, key)
         if len(items) == 1 and not isinstance(key, tuple):
             yield from _assign(block, items[0], value)
         else:
@@ -197,7 +199,7 @@ def _match(
             )
     except SparseGridError as error:
         raise type(error)(f"For '{name}': {error}") from None
-    labels = [joint.name] * joint.width if is_default(joint.labels) else list(joint.labels or ())
+    labels = joint.column_labels
     if copies and joint.width == 1 < len(members) and not isinstance(distribution, list | tuple):
         joint, moves, labels = (
             Joint(joint.factors * len(members)),

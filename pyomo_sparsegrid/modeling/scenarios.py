@@ -1,7 +1,7 @@
 """A block's scenarios, as an expansion or a direct solve leaves them."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from pyomo_sparsegrid.modeling.graph import Node
 from pyomo_sparsegrid.modeling.linear_forms import Compactor
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.scope import Layout, Scope, Variable, find, inside, members_of
+from pyomo_sparsegrid.modeling.staged import Staged
 from pyomo_sparsegrid.modeling.values import scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.nodes import Table
@@ -70,7 +71,7 @@ class Scenarios(Sequence[Any]):
 
 
 @dataclass(eq=False, repr=False)
-class ScenarioSet(Scenarios):
+class ScenarioSet(Scenarios, Staged):
     """All the scenarios of a stage. In a later one, each node of `outer` is followed by `rule`.
 
     `variables` maps each template variable to its copies after an expansion, and to an array of
@@ -102,11 +103,6 @@ class ScenarioSet(Scenarios):
     def depth(self) -> int:
         """How many random stages come before this one."""
         return 0 if self.outer is None else self.outer.depth + 1
-
-    def stages(self) -> Iterator["ScenarioSet"]:
-        yield self
-        for each in self.later:
-            yield from each.stages()
 
     def summary(self, statistic: Any) -> float:
         if self.outer is not None:

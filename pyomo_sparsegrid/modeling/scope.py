@@ -17,6 +17,7 @@ from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.modeling.graph import Node, const
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import Reader, has_units, leaves
+from pyomo_sparsegrid.modeling.staged import Staged
 
 
 @dataclass(eq=False)
@@ -115,6 +116,11 @@ def find_all(block: Any, name: Any) -> list[Any]:
         raise SparseGridError(f"The slice {name} fails on a member ({error}). Narrow it.") from None
 
 
+def one_or_many(items: Any) -> Any:
+    """Put a lone name, component or slice into a list. Each could be iterated by mistake."""
+    return [items] if isinstance(items, str | ComponentBase | IndexedComponent_slice) else items
+
+
 def require_plain_domain(variable: Any) -> None:
     if not (variable.is_continuous() or variable.is_integer()):
         raise UnsupportedModelError(
@@ -124,7 +130,7 @@ def require_plain_domain(variable: Any) -> None:
 
 
 @dataclass(eq=False)
-class Layout:
+class Layout(Staged):
     """What a block's statistics declare, and the stages inside it.
 
     `moves` has the location and the scale of the parameters that have any, by position. `labels`
@@ -138,11 +144,6 @@ class Layout:
     first_stage: list[Any] = field(default_factory=list)
     moves: dict[int, tuple[Any, Any]] = field(default_factory=dict)
     labels: list[Any] = field(default_factory=list)
-
-    def stages(self) -> Iterator["Layout"]:
-        yield self
-        for each in self.later:
-            yield from each.stages()
 
 
 class Scope:

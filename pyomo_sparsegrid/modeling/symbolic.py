@@ -159,10 +159,6 @@ class Symbolic:
         places, signs = np.array(pairs, int).reshape(-1, 2).T
         return places, signs
 
-    def side_name(self, side: int) -> str:
-        owners: list[Any] = [*self.rows, *self.free]
-        return str(owners[self.sides[0][side]].name)
-
     def data_values(self) -> Array:
         values = [v.start if isinstance(v, Variable) else v(exception=False) for v in self.data]
         for item, value in zip(self.data, values, strict=True):

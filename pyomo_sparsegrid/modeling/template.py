@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -27,6 +27,7 @@ from pyomo_sparsegrid.modeling.scope import (
     find_all,
     inside,
 )
+from pyomo_sparsegrid.modeling.staged import Staged
 from pyomo_sparsegrid.modeling.statistics import CVaR, Probability, Variance
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
@@ -47,7 +48,7 @@ class Integral:
 
 
 @dataclass(eq=False)
-class Template:
+class Template(Staged):
     """`helpers` are first-stage variables that we add: a variance's mean, a CVaR's threshold.
 
     With optimality conditions, `primal` is the template without them, and the variables' bounds
@@ -86,11 +87,6 @@ class Template:
     @property
     def parameters(self) -> list[Any]:
         return self.scope.layout.parameters
-
-    def stages(self) -> Iterator["Template"]:
-        yield self
-        for each in self.later:
-            yield from each.stages()
 
     @cached_property
     def symbolic(self) -> Symbolic:

@@ -60,8 +60,7 @@ def as_joint(distribution: Any) -> Joint:
     parts = [read[id(each)] for each in distribution]
     labels = None
     if not all(is_default(part.labels) and part.name is None for part in parts):
-        owns = [[p.name] * p.width if is_default(p.labels) else p.labels or () for p in parts]
-        labels = tuple(label for own in owns for label in own)
+        labels = tuple(label for part in parts for label in part.column_labels)
     return Joint([factor for part in parts for factor in part.factors], labels)
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.marginals import Marginal
-from pyomo_sparsegrid.quadrature.labels import Labels
+from pyomo_sparsegrid.quadrature.labels import Labels, is_default
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,11 @@ class Joint:
         self.factors, self.labels, self.name = tuple(factors), labels, name
         self.marginals: tuple[Marginal, ...] = tuple(m for f in factors for m in f.marginals)
         self.width: int = sum(factor.width for factor in factors)
+
+    @property
+    def column_labels(self) -> list[Any]:
+        """What the data called each parameter. Default labels give way to `name`."""
+        return [self.name] * self.width if is_default(self.labels) else list(self.labels or ())
 
     @property
     def jumps(self) -> bool:

@@ -21,7 +21,7 @@ from pyomo_sparsegrid.solvers.refinement.attempts import (
     SolveFailedError,
 )
 from pyomo_sparsegrid.solvers.refinement.block_refiner import BlockRefiner, grid_of_level
-from pyomo_sparsegrid.solvers.refinement.index_search import OutOfRoomError
+from pyomo_sparsegrid.solvers.refinement.index_search import SOLVER_LIMIT, OutOfRoomError
 from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError, require_no_switching
 from pyomo_sparsegrid.solvers.refinement.rare_events import unseen_events
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
@@ -88,7 +88,7 @@ def _by_levels(attempts: Attempts) -> Iterator[Attempt]:
         if len(values) > 2 and attempts.solver_error(solution) > max(
             attempts.allowed(solution), change
         ):
-            raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")
+            raise OutOfRoomError(SOLVER_LIMIT)
 
 
 def _adaptively(attempts: Attempts) -> Iterator[Attempt]:
@@ -110,7 +110,7 @@ def _adaptively(attempts: Attempts) -> Iterator[Attempt]:
         solution.memories = {each.planner.template: each.memory for each in refiners}
         yield _with_rare_events(attempts, attempts.attempt(solution, sum(estimates)))
         if max(estimates) <= target:
-            raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")
+            raise OutOfRoomError(SOLVER_LIMIT)
         trend.append((solution.scenarios, sum(estimates) / allowed))
         _require_progress(attempts, trend)
         for refiner, probe, estimate in zip(refiners, probes, estimates, strict=True):

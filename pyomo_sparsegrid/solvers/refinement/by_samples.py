@@ -22,7 +22,7 @@ from pyomo_sparsegrid.solvers.refinement.attempts import (
     Attempts,
     SolveFailedError,
 )
-from pyomo_sparsegrid.solvers.refinement.index_search import OutOfRoomError
+from pyomo_sparsegrid.solvers.refinement.index_search import SOLVER_LIMIT, OutOfRoomError
 from pyomo_sparsegrid.solvers.refinement.rare_events import unseen_events
 from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
@@ -72,7 +72,7 @@ class Sampling:
                 trend.clear()
                 continue
             if attempts.solver_error(solution) > max(attempt.allowed, estimate):
-                raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")
+                raise OutOfRoomError(SOLVER_LIMIT)
             trend.append((self._size, attempt.estimate))
             self._grow(attempt, trend)
 
@@ -95,10 +95,7 @@ class Sampling:
             enough = attempts.check_error > estimate or attempt.estimate <= attempt.accepted
             if enough and attempts.check_error > attempt.allowed:
                 raise OutOfRoomError("the samples that check each Probability allow no more")
-            if self._size >= self._limit:
-                raise OutOfRoomError(
-                    f"the sample would pass max_scenarios={self._job.options.max_scenarios:,}"
-                )
+            self._require_room()
             self._size = min(4 * self._size, self._limit)
 
     def _samples(self, size: int, stream: tuple[int, ...] = ()) -> list[Quadrature]:
@@ -154,17 +151,19 @@ class Sampling:
                 added |= bool(new)
         return unseen, added
 
-    def _grow(self, attempt: Attempt, trend: Sequence[tuple[int, float]]) -> None:
-        size, limit = self._size, self._limit
-        if size >= limit:
+    def _require_room(self) -> None:
+        if self._size >= self._limit:
             raise OutOfRoomError(
                 f"the sample would pass max_scenarios={self._job.options.max_scenarios:,}"
             )
+
+    def _grow(self, attempt: Attempt, trend: Sequence[tuple[int, float]]) -> None:
+        self._require_room()
         if why := self._out_of_reach(attempt, trend):
             if self._is_costly:
                 raise OutOfRoomError(f"{why}. Ask for that, or give a time_limit to go on")
             self._job.warn_once("Refinement goes on to its limits, but %s.", why, key="reach")
-        far = attempt.estimate > 4 * attempt.allowed and 4 * size <= limit
+        far = attempt.estimate > 4 * attempt.allowed and 4 * self._size <= self._limit
         self._size *= 4 if far and (len(trend) > 1 or self._work < _WORTH_SAVING) else 2
 
     @property

@@ -19,7 +19,7 @@ from pyomo_sparsegrid.solvers.refinement.attempts import (
     SolveFailedError,
     enumerated,
 )
-from pyomo_sparsegrid.solvers.refinement.index_search import OutOfRoomError
+from pyomo_sparsegrid.solvers.refinement.index_search import SOLVER_LIMIT, OutOfRoomError
 from pyomo_sparsegrid.solvers.scenarios.readout import switching_row
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
@@ -114,7 +114,7 @@ def by_stages(attempts: Attempts) -> Iterator[Attempt]:
             attempt = replace(attempt, estimate=math.inf)
         yield attempt
         if not ladders or (not unproven and sum(errors.values()) < attempt.estimate / 10):
-            raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")
+            raise OutOfRoomError(SOLVER_LIMIT)
         waiting = unproven if math.isinf(attempt.estimate) and unproven else ladders
         max(waiting, key=errors.__getitem__).step += 1
 

@@ -16,6 +16,7 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import stratified_points
 from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError, Probe
 
 SAFETY = 2.0  # The candidates' effects leave out those of the indices behind them.
+SOLVER_LIMIT = "the solver's tolerances, or the barrier, allow no more"
 _NODES_AT_ONCE = 400_000
 _CHEAP = 40_000  # Nodes times variables. So much work is never worth saving.
 _FEWEST_SAMPLED = 12

@@ -17,7 +17,7 @@ from pyomo_sparsegrid.solvers.refinement.attempts import Attempt, Attempts, Solv
 from pyomo_sparsegrid.solvers.refinement.by_grids import on_grids
 from pyomo_sparsegrid.solvers.refinement.by_samples import Sampling
 from pyomo_sparsegrid.solvers.refinement.by_stages import by_stages
-from pyomo_sparsegrid.solvers.refinement.index_search import OutOfRoomError
+from pyomo_sparsegrid.solvers.refinement.index_search import SOLVER_LIMIT, OutOfRoomError
 from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError
 from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
 from pyomo_sparsegrid.solvers.strategies.choice import Route
@@ -61,7 +61,7 @@ def _rounds(attempts: Attempts) -> Iterator[Attempt]:
         yield from by_stages(attempts)
     if not attempts.open:
         yield attempts.attempt(attempts.solve([]), 0.0)
-        raise OutOfRoomError("the solver's tolerances, or the barrier, allow no more")
+        raise OutOfRoomError(SOLVER_LIMIT)
     last = None
     try:
         for last in on_grids(attempts):

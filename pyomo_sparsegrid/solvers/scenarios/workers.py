@@ -72,7 +72,7 @@ def _work(key: str, payload: bytes | None, task: Task) -> Any:
     return engines[key].solve(*task)
 
 
-def _start(engines: dict[str, Any]) -> None:
+def _set_up(engines: dict[str, Any]) -> None:
     """Run in a new worker. The caller handles Ctrl-C, and a fork has none of HiGHS's threads."""
     _received.engines = OrderedDict(engines)
     gc.freeze()  # A collection would make it copy the caller's memory.
@@ -113,7 +113,7 @@ class Workers:
             self._executor = loky.ProcessPoolExecutor(
                 self._count,
                 context=multiprocessing.get_context("fork") if _FORK else None,
-                initializer=_start,
+                initializer=_set_up,
                 initargs=(self._engines if _FORK else {},),
                 env=_ONE_THREAD,
             )
