@@ -114,9 +114,10 @@ class IpoptSolver(SolverInterface):
             **parse_options(keywords.pop("options", None)),
             **parse_options(keywords.pop("options_string", None)),
         }
+        options = with_options_file(options)
         with with_solved_states(model) as solved:
             if solved:  # Ipopt would push a small flow to 0.01, far off its equations.
-                options = {"bound_push": 1e-6, **with_options_file(options)}
+                options = {"bound_push": 1e-6, **options}
             return self._solve(model, options, keywords)
 
     def _solve(self, model: Any, options: dict[str, Any], keywords: dict[str, Any]) -> Any:
@@ -125,7 +126,7 @@ class IpoptSolver(SolverInterface):
             kept = {name: value for name, value in keywords.items() if name not in _FOR_FILES}
             return self._solve_embedded(model, options, **kept)
         refuse_integers(model)
-        solver, options = ExecutableIpopt(executable=executable), with_options_file(options)
+        solver = ExecutableIpopt(executable=executable)
         attempts = [options]
         if _has_scenarios(model):
             attempts = accurate_options(options, model.nvariables())
@@ -151,7 +152,6 @@ class IpoptSolver(SolverInterface):
         logfile: str | None = None,
     ) -> Any:
         start = time.perf_counter()
-        options = with_options_file(options)
         if timelimit is not None:
             options["max_wall_time"] = float(timelimit)
         if logfile is not None:

@@ -170,3 +170,12 @@ def test_the_estimate_includes_a_loose_solvers_error(solver):
     loose = {"tol": 0.1, "compl_inf_tol": 0.1, "mu_strategy": "monotone"}
     results = pyo.SolverFactory("sparsegrid").solve(m, options=loose, solver=solver)
     assert 1e-4 < abs(pyo.value(m.obj) - 26) <= 1.01 * results.error_estimate
+
+
+def test_a_named_options_file_replaces_the_default_one(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("max_iter 0\n")
+    (tmp_path / "own.opt").write_text("print_level 0\n")
+    m = expand(plants.storage(2).ours(), level=2)
+    solver = pyo.SolverFactory("sparsegrid.ipopt", executable="pounce")
+    assert pyo.check_optimal_termination(solver.solve(m, options={"option_file_name": "own.opt"}))
