@@ -269,6 +269,14 @@ class Countable(Measured):
     pmf: Any = field(compare=False)
     inverse_cdf: Any = field(compare=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release pickled only the label, and a method of SciPy's distribution."""
+        if "bounds" not in state:
+            source = state["inverse_cdf"].__self__
+            bounds = tuple(map(float, source.support()))
+            state = {**state, "bounds": bounds, "key": source, "pmf": source.pmf}
+        vars(self).update(state)
+
     @property
     def name(self) -> str:
         return self.label
