@@ -96,3 +96,12 @@ def weighted_quantile(values: Array, weights: Array, level: float) -> float:
     """Return the least value up to which the weights reach `level`."""
     order = np.argsort(values)
     return float(values[order][np.searchsorted(np.cumsum(weights[order])[:-1], level)])
+
+
+def rows_of(table: Array, rows: Array) -> Array:
+    """Return ``table[rows]`` in Fortran's order, fast if `table` has that order too."""
+    return table.T.take(np.flatnonzero(rows) if rows.dtype == bool else rows, 1).T
+
+
+def squared_norms(table: Array) -> Array:
+    return np.asarray(np.einsum("ij,ij->i", table, table))

@@ -12,6 +12,7 @@ from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import without_tolerance
 from pyomo_sparsegrid.solvers.backends.pyomo_solver import PyomoSolver
 from pyomo_sparsegrid.solvers.options import SolveOptions
 from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
+from pyomo_sparsegrid.solvers.scenarios.solved_nodes import SolvedNodes
 from pyomo_sparsegrid.solvers.scenarios.workers import Deadline, Workers
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
@@ -43,7 +44,7 @@ class Job:
         self.starts: dict[Variable, float] = {}
         self.checks: dict[Planner, list[Quadrature]] = {}  # The samples that correct a Probability.
         self.scale, self.accuracy = 1.0, 1e-9
-        self._stages: dict[Planner, SecondStage] = {}
+        self._stages: dict[Planner, SolvedNodes] = {}
         self._warned: set[Any] = set()
 
     def __enter__(self) -> Self:
@@ -66,13 +67,17 @@ class Job:
         return not symbolic.integer.any() or symbolic.linear(False, self.outline.in_use(template))
 
     def second_stage(self, planner: Planner) -> SecondStage:
+        return self.solved_nodes(planner).stage
+
+    def solved_nodes(self, planner: Planner) -> SolvedNodes:
         if planner not in self._stages:
             template = planner.original
             priced = self.outline.in_use(template)
-            self._stages[planner] = stage = SecondStage(
+            stage = SecondStage(
                 template.symbolic, planner.has_decisions, planner.typical, self.workers, priced
             )
             stage.start_from(self.starts)
+            self._stages[planner] = SolvedNodes(stage)
         return self._stages[planner]
 
     def load(self, solution: Solution) -> None:

@@ -271,7 +271,8 @@ class IndexSearch:
         sharing, effects = max(len(self.effects), len(indices)), []
         for i, nodes in enumerate(node_sets):
             try:
-                effects.append(probe.effects(probe.measure(nodes, weights), sharing))
+                change = probe.measure(nodes, weights, keep=anchors is None)
+                effects.append(probe.effects(change, sharing))
             except NotSmoothError:
                 if anchors is None or not deep:
                     raise

@@ -152,12 +152,15 @@ class Probe:
         a, b = (self.measure(q, sparse.csr_array(q.weights[None])) for q in (first, second))
         return float(self.effects(a - b, 1)[0])
 
-    def measure(self, nodes: Quadrature, weights: Any) -> Change:
-        """Apply each row of `weights` to the scenarios' values and gradients."""
+    def measure(self, nodes: Quadrature, weights: Any, keep: bool = True) -> Change:
+        """Apply each row of `weights` to the scenarios' values and gradients.
+
+        Without `keep`, the nodes will not be met again.
+        """
         watch, kinked = self.watch, np.zeros(weights.shape[0], bool)
         with np.errstate(all="ignore"):
             if self.template.free:
-                outputs, gradients, kinked = self._solved(nodes, weights.tocsc())
+                outputs, gradients, kinked = self._solved(nodes, weights.tocsc(), keep)
                 values, watched = outputs @ self.prices, outputs[:, watch.positions]
             else:
                 values, gradients = self._lagrangian.sums(nodes, weights)
@@ -170,7 +173,7 @@ class Probe:
     def _binding(self) -> Array:
         return np.asarray(self.respond(equally_likely(self.planner.typical[None])).margins < ACTIVE)
 
-    def _solved(self, nodes: Quadrature, weights: Any) -> tuple[Array, Array, Array]:
+    def _solved(self, nodes: Quadrature, weights: Any, keep: bool) -> tuple[Array, Array, Array]:
         outputs, kinked = (
             np.zeros((weights.shape[0], len(self.prices))),
             np.zeros(weights.shape[0], bool),
@@ -178,7 +181,8 @@ class Probe:
         gradients = np.zeros((weights.shape[0], len(self._variables)))
         margins = self.planner.has_decisions and bool(len(self.template.symbolic.sides[0]))
         request = replace(self._request, seeds=self.prices[None], margins=margins)
-        for part, found in self._stage.batches(request, nodes):
+        source = self._job.solved_nodes(self.planner) if keep else self._stage
+        for part, found in source.batches(request, nodes):
             if not found.feasible.all():
                 raise NotSmoothError(f"{self.planner.name} has no solution in some scenarios")
             own = weights[:, part]

@@ -19,7 +19,8 @@ class Request:
 
     Decisions minimise the priced sum of the outputs. Each row of `seeds` is a sum of outputs to
     differentiate. `start` is a nearby scenario's solution, and `origin` its node. Without
-    `patient`, an engine gives up on a batch in which many scenarios need a slow method.
+    `patient`, an engine gives up on a batch in which many scenarios need a slow method. `again`
+    says that the same nodes will be solved at other first stages.
     """
 
     decided: Array
@@ -29,13 +30,16 @@ class Request:
     values: bool = False
     margins: bool = False
     patient: bool = True
+    again: bool = False
     start: Array = field(default_factory=lambda: np.zeros(0))
     origin: Array = field(default_factory=lambda: np.zeros(0))
 
     def known(self, table: Array) -> Array:
         """Return all that is known in each scenario, in the order of `Engine.known`."""
         shared = np.concatenate([[0.0], self.decided, self.prices, self.data])
-        return np.hstack([np.broadcast_to(shared, (len(table), len(shared))), table])
+        known = np.empty((len(table), len(shared) + table.shape[1]), order="F")
+        known[:, : len(shared)], known[:, len(shared) :] = shared, table
+        return known
 
 
 @dataclass
@@ -60,13 +64,16 @@ class Responses:
     shortfall: Array
     warm: Any = None  # What the engine would like to get back with the same batch.
 
+    @property
+    def columns(self) -> list[Array]:
+        return [getattr(self, each.name) for each in fields(self)[:-1]]
+
     def part(self, rows: slice) -> "Responses":
-        return Responses(*(getattr(self, each.name)[rows] for each in fields(self)[:-1]))
+        return Responses(*(each[rows] for each in self.columns))
 
     @staticmethod
     def joined(parts: Sequence["Responses"]) -> "Responses":
-        names = [each.name for each in fields(Responses)][:-1]
-        return Responses(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
+        return Responses(*map(np.concatenate, zip(*(p.columns for p in parts), strict=True)))
 
 
 class Engine:

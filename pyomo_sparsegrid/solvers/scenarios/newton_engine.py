@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from pyomo_sparsegrid.modeling.batched import Batched
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.modeling.tape import pick
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import Array, rows_of, squared_norms
 from pyomo_sparsegrid.solvers.backends.symbolic_ipopt import SymbolicIpopt
 from pyomo_sparsegrid.solvers.scenarios.engine import (
     Engine,
@@ -21,10 +21,12 @@ from pyomo_sparsegrid.solvers.scenarios.engine import (
     inequalities,
     known_symbols,
 )
+from pyomo_sparsegrid.solvers.scenarios.neighbours import Earlier, Neighbours
+from pyomo_sparsegrid.solvers.scenarios.newton import PATIENT, QUICK, Effort, Newton
 from pyomo_sparsegrid.solvers.scenarios.sparse_lu import Elimination, Factors
 
-_ITERATIONS = 40
-_HALVINGS = 25
+_EASY = 4  # Iterations. A scenario that takes more is worth keeping for the next first stage.
+_WAVES = 8
 _LEAST_BARRIER = 1e-22  # It keeps complementarity differentiable where both factors vanish.
 _VALUES_PER_BATCH = 2**20
 _CURVATURE_PROBES = 4
@@ -35,7 +37,7 @@ class NewtonEngine(Engine):
 
     Complementarity is the equation of Kanzow (1996), so both kinds of block are square systems,
     and gradients come from an adjoint solve. A scenario that Newton's method cannot reach from
-    the start is approached in steps, and then left to Ipopt.
+    the central one starts from a neighbour. Then it is approached in steps, and last left to Ipopt.
     """
 
     def __init__(self, symbolic: Symbolic, decisions: bool) -> None:
@@ -87,7 +89,7 @@ class NewtonEngine(Engine):
             casadi.jacobian(gradient(lagrangian, both), both),
         )
         self._program = casadi.Function("one", [e.free, known], [cost, pick(e.body, self._rows)])
-        self._plan: Elimination | None = None
+        self._newton: Newton | None = None
         batch = _VALUES_PER_BATCH // (3 * self._jacobian.size + known.numel())
         self.batch = 2 ** int(np.log2(np.clip(batch, 32, 512)))
 
@@ -100,22 +102,22 @@ class NewtonEngine(Engine):
         with np.errstate(all="ignore"):
             if cold:  # Newton's method would as soon find a maximum.
                 u, solved = self._by_ipopt(known[0], guess)
-            plan = self._plan or self._analysed(u, known)
-            found, reached = self._reach(u[None], known, plan)
+            found, reached = self._reach(self._newton or self._analysed(u, known), u[None], known)
             if not reached[0] and not cold:
                 u, solved = self._by_ipopt(known[0], guess[: self.count])
             u = found[0] if reached[0] else u
-            if self._plan is None:
-                self._plan = self._analysed(u, known)
+            if self._newton is None:
+                self._newton = self._analysed(u, known)
         return u if reached[0] or solved or not cold else np.append(guess, 0 * u[len(guess) :])
 
-    def _analysed(self, u: Array, known: Array) -> Elimination:
-        return Elimination(self._jacobian.matrix(self._jacobian.at(u[None], known)[0]))
+    def _analysed(self, u: Array, known: Array) -> Newton:
+        plan = Elimination(self._jacobian.matrix(self._jacobian.at(u[None], known)[0]))
+        return Newton(self._residuals, self._jacobian, plan)
 
-    def solve(self, request: Request, table: Array, warm: Any = None) -> Responses:
+    def solve(self, request: Request, table: Array, warm: Earlier | None = None) -> Responses:
         known = request.known(table)
         with np.errstate(all="ignore"):
-            u, solved, factors = self._unknowns(request, known)
+            u, solved, factors, warm = self._unknowns(request, known, warm)
             gradients = np.empty((len(u), len(request.seeds), self.width))
             for i, seed in enumerate(request.seeds):
                 seeds = np.tile(seed, (len(u), 1))
@@ -125,9 +127,13 @@ class NewtonEngine(Engine):
         if request.margins:
             pressures[:, self._sides] = u[:, self.order - len(self._sides) :]
         solved &= (abs(self._misses.at(y, known)) <= 1e-7).all(axis=1)
-        return self._responses(request, known, y, solved, gradients, pressures)
+        responses = self._responses(request, known, y, solved, gradients, pressures)
+        responses.warm = warm
+        return responses
 
-    def hessian(self, request: Request, table: Array, weights: Array) -> Array:
+    def hessian(
+        self, request: Request, table: Array, weights: Array, warm: Earlier | None = None
+    ) -> Array:
         """Return the weighted sum of the Lagrangian's curvature along the scenarios' responses.
 
         In the first stage, that is the Hessian of the priced outputs. In the prices, it is minus
@@ -135,7 +141,7 @@ class NewtonEngine(Engine):
         """
         known, n = request.known(table), self.count
         with np.errstate(all="ignore"):
-            u, solved, factors = self._unknowns(request, known)
+            u, solved, factors, _ = self._unknowns(request, known, warm)
             multipliers = np.empty((len(u), 0))
             if not self.decisions:
                 seeds = np.tile(request.prices, (len(u), 1))
@@ -159,84 +165,87 @@ class NewtonEngine(Engine):
             return np.full_like(right, np.nan)
         return np.asarray(lu.solve(right.reshape(-1, right.shape[2]))).reshape(right.shape)
 
-    def _unknowns(self, request: Request, known: Array) -> tuple[Array, Array, Factors]:
-        """Return the solutions, which scenarios have one, and the Jacobians' factors there."""
-        plan, start = self._plan, np.tile(request.start, (len(known), 1))
-        assert plan is not None
-        u, solved = self._newton(start, known, plan)
+    def _unknowns(
+        self, request: Request, known: Array, warm: Earlier | None
+    ) -> tuple[Array, Array, Factors, Earlier | None]:
+        """Return the solutions, which scenarios have one, the Jacobians' factors there, and the
+        solutions that are worth keeping."""
+        newton, start = self._newton, np.tile(request.start[:, None], len(known)).T
+        assert newton is not None
+        kept, anchor = np.zeros(len(known), bool), request.start
+        if warm and warm.suit(request.start):
+            start[warm.rows] += warm.offsets
+            kept[warm.rows], anchor = True, warm.anchor
+        u, counts = newton.solve(start, known, QUICK, self._box(known))
+        solved = counts > 0
+        # A batch this short is the only one, so nothing that is kept has to travel.
+        kept |= ~solved | (counts > _EASY) | (2 * len(u) < self.batch)
         if not solved.all():
-            left = np.flatnonzero(~solved)
-            u[left], solved[left] = self._in_steps(request, start[left], known[left], plan)
-        factors = Factors(plan, self._jacobian.at(u, known))
+            self._go_further(newton, request, known, u, solved)
+        factors = newton.factors(u, known)
         solved &= self._is_minimum(factors, len(u))
         left = np.flatnonzero(~solved)[: None if request.patient else 3 + len(u) // 64]
         for k in left:
             u[k], solved[k] = self._by_ipopt(known[k], request.start[: self.count])
         if len(left):
-            polished, reached = self._reach(u[left], known[left], plan)
-            u[left[reached]], solved[left[reached]] = polished[reached], True
-            return u, solved, Factors(plan, self._jacobian.at(u, known))
-        last = factors.solve(self._residuals.at(u, known))  # It squares the error, for one solve.
-        return u - np.where(abs(last) < 1e-6 * (1 + abs(u)), last, 0), solved, factors
+            polished, reached = self._reach(newton, u[left], known[left])
+            u[left[reached]], solved[left[reached]], kept[left] = polished[reached], True, True
+            factors = newton.factors(u, known)
+        else:
+            last = factors.solve(self._residuals.at(u, known))  # It squares the error.
+            u -= np.where(abs(last) < 1e-6 * (1 + abs(u)), last, 0)
+        rows = np.flatnonzero(kept & solved & request.again)
+        offsets = (rows_of(u, rows) - request.start).astype(np.float32)
+        return u, solved, factors, Earlier(rows, offsets, anchor) if len(rows) else None
 
-    def _reach(self, u: Array, known: Array, plan: Elimination) -> tuple[Array, Array]:
-        u, solved = self._newton(u, known, plan)
+    def _box(self, known: Array) -> list[Array]:
+        """States stay inside their bounds. Those of decisions are among the equations."""
+        if self.decisions or not (self.places >= self.height).any():
+            return []
+        return [each[:, self.height :] for each in self.bounds(known)]
+
+    def _reach(self, newton: Newton, u: Array, known: Array) -> tuple[Array, Array]:
+        u, counts = newton.solve(u, known, PATIENT, self._box(known))
         if self.decisions:
-            solved &= self._is_minimum(Factors(plan, self._jacobian.at(u, known)), len(u))
-        return u, solved
+            counts *= self._is_minimum(newton.factors(u, known), len(u))
+        return u, counts > 0
 
-    def _in_steps(
-        self, request: Request, u: Array, known: Array, plan: Elimination
-    ) -> tuple[Array, Array]:
+    def _go_further(
+        self, newton: Newton, request: Request, known: Array, u: Array, solved: Array
+    ) -> None:
+        """Work outwards from neighbour to neighbour. For the rest take short steps, and then
+        follow a path from the central node. Fill in `u` and `solved`."""
+
+        def attempt(rows: Array, starts: Array, effort: Effort) -> None:
+            own = rows_of(known, rows)
+            u[rows], counts = newton.solve(starts, own, effort, self._box(own))
+            solved[rows] = counts > 0
+
+        origin, starts = request.known(request.origin[None]), np.tile(request.start, (len(u), 1))
+        misses = self._residuals.at(starts, known).T[None]
+        neighbours = Neighbours(self._solve_many(starts[:1], origin, misses)[0].T, request.start)
+        for _ in range(_WAVES):
+            rows, sources = neighbours.nearer(solved)
+            if not len(rows):
+                break
+            starts[rows] = u[sources]
+            attempt(rows, starts[rows], QUICK)
+        attempt(rows := np.flatnonzero(~solved), starts[rows], PATIENT)
+        if len(rows := np.flatnonzero(~solved)):
+            u[rows], solved[rows] = self._in_steps(newton, request, known[rows])
+
+    def _in_steps(self, newton: Newton, request: Request, known: Array) -> tuple[Array, Array]:
         """Follow the solution from the start's node. Bounds on states do not hold it back."""
         origin, rounded = request.known(request.origin[None]), bool(len(self._sides))
         path = [(share, 1e-2) for share in (0.1, 0.25, 0.45, 0.7, 1.0)]
         path += [(1.0, barrier) for barrier in (1e-4, 1e-7, 1e-11, 0.0) if rounded]
-        solved = np.ones(len(u), bool)
+        u, solved = np.tile(request.start, (len(known), 1)), np.ones(len(known), bool)
         for share, barrier in path:
             between = known if share == 1 else origin + share * (known - origin)
             between = between.copy()
             between[:, 0] = barrier * rounded
-            u[solved], solved[solved] = self._newton(u[solved], between[solved], plan, False)
+            u[solved], solved[solved] = newton.solve(u[solved], between[solved], PATIENT, [])
         return u, solved
-
-    def _newton(
-        self, u: Array, known: Array, plan: Elimination, bounded: bool = True
-    ) -> tuple[Array, Array]:
-        """Each scenario has its own step length. States stay inside their bounds."""
-        bounded &= not self.decisions and bool((self.places >= self.height).any())
-        if bounded:
-            lower, upper = (each[:, self.height :] for each in self.bounds(known))
-        found = np.clip(u, lower, upper) if bounded else u.copy()
-        solved, active, u = np.zeros(len(u), bool), np.arange(len(u)), found.copy()
-        residuals = self._residuals.at(u, known)
-        for _ in range(_ITERATIONS):
-            if not len(active):
-                break
-            step = -Factors(plan, self._jacobian.at(u, known)).solve(residuals)
-            step[~residuals.any(axis=1)] = 0
-            done = (abs(step) <= 1e-6 * abs(u) + 1e-10).all(axis=1)
-            found[active[done]], solved[active[done]] = (u + step)[done], True
-            waiting = np.flatnonzero(~done & np.isfinite(step).all(axis=1))
-            noise = (abs(step) / (1 + abs(u))).max(axis=1, initial=0) <= 1e-7
-            if bounded:
-                step = np.clip(step, 0.99 * (lower[active] - u), 0.99 * (upper[active] - u))
-            size, moved = _norms(residuals / plan.sizes), np.zeros(len(u), bool)
-            for length in 0.5 ** np.arange(_HALVINGS):
-                trial = u[waiting] + length * step[waiting]
-                after = self._residuals.at(trial, known[waiting])
-                better = _norms(after / plan.sizes) <= (1 - length / 100) * size[waiting]
-                took, waiting = waiting[better], waiting[~better]
-                u[took], residuals[took], moved[took] = trial[better], after[better], True
-                stalled, waiting = waiting[noise[waiting]], waiting[~noise[waiting]]
-                found[active[stalled]], solved[active[stalled]] = u[stalled], True
-                if not len(waiting):
-                    break
-            if not moved.all():
-                u, known, residuals, active = (
-                    each[moved] for each in (u, known, residuals, active)
-                )
-        return found, solved
 
     def _is_minimum(self, factors: Factors, count: int) -> Array:
         """The inverse Jacobian, among the variables, has the signs of the reduced Hessian.
@@ -251,7 +260,7 @@ class NewtonEngine(Engine):
         right = np.zeros((count, self.order))
         for i in range(probes):
             vector = vector - ((basis @ vector[:, :, None]) * basis).sum(axis=1)
-            vector /= np.sqrt(_norms(vector))[:, None] + 1e-300
+            vector /= np.sqrt(squared_norms(vector))[:, None] + 1e-300
             basis[:, i] = right[:, : self.count] = vector
             images[:, i] = vector = factors.solve(right)[:, : self.count]
         table = images @ basis.transpose(0, 2, 1)
@@ -280,7 +289,3 @@ class NewtonEngine(Engine):
         duals[rows], duals[own] = outcome.multipliers, outcome.bound_multipliers
         pressures = np.maximum(-self.signs * duals[self.places], 0)[self._sides]
         return np.concatenate([outcome.z, duals[self._equalities], pressures]), outcome.solved
-
-
-def _norms(table: Array) -> Array:
-    return np.asarray(np.einsum("ij,ij->i", table, table))

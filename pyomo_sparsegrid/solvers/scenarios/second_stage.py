@@ -97,6 +97,7 @@ class SecondStage:
     ) -> Iterator[tuple[slice, Responses]]:
         """Yield each batch's scenarios and responses. `warm` keeps what speeds up the next call."""
         size, memory = self.engine.batch, {} if warm is None else warm
+        request = replace(request, again=warm is not None)
         # A short rest joins the last batch.
         firsts = range(0, max(len(nodes) - size // 2, min(len(nodes), 1)), size)
         parts = list(itertools.starmap(slice, itertools.pairwise([*firsts, len(nodes)])))

@@ -7,7 +7,7 @@ do not suit shows in its residual, and gets SuperLU's own.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,13 +22,15 @@ _ROWS_PER_LEVEL = 60  # What a level's calls cost, in rows that SuperLU handles 
 
 
 class _Adder:
-    """Sums the rows of an array by `targets`. `distinct` says where each sum belongs."""
+    """Sums the rows of an array by `targets`, and subtracts the sums from those rows of a table."""
 
     def __init__(self, targets: Array) -> None:
         self._order = np.argsort(targets, kind="stable")
         self._firsts = np.flatnonzero(np.diff(targets[self._order], prepend=-1))
         self._repeats = len(self._firsts) < len(targets)
-        self.distinct = targets[self._order[self._firsts]] if self._repeats else targets
+        rows = targets[self._order[self._firsts]] if self._repeats else targets
+        in_a_row = len(rows) and (np.diff(rows) == 1).all()
+        self._rows = slice(rows[0], rows[-1] + 1) if in_a_row else rows
 
     @cached_property
     def _matrix(self) -> Any:
@@ -37,60 +39,107 @@ class _Adder:
 
     def subtract(self, table: Array, terms: Array) -> None:
         if self._repeats and terms.size < _FEW_TERMS:
-            terms = np.add.reduceat(terms[self._order], self._firsts)
+            terms = np.add.reduceat(terms.take(self._order, 0), self._firsts)
         elif self._repeats:
             terms = self._matrix @ terms
-        table[self.distinct] -= terms
+        if isinstance(self._rows, slice):
+            table[self._rows] -= terms
+        else:
+            table[self._rows] = np.subtract(table.take(self._rows, 0), terms, out=terms)
 
 
-@dataclass(frozen=True)
 class _Entries:
-    """Entries of L or U, by their slots. Each links a pivot with a row, or a column, after it."""
+    """A level's entries of L or U. Each links one of `pivots` with one of `others`, after it."""
 
-    slots: Array
-    pivots: Array
-    others: Array
-    to_pivots: _Adder
-    to_others: _Adder
+    def __init__(self, first: int, pivots: Array, others: Array) -> None:
+        self.slots, self.pivots, self.others = slice(first, first + len(pivots)), pivots, others
+        self.to_pivots, self.to_others = _Adder(pivots), _Adder(others)
 
 
 @dataclass(frozen=True)
 class _Level:
-    slots: Array
-    rows: Array
-    columns: Array
+    """The products of the slots `left` and `right` are its `updates` to the later levels."""
+
     lower: _Entries
     upper: _Entries
-    divisors: Array
     left: Array
     right: Array
     updates: _Adder
 
 
+@dataclass(frozen=True)
+class _Schedule:
+    """The factors' `size` slots hold the pivots, and then each level's entries of L and of U.
+
+    `rows` and `columns` are the pivots' own, and `slots` those of the matrix's entries.
+    """
+
+    rows: Array
+    columns: Array
+    slots: Array
+    size: int
+    levels: list[_Level]
+
+
+class _Step(NamedTuple):
+    """A level as it is found, with slots numbered as they arise. `fill` places the new ones."""
+
+    pivots: Array
+    below: Array
+    beside: Array
+    left: Array
+    right: Array
+    targets: Array
+    fill: Array
+
+
 class Elimination:
-    """The pivots that suit `matrix`, a CSR array. `levels` is None where there are none."""
+    """The pivots that suit `matrix`, a CSR array. `schedule` is None where there are none."""
 
     def __init__(self, matrix: Any) -> None:
         self.order = n = matrix.shape[0]
         self.starts, self.columns = matrix.indptr, matrix.indices
         self.rows = np.repeat(np.arange(n), np.diff(matrix.indptr))
         self.sizes = _largest(self.rows, abs(matrix.data), n)
-        self.widths = _largest(self.columns, abs(matrix.data), n)
-        ones, slots = np.ones(matrix.nnz), np.arange(matrix.nnz)
-        self.by_row, self.by_column = (
-            sparse.csr_array((ones, (each, slots)), shape=(n, matrix.nnz))
-            for each in (self.rows, self.columns)
-        )
-        self.slots = matrix.nnz
         self._values = matrix.data.copy()
 
     @cached_property
-    def levels(self) -> list[_Level] | None:
-        return self._analyse(self._values) if np.isfinite(self._values).all() else None
+    def checksums(self) -> list[tuple[Array, Any]]:
+        """Return random weights for the rows, and what turns a matrix's entries into that sum of
+        its rows. Then the same for the columns."""
+        n, count, found = self.order, len(self._values), []
+        draws = np.random.default_rng(0).normal(size=n)
+        for own, other in ((self.rows, self.columns), (self.columns, self.rows)):
+            weights = draws / _largest(own, abs(self._values), n)
+            adder = sparse.csr_array((weights[own], (other, np.arange(count))), shape=(n, count))
+            found.append((weights, adder))
+        return found
 
-    def _analyse(self, values: Array) -> list[_Level] | None:
-        n, levels, room = self.order, [], _MOST_UPDATES_PER_ROW * self.order
+    @cached_property
+    def schedule(self) -> _Schedule | None:
+        steps = self._analyse() if self.order and np.isfinite(self._values).all() else None
+        if steps is None:
+            return None
+        pivots = np.concatenate([step.pivots for step in steps])
+        # With each level's slots in a row, the factors are read as slices.
+        slots = np.argsort(
+            np.concatenate([pivots, *(e for s in steps for e in (s.below, s.beside))])
+        )
+        places = [self.rows * self.order + self.columns, *(step.fill for step in steps)]
+        r, c = np.divmod(np.concatenate(places), self.order)
+        of_row, of_column = np.argsort(r[pivots])[r], np.argsort(c[pivots])[c]
+        levels, first = [], self.order
+        for _, below, beside, left, right, targets, _ in steps:
+            lower = _Entries(first, of_column[below], of_row[below])
+            upper = _Entries(lower.slots.stop, of_row[beside], of_column[beside])
+            levels.append(_Level(lower, upper, slots[left], slots[right], _Adder(slots[targets])))
+            first = upper.slots.stop
+        return _Schedule(r[pivots], c[pivots], slots[: len(self._values)], first, levels[:-1])
+
+    def _analyse(self) -> list[_Step] | None:
+        n, steps, room, values = self.order, [], _MOST_UPDATES_PER_ROW * self.order, self._values
         r, c, slots, left_over = self.rows, self.columns.astype(int), np.arange(len(values)), n
+        size = len(values)
         while left_over:
             chosen = _independent_pivots(r, c, abs(values), n)
             if not len(chosen):
@@ -112,22 +161,12 @@ class Elimination:
             new = np.full(len(keys), -1)
             new[inverse[: len(rest)]] = slots[rest]
             fill = np.flatnonzero(new < 0)
-            new[fill] = self.slots + np.arange(len(fill))
-            self.slots += len(fill)
-            lower, upper = (
-                _Entries(slots[own], pivots, others, _Adder(pivots), _Adder(others))
-                for own, pivots, others in (
-                    (below, r[chosen[owner]], r[below]),
-                    (beside, c[chosen[of_row[r[beside]]]], c[beside]),
-                )
-            )
-            pivots = slots[chosen], r[chosen], c[chosen]
-            updates = slots[left], slots[right], _Adder(new[inverse[len(rest) :]])
-            divisors = np.append(slots[chosen[owner]], slots[chosen[of_row[r[beside]]]])
-            levels.append(_Level(*pivots, lower, upper, divisors, *updates))
+            new[fill], size = size + np.arange(len(fill)), size + len(fill)
+            own = [slots[each] for each in (chosen, below, beside, left, right)]
+            steps.append(_Step._make([*own, new[inverse[len(rest) :]], keys[fill]]))
             values = np.bincount(inverse, np.append(values[rest], change), len(keys))
             r, c, slots, left_over = keys // n, keys % n, new, left_over - len(chosen)
-        return levels
+        return steps
 
 
 def _largest(groups: Array, values: Array, count: int) -> Array:
@@ -160,36 +199,34 @@ def _independent_pivots(r: Array, c: Array, sizes: Array, n: int) -> Array:
 
 
 class Factors:
-    """`entries` has one matrix per row. Right-hand sides and solutions have one row each too."""
+    """`entries` has one matrix per row. Right-hand sides and solutions have one row each too.
+
+    All are fastest in Fortran's order.
+    """
 
     def __init__(self, plan: Elimination, entries: Array) -> None:
         self._plan, self._entries = plan, entries
         self._table: Array | None = None
+        self._sums: dict[bool, Array] = {}
         self._pivoted: dict[bytes, list[tuple[Array, Any]]] = {}
-        rows = len(entries) * plan.order
-        if len(entries) > 1 and plan.levels and rows > _ROWS_PER_LEVEL * len(plan.levels):
-            self._by_matrix = np.ascontiguousarray(entries.T)
-            self._table = table = np.zeros((plan.slots, len(entries)))
-            table[: entries.shape[1]] = self._by_matrix
-            for level in plan.levels:  # Into L D U, with ones on the diagonals of L and U.
-                below = len(level.lower.slots)
-                table[level.lower.slots] /= table[level.divisors[:below]]
-                terms = table[level.left]
-                terms *= table[level.right]
+        schedule = plan.schedule if len(entries) > 1 else None
+        if schedule and len(entries) * plan.order > _ROWS_PER_LEVEL * len(schedule.levels):
+            self._table = table = np.zeros((schedule.size, len(entries)))
+            table[schedule.slots] = entries.T
+            for level in schedule.levels:  # Into L D U, with ones on the diagonals of L and U.
+                table[level.lower.slots] /= table.take(level.lower.pivots, 0)
+                terms = table.take(level.left, 0)
+                terms *= table.take(level.right, 0)
                 level.updates.subtract(table, terms)
-                table[level.upper.slots] /= table[level.divisors[below:]]
+                table[level.upper.slots] /= table.take(level.upper.pivots, 0)
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
         """A singular matrix gives NaN."""
-        solution, again = np.full(right.shape, np.nan), np.arange(len(right))
-        if self._table is not None:
-            plan, b = self._plan, np.ascontiguousarray(right.T)
-            x = self._substitute(self._table, b.copy(), transpose)
-            terms = self._by_matrix * x[plan.rows if transpose else plan.columns]
-            adder, sizes = (plan.by_column, plan.widths) if transpose else (plan.by_row, plan.sizes)
-            error = (abs(adder @ terms - b) / sizes[:, None]).max(axis=0, initial=0)
-            size = (adder @ np.abs(terms, out=terms) / sizes[:, None]).max(axis=0, initial=0)
-            solution, again = x.T, np.flatnonzero(~(error <= 1e-10 * size) | np.isinf(size))
+        if self._table is None:
+            solution, again = np.empty(right.shape, order="F"), np.arange(len(right))
+        else:
+            solution = self._substitute(self._table, right.T, transpose).T
+            again = np.flatnonzero(~self._holds(solution, right, transpose))
         if len(again) and self._plan.order:
             if again.tobytes() not in self._pivoted:
                 finite = np.isfinite(self._entries[again]).all(axis=1)
@@ -200,21 +237,36 @@ class Factors:
                 solution[own] = found.reshape(len(own), -1)
         return solution
 
-    def _substitute(self, table: Array, b: Array, transpose: bool) -> Array:
-        levels, x = self._plan.levels or [], np.empty_like(b)
-        for level in levels:
-            first = level.upper if transpose else level.lower
-            if len(first.slots):
-                first.to_others.subtract(b, table[first.slots] * b[first.pivots])
-        for level in reversed(levels):
-            second = level.lower if transpose else level.upper
-            source, target = (
-                (level.columns, level.rows) if transpose else (level.rows, level.columns)
-            )
-            x[target] = b[source] / table[level.slots]
-            if len(second.slots):
-                second.to_pivots.subtract(x, table[second.slots] * x[second.others])
-        return x
+    def _holds(self, x: Array, right: Array, transpose: bool) -> Array:
+        """Test a random sum of each system's equations (Huang and Abraham, 1984)."""
+        weights, adder = self._plan.checksums[transpose]
+        if transpose not in self._sums:
+            self._sums[transpose] = (adder @ self._entries.T).T
+        terms = self._sums[transpose] * x
+        error = terms.sum(axis=1) - np.einsum("ij,j->i", right, weights)
+        size = np.sqrt(np.einsum("ij,ij->i", terms, terms))
+        return np.asarray((abs(error) <= 1e-11 * size) & np.isfinite(size))
+
+    def _substitute(self, table: Array, right: Array, transpose: bool) -> Array:
+        schedule = self._plan.schedule
+        assert schedule is not None
+        source, target = (schedule.rows, schedule.columns)[:: -1 if transpose else 1]
+        sweeps = [(each.lower, each.upper)[:: -1 if transpose else 1] for each in schedule.levels]
+        x = np.ascontiguousarray(right).take(source, 0)
+        for first, _ in sweeps:
+            if len(first.pivots):
+                terms = x.take(first.pivots, 0)
+                terms *= table[first.slots]
+                first.to_others.subtract(x, terms)
+        x /= table[: len(x)]
+        for _, second in reversed(sweeps):
+            if len(second.pivots):
+                terms = x.take(second.others, 0)
+                terms *= table[second.slots]
+                second.to_pivots.subtract(x, terms)
+        solution = np.empty_like(x)
+        solution[target] = x
+        return solution
 
     def _superlu(self, own: Array) -> list[tuple[Array, Any]]:
         """Factor the transposes of the matrices `own` as one block diagonal."""

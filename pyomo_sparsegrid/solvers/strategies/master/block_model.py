@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.nodes import Steps
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
-from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
+from pyomo_sparsegrid.solvers.scenarios.solved_nodes import SolvedNodes
 from pyomo_sparsegrid.solvers.strategies.extensive_form import thinned
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 
@@ -45,8 +46,9 @@ class BlockModel:
     change of prices is how the master trades one integral against another.
     """
 
-    def __init__(self, planner: Planner, stage: SecondStage) -> None:
-        self.planner, self.stage = planner, stage
+    def __init__(self, planner: Planner, solved: SolvedNodes) -> None:
+        self.planner, self.stage, self._solved = planner, solved.stage, solved
+        self._warm: tuple[Quadrature | None, dict[int, Any]] = None, {}
         self.curvature = np.zeros((0, 0))
         self._anchor, self._count = np.zeros(0), 0  # Where, and on how many scenarios.
 
@@ -75,7 +77,9 @@ class BlockModel:
         totals, sizes = np.zeros((2, len(prices)))
         gradients = np.zeros((len(seeds), stage.engine.width))
         values, least = np.empty((len(nodes), stage.engine.count)), np.empty(len(nodes))
-        for part, found in stage.batches(request, nodes):
+        if nodes is not self._warm[0]:
+            self._warm = nodes, {}
+        for part, found in self._solved.batches(request, nodes, self._warm[1]):
             weights, values[part] = nodes.weights[part], found.values
             defined = np.isfinite(found.outputs).all(axis=1) & np.isfinite(found.gradients).all(
                 axis=(1, 2)
@@ -105,8 +109,11 @@ class BlockModel:
         stage, engine = self.stage, self.stage.newton
         request = stage.request(prices, decided, patient=False)
         size = max(1, _MOST_CURVATURE_VALUES // ((engine.order + engine.width) * engine.width))
-        parts = (slice(k, k + size) for k in range(0, len(nodes), size))
-        total = sum(engine.hessian(request, stage.table(nodes, p), nodes.weights[p]) for p in parts)
+        parts = [slice(k, k + size) for k in range(0, len(nodes), size)]
+        warm = self._warm[1].get(0) if nodes is self._warm[0] and len(parts) == 1 else None
+        total = sum(
+            engine.hessian(request, stage.table(nodes, p), nodes.weights[p], warm) for p in parts
+        )
         if not np.isfinite(total).all():
             raise UnsuitedError(f"the scenarios of {self.planner.name} have no unique solution")
         self.curvature, self._anchor = np.asarray(total + np.transpose(total)) / 2, point

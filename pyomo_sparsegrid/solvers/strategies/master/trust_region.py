@@ -52,7 +52,7 @@ class SmallMaster(Strategy):
     def __init__(self, job: Job, reason: str) -> None:
         super().__init__(job, reason)
         self._models = {
-            p.original: BlockModel(p, job.second_stage(p)) for p in job.planners if p.original.free
+            p.original: BlockModel(p, job.solved_nodes(p)) for p in job.planners if p.original.free
         }
 
     def solve(self, plans: Sequence[Plan]) -> Solution:
