@@ -23,7 +23,7 @@ class Batched:
         self.starts = np.array(output.colind(), np.int32)
         self.columns = np.array(output.row(), np.int32)
         entries = casadi.sparsity_cast(output, casadi.Sparsity.dense(self.size, 1))
-        self._function = casadi.Function("kernel", inputs, [entries], {"cse": True})
+        self._function = casadi.Function("kernel", inputs, [entries])
         self._buffers: dict[int, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:

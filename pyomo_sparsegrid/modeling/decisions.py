@@ -121,9 +121,10 @@ def _nullity(jacobian: Any, matched: Array) -> tuple[int, Array]:
     sizes = np.bincount(labels)
     moved = (sizes[labels] == 1) & (square.diagonal() == 0)
     count = int(moved.sum())
-    groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1])
-    for members in (each for each in groups if len(each) > 1):
-        own, moved[members] = _block_nullity(square[members][:, members])
+    order, ends = np.argsort(labels, kind="stable"), np.cumsum(sizes)
+    square = square[order][:, order]
+    for part in map(slice, (ends - sizes)[sizes > 1], ends[sizes > 1]):
+        own, moved[order[part]] = _block_nullity(square[part, part])
         count += own
     if count and jacobian.shape[0] > len(matched) and len(matched) <= _LARGEST_DENSE:
         # The equalities left out of the matching may close the gap.

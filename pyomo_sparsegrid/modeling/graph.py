@@ -95,10 +95,11 @@ def apply(op: str, *args: Node, value: Any = None) -> Node:
         # Both ends of a range. An NL file takes only a comparison as a condition.
         first, second, _ = args[0].args
         return apply("if", first, apply("if", second, *args[1:]), args[2])
-    if op != "external" and all(arg.op == "const" for arg in args):
-        with np.errstate(all="ignore"):
-            return const(float(NUMPY[op](*(np.float64(arg.value) for arg in args))))
-    return Node(op, args, value)
+    for arg in args:
+        if arg.op != "const" or op == "external":
+            return Node(op, args, value)
+    with np.errstate(all="ignore"):
+        return const(float(NUMPY[op](*(np.float64(arg.value) for arg in args))))
 
 
 def columns_of(reads: int) -> list[int]:
@@ -108,15 +109,20 @@ def columns_of(reads: int) -> list[int]:
 def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
     """List each node once, after its arguments, without looking below those that `stop` picks."""
     found: dict[Node, None] = {}
-    stack = [(root, False) for root in roots][::-1]
-    while stack:
-        node, opened = stack.pop()
-        if opened or not node.args or (stop and stop(node)):
-            found[node] = None
-        elif node not in found:
-            stack.append((node, True))
-            stack += [(arg, False) for arg in reversed(node.args)]
-    return list(found)
+    path, waiting = list[Node](), [iter(list(roots))]
+    while True:
+        for node in waiting[-1]:
+            if node not in found:
+                if node.args and not (stop and stop(node)):
+                    path.append(node)
+                    waiting.append(iter(node.args))
+                    break
+                found[node] = None
+        else:
+            if not path:
+                return list(found)
+            found[path.pop()] = None
+            waiting.pop()
 
 
 def evaluate(

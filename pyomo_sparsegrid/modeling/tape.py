@@ -31,7 +31,8 @@ class Tape:
     """Slots hold `leaves`, then numbers, then the results of each step in turn.
 
     `nodes` lists every other node after its arguments, and `aliases` maps those that only stand
-    for another. Tapes with the same `key` compute the same function of their leaves.
+    for another. Equal operations on equal arguments share a slot. Tapes with the same `key` compute
+    the same function of their leaves.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class Tape:
         number = {leaf: i for i, leaf in enumerate(leaves)}
         depths, numbers = [0] * len(leaves), dict[float, int]()
         groups: dict[tuple[Any, ...], tuple[list[int], list[int], list[int]]]
-        groups = defaultdict(lambda: ([], [], [0]))
+        groups, results = defaultdict(lambda: ([], [], [0])), dict[tuple[Any, ...], int]()
         for node in nodes:
             op = node.op
             if node in number:
@@ -53,8 +54,11 @@ class Tape:
                 depths += [0] * (number[node] == len(depths))
             else:
                 args = [number[arg] for arg in node.args]
-                depth, number[node] = 1 + max([depths[arg] for arg in args]), len(depths)
                 name = str(node.value) if op == "external" else ""
+                number[node] = slot = results.setdefault((op, name, *args), len(depths))
+                if slot < len(depths):
+                    continue
+                depth = 1 + max([depths[arg] for arg in args])
                 own, flat, ends = groups[depth, op, 0 if op == "sum" else len(args), name]
                 own.append(len(depths))
                 flat += args

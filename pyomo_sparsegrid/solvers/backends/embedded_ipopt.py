@@ -29,7 +29,7 @@ _CONDITIONS = {
 
 
 class _Pattern:
-    """A fixed sparsity pattern. SciPy's products drop zeros, and Ipopt needs them in place."""
+    """Ipopt's entries of a matrix. SciPy's products drop zeros, and Ipopt needs them in place."""
 
     def __init__(self, pattern: Any) -> None:
         pattern = sparse.csc_array(pattern)
@@ -45,6 +45,8 @@ class _Pattern:
         return np.repeat(firsts, np.diff(matrix.indptr)) + matrix.indices
 
     def entries(self, matrix: Any) -> Array:
+        if not sparse.issparse(matrix):
+            return np.asarray(matrix.ravel("F")[self._keys])
         matrix = sparse.csc_array(matrix)
         matrix.sum_duplicates()
         if len(matrix.data) == len(self._keys):
@@ -104,7 +106,7 @@ class _Evaluator:
     """The program in scaled variables and rows, without the rows that no variable enters."""
 
     def __init__(self, program: Program, scales: tuple[Array, Array] | None) -> None:
-        self.program = program
+        self.program, self._small = program, program.is_small
         jacobian, hessian = program.patterns()
         self.live = 1 + np.flatnonzero(np.diff(sparse.csr_array(jacobian).indptr)[1:])
         self.jacobian_pattern = _Pattern(jacobian[self.live])
@@ -120,15 +122,23 @@ class _Evaluator:
 
     def _cached(self, name: str, x: Array) -> Any:
         if name not in self._cache or not np.array_equal(x, self._cache[name][0]):
-            self._cache[name] = x.copy(), getattr(self.program, name)(x / self.z_scale)
+            function, z = getattr(self.program, name), x / self.z_scale
+            found = function(z) if name == "values" else self._derivative(function, z)
+            self._cache[name] = x.copy(), found
         return self._cache[name][1]
 
+    def _derivative(self, function: Callable[..., Any], *arguments: Array) -> Any:
+        """A dense product would spread an infinite entry, which may be one that Ipopt ignores."""
+        if self._small and np.isfinite(found := function(*arguments, dense=True)).all():
+            return found
+        return function(*arguments)
+
     def _rescale(self, left: Array, matrix: Any) -> Any:
-        return (
-            sparse.diags_array(left) @ matrix @ sparse.diags_array(1 / self.z_scale)
-            if self.scaled
-            else matrix
-        )
+        if not self.scaled:
+            return matrix
+        if not sparse.issparse(matrix):
+            return left[:, None] * matrix / self.z_scale
+        return sparse.diags_array(left) @ matrix @ sparse.diags_array(1 / self.z_scale)
 
     def objective(self, x: Array, _: Array) -> list[Any]:
         return [self._cached("values", x)[0] * self.row_scale[0]]
@@ -137,7 +147,8 @@ class _Evaluator:
         return [(self._cached("values", x) * self.row_scale)[self.live]]
 
     def gradient(self, x: Array, _: Array) -> list[Any]:
-        gradient = self._cached("jacobian", x)[:1].toarray()[0]
+        top = self._cached("jacobian", x)[:1]
+        gradient = (top.toarray() if sparse.issparse(top) else top)[0]
         return [*self.objective(x, _), gradient * self.row_scale[0] / self.z_scale]
 
     def jacobian(self, x: Array, _: Array) -> list[Any]:
@@ -145,8 +156,10 @@ class _Evaluator:
         return [*self.constraints(x, _), self.jacobian_pattern.entries(jacobian)]
 
     def hessian(self, x: Array, _: Array, weight: Array, multipliers: Array) -> list[Any]:
-        hessian = self.program.hessian(x / self.z_scale, self.multipliers(weight[0], multipliers))
-        return [self.hessian_pattern.entries(sparse.triu(self._rescale(1 / self.z_scale, hessian)))]
+        point = x / self.z_scale, self.multipliers(weight[0], multipliers)
+        hessian = self._rescale(1 / self.z_scale, self._derivative(self.program.hessian, *point))
+        upper = sparse.triu(hessian) if sparse.issparse(hessian) else hessian
+        return [self.hessian_pattern.entries(upper)]
 
     def multipliers(self, weight: float, live: Array) -> Array:
         multipliers = np.zeros(len(self.row_scale))

@@ -41,10 +41,11 @@ class Kernel:
         self._f = pick(tape.run(casadi.vertcat(self._t, self._p), _refuse_external), slots)
         self.width, self.height = width, len(slots)
         self.values = Batched([self._t, self._p], casadi.densify(self._f))
-        self.jacobian = Batched([self._t, self._p], casadi.jacobian(self._f, self._t))
+        # A kernel is small and runs often, so it pays to merge the derivatives' equal terms.
+        self.jacobian = Batched([self._t, self._p], casadi.cse(casadi.jacobian(self._f, self._t)))
 
     @cached_property
     def hessian(self) -> Batched:
         multipliers = casadi.SX.sym("multipliers", self.height)
         hessian = casadi.hessian(casadi.dot(multipliers, self._f), self._t)[0]
-        return Batched([self._t, self._p, multipliers], hessian)
+        return Batched([self._t, self._p, multipliers], casadi.cse(hessian))

@@ -15,6 +15,8 @@ from scipy import sparse
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.compile.kernel import Kernel
 
+_SMALL = 2_000_000  # Multiplications.
+
 
 @dataclass(frozen=True)
 class Group:
@@ -94,16 +96,30 @@ class Layer:
     def _transpose(self) -> Any:
         return self.matrix.T if self.pick is not None else sparse.csr_array(self.matrix.T)
 
+    @cached_property
+    def _dense(self) -> tuple[Array, Array]:
+        matrix = self.matrix.toarray() if self.pick is None else self.matrix @ self.pick
+        return self.spread.toarray(), matrix
+
+    @property
+    def size(self) -> int:
+        return int(self._inputs[-1] + self._outputs[-1])
+
     def values(self, z: Array) -> Array:
         return self.spread @ self._run("values", z, np.empty(self._outputs[-1]))
 
-    def jacobian(self, z: Array) -> sparse.csr_array:
+    def jacobian(self, z: Array, dense: bool) -> Any:
         self._run("jacobian", z, self._jacobians.data)
+        if dense:
+            return self._dense[0] @ (self._jacobians @ self._dense[1])
         product = self.spread @ self._jacobians @ self.matrix
         return product if self.pick is None else sparse.csr_array(product) @ self.pick
 
-    def hessian(self, z: Array, multipliers: Array) -> sparse.csr_array:
-        self._run("hessian", z, self._hessians.data, multipliers @ self.spread)
+    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Any:
+        spread = self._dense[0] if dense else self.spread
+        self._run("hessian", z, self._hessians.data, multipliers @ spread)
+        if dense:
+            return self._dense[1].T @ (self._hessians @ self._dense[1])
         product = self._transpose @ (self._hessians @ self.matrix)
         return product if self.pick is None else self.pick.T @ sparse.csr_array(product) @ self.pick
 
@@ -135,9 +151,13 @@ class Quadratic:
     ) -> None:
         self._shape, self._rows, self._columns = shape, rows, columns
         self._centre, self._slopes, self._curvature = centre, slopes, curvature
-        self._hessian = self._spread(curvature, columns, shape[1])
+        self._hessian, self.size = self._spread(curvature, columns, shape[1]), 0
 
-    def _spread(self, block: Array, rows: Array, height: int) -> sparse.csr_array:
+    def _spread(self, block: Array, rows: Array, height: int, dense: bool = False) -> Any:
+        if dense:
+            matrix = np.zeros((height, self._shape[1]))
+            np.add.at(matrix, (rows[:, None], self._columns), block)
+            return matrix
         places = rows.repeat(len(self._columns)), np.tile(self._columns, len(rows))
         return sparse.csr_array((block.ravel(), places), shape=(height, self._shape[1]))
 
@@ -147,13 +167,13 @@ class Quadratic:
         values[0] += step @ self._curvature @ step / 2
         return values
 
-    def jacobian(self, z: Array) -> sparse.csr_array:
+    def jacobian(self, z: Array, dense: bool) -> Any:
         slopes = self._slopes.copy()
         slopes[0] += self._curvature @ (z[self._columns] - self._centre)
-        return self._spread(slopes, self._rows, self._shape[0])
+        return self._spread(slopes, self._rows, self._shape[0], dense)
 
-    def hessian(self, z: Array, multipliers: Array) -> sparse.csr_array:
-        return self._hessian * multipliers[0]
+    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Any:
+        return (self._hessian.toarray() if dense else self._hessian) * multipliers[0]
 
     def patterns(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         return structure(self._spread(self._slopes, self._rows, self._shape[0])), structure(
@@ -193,12 +213,20 @@ class Program:
     def values(self, z: Array) -> Array:
         return sum((layer.values(z) for layer in self.layers), self.constant + self.linear @ z)
 
-    def jacobian(self, z: Array) -> sparse.csr_array:
-        return sum((layer.jacobian(z) for layer in self.layers), self.linear)
+    @property
+    def is_small(self) -> bool:
+        """Whether `dense` derivatives cost less than SciPy takes to set up sparse ones."""
+        rows, columns = self.linear.shape
+        inner = 100 + sum(layer.size for layer in self.layers)
+        return bool(inner * columns * (rows + columns) <= _SMALL)
 
-    def hessian(self, z: Array, multipliers: Array) -> sparse.csr_array:
-        empty = sparse.csr_array((len(z), len(z)))
-        return sum((layer.hessian(z, multipliers) for layer in self.layers), empty)
+    def jacobian(self, z: Array, dense: bool = False) -> Any:
+        linear = self.linear.toarray() if dense else self.linear
+        return sum((layer.jacobian(z, dense) for layer in self.layers), linear)
+
+    def hessian(self, z: Array, multipliers: Array, dense: bool = False) -> Any:
+        empty = (np.zeros if dense else sparse.csr_array)((len(z), len(z)))
+        return sum((layer.hessian(z, multipliers, dense) for layer in self.layers), empty)
 
     def patterns(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         jacobian, hessian = structure(self.linear), sparse.csr_array((len(self.start),) * 2)

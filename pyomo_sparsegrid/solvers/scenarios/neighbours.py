@@ -18,7 +18,7 @@ class Neighbours:
     """
 
     def __init__(self, changes: Array, central: Array) -> None:
-        finite = np.isfinite(changes).all(axis=1)
+        finite = np.asarray(np.isfinite(changes).all(axis=1))
         changes = np.where(finite[:, None], changes, 0)
         changes /= np.sqrt((changes**2).mean(axis=0)) + abs(central) + 1e-9
         self._changes, self._radii = changes, np.where(finite, squared_norms(changes), np.nan)

@@ -6,7 +6,6 @@ from typing import Any
 import casadi
 import numpy as np
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
 from pyomo_sparsegrid.modeling.batched import Batched
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
@@ -147,23 +146,14 @@ class NewtonEngine(Engine):
                 seeds = np.tile(request.prices, (len(u), 1))
                 multipliers = -factors.solve(self._seeded.at(u, known, seeds), transpose=True)
             curvature = self._curvature.at(u, known, multipliers) * weights[:, None]
-            pushes = np.zeros((len(u), self.order, self.width))
+            pushes = np.zeros((self.order, self.width, len(u))).transpose(2, 0, 1)
             pushes[:, self._pushes.rows, self._pushes.columns] = self._pushes.at(u, known)
             moves = np.zeros((len(u), self._curvature.shape[0], self.width))
             moves[:, n:] = np.eye(moves.shape[1] - n, self.width)
-            moves[:, :n] = -self._solve_many(u, known, pushes)[:, :n]
+            moves[:, :n] = -factors.solve(pushes)[:, :n]
             moves = moves.reshape(-1, self.width)
             total = moves.T @ (self._curvature.matrix(curvature) @ moves)
         return np.asarray(total if solved.all() else np.full_like(total, np.nan))
-
-    def _solve_many(self, u: Array, known: Array, right: Array) -> Array:
-        if not self.order:
-            return right
-        try:
-            lu = splu(self._jacobian.matrix(self._jacobian.at(u, known)).tocsc())
-        except RuntimeError:
-            return np.full_like(right, np.nan)
-        return np.asarray(lu.solve(right.reshape(-1, right.shape[2]))).reshape(right.shape)
 
     def _unknowns(
         self, request: Request, known: Array, warm: Earlier | None
@@ -223,7 +213,8 @@ class NewtonEngine(Engine):
 
         origin, starts = request.known(request.origin[None]), np.tile(request.start, (len(u), 1))
         misses = self._residuals.at(starts, known).T[None]
-        neighbours = Neighbours(self._solve_many(starts[:1], origin, misses)[0].T, request.start)
+        changes = newton.factors(starts[:1], origin).solve(misses)[0].T
+        neighbours = Neighbours(changes, request.start)
         for _ in range(_WAVES):
             rows, sources = neighbours.nearer(solved)
             if not len(rows):

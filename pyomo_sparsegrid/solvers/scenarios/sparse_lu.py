@@ -122,9 +122,8 @@ class Elimination:
             return None
         pivots = np.concatenate([step.pivots for step in steps])
         # With each level's slots in a row, the factors are read as slices.
-        slots = np.argsort(
-            np.concatenate([pivots, *(e for s in steps for e in (s.below, s.beside))])
-        )
+        entries = [each for step in steps for each in (step.below, step.beside)]
+        slots = np.argsort(np.concatenate([pivots, *entries]))
         places = [self.rows * self.order + self.columns, *(step.fill for step in steps)]
         r, c = np.divmod(np.concatenate(places), self.order)
         of_row, of_column = np.argsort(r[pivots])[r], np.argsort(c[pivots])[c]
@@ -221,11 +220,12 @@ class Factors:
                 table[level.upper.slots] /= table.take(level.upper.pivots, 0)
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
-        """A singular matrix gives NaN."""
+        """A singular matrix gives NaN. A third axis of `right` has several right-hand sides."""
         if self._table is None:
             solution, again = np.empty(right.shape, order="F"), np.arange(len(right))
         else:
-            solution = self._substitute(self._table, right.T, transpose).T
+            solution = self._substitute(self._table, np.moveaxis(right, 0, -1), transpose)
+            solution = np.moveaxis(solution, -1, 0)
             again = np.flatnonzero(~self._holds(solution, right, transpose))
         if len(again) and self._plan.order:
             if again.tobytes() not in self._pivoted:
@@ -233,8 +233,9 @@ class Factors:
                 self._pivoted[again.tobytes()] = self._superlu(again[finite])
             solution[again] = np.nan
             for own, lu in self._pivoted[again.tobytes()]:
-                found = lu.solve(right[own].ravel(), "N" if transpose else "T")
-                solution[own] = found.reshape(len(own), -1)
+                stacked = right[own].reshape(lu.shape[0], *right.shape[2:])
+                found = lu.solve(stacked, "N" if transpose else "T")
+                solution[own] = found.reshape(len(own), *right.shape[1:])
         return solution
 
     def _holds(self, x: Array, right: Array, transpose: bool) -> Array:
@@ -242,28 +243,30 @@ class Factors:
         weights, adder = self._plan.checksums[transpose]
         if transpose not in self._sums:
             self._sums[transpose] = (adder @ self._entries.T).T
-        terms = self._sums[transpose] * x
-        error = terms.sum(axis=1) - np.einsum("ij,j->i", right, weights)
-        size = np.sqrt(np.einsum("ij,ij->i", terms, terms))
-        return np.asarray((abs(error) <= 1e-11 * size) & np.isfinite(size))
+        terms = self._sums[transpose][:, :, None] * np.atleast_3d(x)
+        error = terms.sum(axis=1) - np.einsum("ijk,j->ik", np.atleast_3d(right), weights)
+        size = np.sqrt(np.einsum("ijk,ijk->ik", terms, terms))
+        return np.asarray(((abs(error) <= 1e-11 * size) & np.isfinite(size)).all(axis=1))
 
     def _substitute(self, table: Array, right: Array, transpose: bool) -> Array:
+        """The first axis of `right` is the equations', and the last the matrices'."""
         schedule = self._plan.schedule
         assert schedule is not None
         source, target = (schedule.rows, schedule.columns)[:: -1 if transpose else 1]
         sweeps = [(each.lower, each.upper)[:: -1 if transpose else 1] for each in schedule.levels]
         x = np.ascontiguousarray(right).take(source, 0)
+        table, flat = table[:, None] if x.ndim > 2 else table, x.reshape(len(x), -1)
         for first, _ in sweeps:
             if len(first.pivots):
                 terms = x.take(first.pivots, 0)
                 terms *= table[first.slots]
-                first.to_others.subtract(x, terms)
+                first.to_others.subtract(flat, terms.reshape(len(terms), -1))
         x /= table[: len(x)]
         for _, second in reversed(sweeps):
             if len(second.pivots):
                 terms = x.take(second.others, 0)
                 terms *= table[second.slots]
-                second.to_pivots.subtract(x, terms)
+                second.to_pivots.subtract(flat, terms.reshape(len(terms), -1))
         solution = np.empty_like(x)
         solution[target] = x
         return solution
