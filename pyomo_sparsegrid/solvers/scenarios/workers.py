@@ -13,12 +13,14 @@ import warnings
 from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from contextlib import ExitStack
 from functools import cache
 from typing import Any
 
 import highspy
 import loky
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from pyomo_sparsegrid.errors import SparseGridError
 
@@ -97,11 +99,13 @@ class Workers:
         self._name = uuid.uuid4().hex
         self._engines: dict[str, Any] = {}
         self._payloads: dict[str, bytes] = {}
+        self._limits = ExitStack()
 
     def stop(self) -> None:
         if self._count > 1 and self._executor is not None:
             self._executor.shutdown(wait=True, kill_workers=True)
             self._executor = None
+        self._limits.close()
 
     def prepare(self) -> None:
         """Let new processes do their imports meanwhile. Forks wait, to inherit the engine."""
@@ -110,6 +114,8 @@ class Workers:
 
     def _start(self) -> None:
         if self._count > 1 and self._executor is None:
+            if _FORK:  # Forks do not read the environment again, but they inherit this.
+                self._limits.enter_context(threadpool_limits(1))
             self._executor = loky.ProcessPoolExecutor(
                 self._count,
                 context=multiprocessing.get_context("fork") if _FORK else None,
