@@ -15,9 +15,13 @@ _MANY = 32  # Instances. For fewer, CasADi's own loop is about as fast, and need
 
 
 class Batched:
-    """An instance's result has the `size` nonzeros of `output`, row by row."""
+    """An instance's result has the `size` nonzeros of `output`, row by row.
 
-    def __init__(self, inputs: list[Any], output: Any) -> None:
+    One that is called `seldom` has to repay its preparation in a call or two.
+    """
+
+    def __init__(self, inputs: list[Any], output: Any, seldom: bool = False) -> None:
+        self._many = _MANY * (16 if seldom else 1)
         output = casadi.SX(output).T
         self.shape, self.size = output.shape[::-1], output.nnz()
         self.starts = np.array(output.colind(), np.int32)
@@ -58,7 +62,7 @@ class Batched:
     def __call__(self, inputs: Sequence[Array], out: Array) -> None:
         if not out.size:
             return
-        if len(out) >= _MANY and self._vectorised.pays(len(out)):
+        if len(out) >= self._many and self._vectorised.pays(len(out)):
             self._vectorised(inputs, out)
             return
         for start in range(0, len(out), _MANY):

@@ -81,11 +81,12 @@ class NewtonEngine(Engine):
         self._seeded = Batched([*inputs, seed], gradient(seeded, unknowns))
         total = gradient(seeded - casadi.dot(adjoint, residuals), moved)
         self._total = Batched([*inputs, seed, adjoint], total)
-        self._pushes = Batched(inputs, casadi.jacobian(residuals, moved))
+        self._pushes = Batched(inputs, casadi.jacobian(residuals, moved), seldom=True)
         both = casadi.vertcat(e.free, e.decided)
         self._curvature = Batched(
             [*inputs, casadi.SX(0, 1) if decisions else multipliers],
             casadi.jacobian(gradient(lagrangian, both), both),
+            seldom=True,
         )
         self._program = casadi.Function("one", [e.free, known], [cost, pick(e.body, self._rows)])
         self._newton: Newton | None = None
