@@ -77,6 +77,7 @@ def _patterson(marginal: Marginal, level: int) -> Rule:
     return rules[level - 1]
 
 
+@lru_cache(maxsize=65536)  # Each level needs the one before.
 def _auto(marginal: Marginal, level: int) -> Rule:
     if level == 1:
         return _gauss(marginal, 1)

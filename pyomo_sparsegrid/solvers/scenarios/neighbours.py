@@ -22,11 +22,12 @@ class Neighbours:
         changes = np.where(finite[:, None], changes, 0)
         changes /= np.sqrt((changes**2).mean(axis=0)) + abs(central) + 1e-9
         self._changes, self._radii = changes, np.where(finite, squared_norms(changes), np.nan)
-        self._tried = self._radii.copy()
+        self._tried, self._offered = self._radii.copy(), np.zeros(len(changes), bool)
 
     def nearer(self, solved: Array) -> tuple[Array, Array]:
         """Return the unsolved scenarios that have a nearer start than before, and its owners."""
-        left, right = np.flatnonzero(~solved), np.flatnonzero(solved)
+        left, right = np.flatnonzero(~solved), np.flatnonzero(solved & ~self._offered)
+        self._offered[right] = True
         if not len(right):
             return right, right
         outer, inner = self._radii[left, None], self._radii[right]
