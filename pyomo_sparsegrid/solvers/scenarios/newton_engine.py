@@ -111,7 +111,8 @@ class NewtonEngine(Engine):
         return u if reached[0] or solved or not cold else np.append(guess, 0 * u[len(guess) :])
 
     def _analysed(self, u: Array, known: Array) -> Newton:
-        plan = Elimination(self._jacobian.matrix(self._jacobian.at(u[None], known)[0]))
+        matrix = self._jacobian.matrix(self._jacobian.at(u[None], known)[0])
+        plan = Elimination(matrix, switching=bool(len(self._sides)))
         return Newton(self._residuals, self._jacobian, plan)
 
     def solve(self, request: Request, table: Array, warm: Earlier | None = None) -> Responses:

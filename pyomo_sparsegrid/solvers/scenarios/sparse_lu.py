@@ -3,6 +3,9 @@
 Pivots are chosen once, by Markowitz's count, in sets that do not touch each other (Davis and Yew,
 1990). Each set is then a few NumPy operations on all matrices together. A matrix that those pivots
 do not suit shows in its residual, and gets SuperLU's own.
+
+Where a bound stops or starts to bind, a pivot vanishes. A small number takes its place, and
+iterative refinement makes up for that (Li and Demmel, 1998).
 """
 
 from dataclasses import dataclass
@@ -16,6 +19,8 @@ from scipy.sparse.linalg import splu
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
 
 _THRESHOLD = 0.1
+_LEAST_PIVOT = 1e-8  # Relative to its size in the matrix that was analysed.
+_REFINEMENTS = 3
 _FEW_TERMS = 1000  # Below this, a sparse product costs more to call than to do.
 _MOST_UPDATES_PER_ROW = 400  # With more fill, SuperLU's dense kernels are faster.
 _ROWS_PER_LEVEL = 60  # What a level's calls cost, in rows that SuperLU handles in that time.
@@ -60,6 +65,8 @@ class _Entries:
 class _Level:
     """The products of the slots `left` and `right` are its `updates` to the later levels."""
 
+    pivots: slice
+    floors: Array
     lower: _Entries
     upper: _Entries
     left: Array
@@ -91,17 +98,27 @@ class _Step(NamedTuple):
     right: Array
     targets: Array
     fill: Array
+    sizes: Array
 
 
 class Elimination:
-    """The pivots that suit `matrix`, a CSR array. `schedule` is None where there are none."""
+    """The pivots that suit `matrix`, a CSR array. `schedule` is None where there are none.
 
-    def __init__(self, matrix: Any) -> None:
+    `switching` says that entries may vanish in the other matrices.
+    """
+
+    def __init__(self, matrix: Any, switching: bool = False) -> None:
+        self.switching = switching
         self.order = n = matrix.shape[0]
         self.starts, self.columns = matrix.indptr, matrix.indices
         self.rows = np.repeat(np.arange(n), np.diff(matrix.indptr))
         self.sizes = _largest(self.rows, abs(matrix.data), n)
         self._values = matrix.data.copy()
+
+    @cached_property
+    def adders(self) -> list[_Adder]:
+        """Return what sums a matrix's entries by row, and by column."""
+        return [_Adder(self.rows), _Adder(self.columns)]
 
     @cached_property
     def checksums(self) -> list[tuple[Array, Any]]:
@@ -127,13 +144,15 @@ class Elimination:
         places = [self.rows * self.order + self.columns, *(step.fill for step in steps)]
         r, c = np.divmod(np.concatenate(places), self.order)
         of_row, of_column = np.argsort(r[pivots])[r], np.argsort(c[pivots])[c]
-        levels, first = [], self.order
-        for _, below, beside, left, right, targets, _ in steps:
+        levels, first, own = [], self.order, slice(0, 0)
+        for _, below, beside, left, right, targets, _, sizes in steps:
+            own, floors = slice(own.stop, own.stop + len(sizes)), _LEAST_PIVOT * sizes[:, None]
             lower = _Entries(first, of_column[below], of_row[below])
             upper = _Entries(lower.slots.stop, of_row[beside], of_column[beside])
-            levels.append(_Level(lower, upper, slots[left], slots[right], _Adder(slots[targets])))
+            updates = slots[left], slots[right], _Adder(slots[targets])
+            levels.append(_Level(own, floors, lower, upper, *updates))
             first = upper.slots.stop
-        return _Schedule(r[pivots], c[pivots], slots[: len(self._values)], first, levels[:-1])
+        return _Schedule(r[pivots], c[pivots], slots[: len(self._values)], first, levels)
 
     def _analyse(self) -> list[_Step] | None:
         n, steps, room, values = self.order, [], _MOST_UPDATES_PER_ROW * self.order, self._values
@@ -162,7 +181,8 @@ class Elimination:
             fill = np.flatnonzero(new < 0)
             new[fill], size = size + np.arange(len(fill)), size + len(fill)
             own = [slots[each] for each in (chosen, below, beside, left, right)]
-            steps.append(_Step._make([*own, new[inverse[len(rest) :]], keys[fill]]))
+            targets = new[inverse[len(rest) :]]
+            steps.append(_Step._make([*own, targets, keys[fill], abs(values[chosen])]))
             values = np.bincount(inverse, np.append(values[rest], change), len(keys))
             r, c, slots, left_over = keys // n, keys % n, new, left_over - len(chosen)
         return steps
@@ -213,6 +233,9 @@ class Factors:
             self._table = table = np.zeros((schedule.size, len(entries)))
             table[schedule.slots] = entries.T
             for level in schedule.levels:  # Into L D U, with ones on the diagonals of L and U.
+                if plan.switching:
+                    pivots = table[level.pivots]
+                    np.copysign(np.maximum(abs(pivots), level.floors), pivots, out=pivots)
                 table[level.lower.slots] /= table.take(level.lower.pivots, 0)
                 terms = table.take(level.left, 0)
                 terms *= table.take(level.right, 0)
@@ -224,9 +247,15 @@ class Factors:
         if self._table is None:
             solution, again = np.empty(right.shape, order="F"), np.arange(len(right))
         else:
-            solution = self._substitute(self._table, np.moveaxis(right, 0, -1), transpose)
-            solution = np.moveaxis(solution, -1, 0)
+            b = np.moveaxis(right, 0, -1)
+            x = self._substitute(self._table, b, transpose)
+            solution = np.moveaxis(x, -1, 0)
             again = np.flatnonzero(~self._holds(solution, right, transpose))
+            for _ in range(_REFINEMENTS * self._plan.switching):
+                if 16 * len(again) < len(right):  # So few cost SuperLU less.
+                    break
+                x += self._substitute(self._table, self._residuals(x, b, transpose), transpose)
+                again = np.flatnonzero(~self._holds(solution, right, transpose))
         if len(again) and self._plan.order:
             if again.tobytes() not in self._pivoted:
                 finite = np.isfinite(self._entries[again]).all(axis=1)
@@ -238,6 +267,15 @@ class Factors:
                 solution[own] = found.reshape(len(own), *right.shape[1:])
         return solution
 
+    def _residuals(self, x: Array, b: Array, transpose: bool) -> Array:
+        plan, residuals = self._plan, b.copy("C")
+        terms = x.take(plan.rows if transpose else plan.columns, 0)
+        terms *= self._entries.T[:, None] if x.ndim > 2 else self._entries.T
+        plan.adders[transpose].subtract(
+            residuals.reshape(len(b), -1), terms.reshape(len(terms), -1)
+        )
+        return residuals
+
     def _holds(self, x: Array, right: Array, transpose: bool) -> Array:
         """Test a random sum of each system's equations (Huang and Abraham, 1984)."""
         weights, adder = self._plan.checksums[transpose]
@@ -246,7 +284,8 @@ class Factors:
         terms = self._sums[transpose][:, :, None] * np.atleast_3d(x)
         error = terms.sum(axis=1) - np.einsum("ijk,j->ik", np.atleast_3d(right), weights)
         size = np.sqrt(np.einsum("ijk,ijk->ik", terms, terms))
-        return np.asarray(((abs(error) <= 1e-11 * size) & np.isfinite(size)).all(axis=1))
+        allowed = 1e-13 if self._plan.switching else 1e-11  # Refinement stops just inside it.
+        return np.asarray(((abs(error) <= allowed * size) & np.isfinite(size)).all(axis=1))
 
     def _substitute(self, table: Array, right: Array, transpose: bool) -> Array:
         """The first axis of `right` is the equations', and the last the matrices'."""
