@@ -150,3 +150,51 @@ def power_flow(case):
         m.obj = pyo.Objective(expr=means[0])
 
     return Plant([stats.norm(1, 0.03)] * len(loaded), first, scenario, close)
+
+
+def column(trays=30, spread=0.1):
+    """Choose a binary column's reflux and distillate for the most pure product, less the steam."""
+
+    def first(m):
+        m.reflux = pyo.Var(bounds=(1, 12), initialize=6)
+        m.drawn = pyo.Var(bounds=(0.2, 0.4), initialize=0.35)
+
+    def scenario(m, b, r):
+        b.liquid, b.vapour = (pyo.Var(range(trays), bounds=(0, 1), initialize=0.5) for _ in "xy")
+        x, y, (volatility, light) = b.liquid, b.vapour, r
+        down, up = m.reflux * m.drawn, (m.reflux + 1) * m.drawn
+        b.laws = pyo.ConstraintList()
+        for i in range(trays):
+            b.laws.add(y[i] * (1 + (volatility - 1) * x[i]) == volatility * x[i])
+        for i in range(trays - 1):  # What rises past a tray is what leaves above it.
+            fed = int(i >= trays // 2)
+            b.laws.add(up * y[i + 1] + fed * light == (down + fed) * x[i] + m.drawn * x[0])
+        b.laws.add(m.drawn * x[0] + (1 - m.drawn) * x[trays - 1] == light)
+        return [x[0] ** 4]
+
+    def close(m, means):
+        m.obj = pyo.Objective(expr=m.drawn * (2 * (m.reflux + 1) - 100 * means[0]))
+
+    return Plant([stats.lognorm(spread, 1, 0.7), stats.uniform(0.45, 0.1)], first, scenario, close)
+
+
+def actuator(steps=20):
+    """Size an actuator that then rejects a disturbance. Its limit binds in some scenarios only."""
+
+    def first(m):
+        m.limit = pyo.Var(bounds=(0.05, 3), initialize=0.5)
+
+    def scenario(m, b, r):
+        b.push, b.state = (pyo.Var(range(steps), initialize=0) for _ in range(2))
+        b.laws, state = pyo.ConstraintList(), 0
+        for t, (u, x) in enumerate(zip(b.push.values(), b.state.values(), strict=True)):
+            b.laws.add(x + 0.1 * x**3 == 0.9 * state + u + r[4 * t // steps])
+            b.laws.add(u <= m.limit)
+            b.laws.add(u >= -m.limit)
+            state = x
+        return [sum(b.state[t] ** 2 + 0.1 * b.push[t] ** 2 for t in range(steps))]
+
+    def close(m, means):
+        m.obj = pyo.Objective(expr=8 * m.limit + means[0])
+
+    return Plant([stats.norm(0, 0.5)] * 4, first, scenario, close)

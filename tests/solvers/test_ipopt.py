@@ -100,6 +100,10 @@ def test_derivatives_match_differences_of_pyomos_own_values(name):
     assert program.hessian(z, np.ones(1)).toarray() == pytest.approx(
         np.array(hessian) / 4e-8, rel=1e-4, abs=1e-6
     )
+    assert program.jacobian(z, dense=True)[0] == pytest.approx(gradient, rel=1e-6)
+    assert program.hessian(z, np.ones(1), dense=True) == pytest.approx(
+        np.array(hessian) / 4e-8, rel=1e-4, abs=1e-6
+    )
 
 
 def test_a_long_sum_inside_a_function_is_solved_to_stationarity():

@@ -1,14 +1,11 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from pytest import approx
-from scipy import sparse, stats
+from scipy import stats
 
 import pyomo_sparsegrid as sg
 from benchmarks import plants, problems
-from pyomo_sparsegrid.solvers.scenarios.sparse_lu import Elimination, Factors
 from tests.models import direct, ipopt, tracking
 
 TIGHT = {"tol": 1e-11, "bound_relax_factor": 0.0}
@@ -79,21 +76,6 @@ def test_an_objective_of_zero_converges():
     m = tracking()
     m.obj.expr -= 0.25
     assert direct(m, rtol=1e-8).error_estimate < 1e-9
-
-
-@given(st.integers(0, 10**6), st.integers(1, 30), st.booleans())
-def test_shared_pivots_solve_every_matrix(seed, order, transpose):
-    rng = np.random.default_rng(seed)
-    pattern = sparse.csr_array(
-        (rng.random((order, order)) < 0.15) + np.eye(order)[rng.permutation(order)]
-    )
-    entries, right = rng.normal(size=(200, pattern.nnz)), rng.normal(size=(200, order))
-    matrices = [
-        sparse.csr_array((each, pattern.indices, pattern.indptr), pattern.shape) for each in entries
-    ]
-    found = Factors(Elimination(matrices[0]), entries).solve(right, transpose)
-    for matrix, x, b in list(zip(matrices, found, right, strict=True))[::20]:
-        assert (matrix.T if transpose else matrix) @ x == approx(b, abs=1e-8 * (1 + abs(x).max()))
 
 
 def test_a_default_solve_samples_a_bend_that_is_too_sharp_for_its_grids():

@@ -43,6 +43,14 @@ def test_local_processes_and_threads_give_the_same_answer(name, alone):
         assert sg.validate(m, 2048, executor=pool) == sg.validate(m, 2048)
 
 
+def test_starts_from_neighbours_and_from_earlier_solutions_do_not_depend_on_workers():
+    found = []
+    for count in (1, 2):
+        direct(m := plants.actuator(4).ours(), size=2048, workers=count)
+        found.append([pyo.value(m.obj), m.limit.value])
+    assert found[0] == pytest.approx(found[1], rel=1e-12)
+
+
 def test_a_dask_client_gives_the_same_answer_and_survives_a_lost_worker(alone):
     from distributed import Client
 

@@ -128,7 +128,7 @@ class _Evaluator:
         return self._cache[name][1]
 
     def _derivative(self, function: Callable[..., Any], *arguments: Array) -> Any:
-        """A dense product would spread an infinite entry, which may be one that Ipopt ignores."""
+        """A dense product would spread an infinite entry that the sparse one never reads."""
         if self._small and np.isfinite(found := function(*arguments, dense=True)).all():
             return found
         return function(*arguments)
