@@ -7,6 +7,7 @@ from typing import Any, Self
 from pyomo_sparsegrid.expansion.plan import Planner
 from pyomo_sparsegrid.modeling.outline import Outline
 from pyomo_sparsegrid.modeling.scope import Variable
+from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import without_tolerances
 from pyomo_sparsegrid.solvers.backends.pyomo_solver import PyomoSolver
@@ -44,7 +45,7 @@ class Job:
         self.starts: dict[Variable, float] = {}
         self.checks: dict[Planner, list[Quadrature]] = {}  # The samples that correct a Probability.
         self.scale, self.accuracy = 1.0, 1e-9
-        self._stages: dict[Planner, SolvedNodes] = {}
+        self._stages: dict[Template, SolvedNodes] = {}
         self._warned: set[Any] = set()
 
     def __enter__(self) -> Self:
@@ -69,16 +70,17 @@ class Job:
     def second_stage(self, planner: Planner) -> SecondStage:
         return self.solved_nodes(planner).stage
 
-    def solved_nodes(self, planner: Planner) -> SolvedNodes:
-        if planner not in self._stages:
-            template = planner.original
+    def solved_nodes(self, planner: Planner, template: Template | None = None) -> SolvedNodes:
+        """`template` may be the block's own without its excesses, which are decisions too."""
+        template = template or planner.original
+        if template not in self._stages:
+            whole = template is planner.original
+            decisions = planner.has_decisions if whole else bool(planner.decisions)
             priced = self.outline.in_use(template)
-            stage = SecondStage(
-                template.symbolic, planner.has_decisions, planner.typical, self.workers, priced
-            )
+            stage = SecondStage(template.symbolic, decisions, planner.typical, self.workers, priced)
             stage.start_from(self.starts)
-            self._stages[planner] = SolvedNodes(stage)
-        return self._stages[planner]
+            self._stages[template] = SolvedNodes(stage)
+        return self._stages[template]
 
     def load(self, solution: Solution) -> None:
         solution.load(self.outline.model)

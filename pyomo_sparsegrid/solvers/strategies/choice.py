@@ -18,7 +18,9 @@ from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
 from pyomo_sparsegrid.solvers.strategies.cuts.decomposition import SMALL, Cuts, ties_scenarios
 from pyomo_sparsegrid.solvers.strategies.diagnosis import diagnosed
 from pyomo_sparsegrid.solvers.strategies.expanded_copy import ExpandedCopy
+from pyomo_sparsegrid.solvers.strategies.master.tails import levels_in_use, with_losses
 from pyomo_sparsegrid.solvers.strategies.master.trust_region import SmallMaster
+from pyomo_sparsegrid.solvers.strategies.settling import Losses
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 from pyomo_sparsegrid.solvers.strategies.strategy import Strategy, UnsuitedError
 from pyomo_sparsegrid.solvers.strategies.together import TogetherByHighs, TogetherByIpopt
@@ -26,6 +28,7 @@ from pyomo_sparsegrid.solvers.strategies.together import TogetherByHighs, Togeth
 logger = logging.getLogger("pyomo_sparsegrid")
 
 _FEW_VARIABLES = 600  # Over all scenarios. Up to this, Ipopt is as fast on the whole.
+_FEW_BESIDE_A_TAIL = 8  # In one scenario. With fewer, the master is no smaller than the whole.
 _MOST_COUPLING = 500  # The master's Hessian is dense in the variables that the blocks read.
 
 
@@ -61,7 +64,7 @@ def choose_strategy(job: Job, counts: Sequence[int] | None) -> Strategy:
     small &= not any(t.chances for t in templates)  # Unsolved states upset a smoothed step.
     if why := "it is small" if small else _against_master(job, planners):
         return together(job, why)
-    smooth = any(planner.has_decisions for planner in planners)
+    smooth = any(planner.decisions for planner in planners)
     return SmallMaster(
         job, "the recourse is smooth" if smooth else "the scenarios have only states"
     )
@@ -106,13 +109,29 @@ def _against_master(job: Job, planners: Sequence[Planner]) -> str | None:
     if job.options.backend.get("nlp_scaling_method") == "user-scaling":
         return "the scaling factors are for the whole model"
     for planner in planners:
-        template, symbolic = planner.original, planner.original.symbolic
-        if template.excesses or template.ordered_sets or symbolic.kinked:
+        template = planner.original
+        if template.ordered_sets or template.symbolic.kinked:
             return f"{planner.name} has kinks in its variables"
-        if planner.has_decisions and symbolic.linear(False, outline.in_use(template)):
+        if template.excesses and (why := _against_tails(job, planner)):
+            return f"{planner.name} has a CVaR, and {why}"
+        symbolic = with_losses(template).symbolic
+        if planner.decisions and symbolic.linear(False, outline.in_use(template)):
             return f"the recourse of {planner.name} is linear, and the whole is not"
         if len(symbolic.decided) > _MOST_COUPLING:
             return f"{planner.name} reads over {_MOST_COUPLING} first-stage variables"
+    return None
+
+
+def _against_tails(job: Job, planner: Planner) -> str | None:
+    template = planner.original
+    if len(template.stated.free) < _FEW_BESIDE_A_TAIL:
+        return "few variables"
+    if template.chances or template.nested:
+        return "a Probability" if template.chances else "uses a statistic"
+    if planner.decisions and levels_in_use(job.outline, template):
+        losses = Losses(job.outline, template, None)
+        if not losses.count == len(losses.nodes) == 1:
+            return "decisions that serve several losses"
     return None
 
 

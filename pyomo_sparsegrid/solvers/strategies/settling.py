@@ -62,7 +62,10 @@ class Losses:
             )
             signs = {int(np.sign(price))} if price else signs
             if node.local and len(signs) == 1 and isinstance(kind, Expectation | CVaR):
-                losses[node, signs.pop()] += abs(price)
+                sign = signs.pop()
+                while node.op == "neg":  # A profit's mean and its CVaR have one loss.
+                    node, sign = node.args[0], -sign
+                losses[node, sign] += abs(price)
             elif node.local:
                 held.append(node)
         self.count, self.priced = (

@@ -1,7 +1,7 @@
 """A block's integrals near one first stage: their values, gradients and curvature."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.nodes import Steps
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
-from pyomo_sparsegrid.solvers.scenarios.solved_nodes import SolvedNodes
+from pyomo_sparsegrid.solvers.job import Job
+from pyomo_sparsegrid.solvers.scenarios.engine import Request
 from pyomo_sparsegrid.solvers.strategies.extensive_form import thinned
+from pyomo_sparsegrid.solvers.strategies.master.tails import Tail, levels_in_use, with_losses
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 
 _VIOLATED = 1e-8
@@ -28,7 +30,7 @@ class Sums:
     """`sizes` are the sums of the integrands' magnitudes, and `values` the variables by scenario.
 
     `failing` are the scenarios that most need a place in the master: those that are not `solved`,
-    or that break an inequality.
+    or that break an inequality. `tails` are the `CVaR`s, by their places among the integrals.
     """
 
     totals: Array
@@ -37,17 +39,22 @@ class Sums:
     values: Array
     failing: list[int]
     solved: bool
+    tails: dict[int, Tail]
 
 
 class BlockModel:
     """It lasts from one set of scenarios to the next, and so does its curvature.
 
     Gradients and curvature are in the first stage and then in the prices. With free decisions, a
-    change of prices is how the master trades one integral against another.
+    change of prices is how the master trades one integral against another. Beside a `CVaR` there is
+    nothing to trade, since all integrals then have one loss. `template` has no excesses.
     """
 
-    def __init__(self, planner: Planner, solved: SolvedNodes) -> None:
-        self.planner, self.stage, self._solved = planner, solved.stage, solved
+    def __init__(self, job: Job, planner: Planner) -> None:
+        self.planner, self.template = planner, with_losses(planner.original)
+        self._solved = job.solved_nodes(planner, self.template)
+        self.stage, self.levels = self._solved.stage, levels_in_use(job.outline, self.template)
+        self.has_one_loss = self.stage.decisions and bool(self.levels)
         self._warm: tuple[Quadrature | None, dict[int, Any]] = None, {}
         self.curvature = np.zeros((0, 0))
         self._anchor, self._count = np.zeros(0), 0  # Where, and on how many scenarios.
@@ -69,14 +76,15 @@ class BlockModel:
         return len(self.stage.symbolic.decided) > 64
 
     def sums(self, nodes: Quadrature, decided: Array, prices: Array, seeds: Array) -> Sums:
-        stage = self.stage
-        watch = bool(len(stage.symbolic.sides[0]))
-        request = stage.request(
-            prices, decided, seeds=seeds, values=True, margins=watch, patient=False
-        )
+        """Each `CVaR` has a seed of its own."""
+        stage, watch = self.stage, bool(len(self.stage.symbolic.sides[0]))
+        request = self._request(prices, decided, seeds=seeds, values=True, margins=watch)
         totals, sizes = np.zeros((2, len(prices)))
         gradients = np.zeros((len(seeds), stage.engine.width))
         values, least = np.empty((len(nodes), stage.engine.count)), np.empty(len(nodes))
+        places, rows = list(self.levels), [int(np.flatnonzero(seeds[:, i])[0]) for i in self.levels]
+        losses = np.empty((len(nodes), len(places)))
+        slopes = np.empty((len(nodes), len(places), len(decided)))
         if nodes is not self._warm[0]:
             self._warm = nodes, {}
         for part, found in self._solved.batches(request, nodes, self._warm[1]):
@@ -88,37 +96,59 @@ class BlockModel:
                 found.feasible & defined, found.margins.min(axis=1, initial=0), -np.inf
             )
             if np.isinf(least[part]).any():
-                failing = part.start + np.flatnonzero(np.isinf(least[part]))
-                return Sums(
-                    totals, sizes, gradients, values, failing[:_JOINING].tolist(), solved=False
-                )
+                failing = part.start + np.flatnonzero(np.isinf(least[part]))[:_JOINING]
+                return Sums(totals, sizes, gradients, values, failing.tolist(), False, {})
             totals += weights @ found.outputs
             sizes += abs(weights) @ abs(found.outputs)
             gradients += np.tensordot(weights, found.gradients, axes=1)
+            losses[part] = found.outputs[:, places]
+            slopes[part] = found.gradients[:, rows, : len(decided)]
+        tails = {}
+        for j, (i, row) in enumerate(zip(places, rows, strict=True)):
+            tails[i] = tail = Tail(nodes, self.levels[i], losses[:, j], slopes[:, j])
+            totals[i], gradients[row, : len(decided)] = tail.value, tail.gradient()
         worst = np.argsort(least, kind="stable")[:_JOINING]
-        return Sums(
-            totals, sizes, gradients, values, worst[least[worst] < -_VIOLATED].tolist(), True
-        )
+        failing = worst[least[worst] < -_VIOLATED]
+        return Sums(totals, sizes, gradients, values, failing.tolist(), True, tails)
 
-    def refresh(self, nodes: Quadrature, decided: Array, prices: Array, scales: Array) -> bool:
-        """Compute the curvature on `nodes`, unless it is known nearby. Return whether it is new."""
+    def _request(self, prices: Array, decided: Array, **wanted: Any) -> Request:
+        if self.has_one_loss:
+            prices = np.eye(len(prices))[min(self.levels)]
+        return self.stage.request(prices, decided, patient=False, **wanted)
+
+    def refresh(
+        self, nodes: Quadrature, decided: Array, prices: Array, scales: Array, sums: Sums
+    ) -> bool:
+        """Compute the curvature on `nodes` and on some of each tail, unless it is known nearby.
+
+        Return whether it is new.
+        """
         point = np.append(decided, prices)
         reach = 0.01 * np.append(scales, abs(prices) + 1e-6 * abs(prices).max())
         if self._count >= min(len(nodes), 2) and (abs(point - self._anchor) <= reach).all():
             return False
-        stage, engine = self.stage, self.stage.newton
-        request = stage.request(prices, decided, patient=False)
-        size = max(1, _MOST_CURVATURE_VALUES // ((engine.order + engine.width) * engine.width))
-        parts = [slice(k, k + size) for k in range(0, len(nodes), size)]
-        warm = self._warm[1].get(0) if nodes is self._warm[0] and len(parts) == 1 else None
-        total = sum(
-            engine.hessian(request, stage.table(nodes, p), nodes.weights[p], warm) for p in parts
-        )
+        request, places = self._request(prices, decided), np.arange(len(prices))
+        smooth = np.where(np.isin(places, list(sums.tails)), 0, prices)
+        groups = [(nodes, nodes.weights, smooth)] * bool(smooth.any() or not sums.tails)
+        for i, tail in sums.tails.items():
+            groups.append((*tail.few(max(len(nodes) // 2, 1)), prices * (places == i)))
+        total = sum(self._hessian(request, *group) for group in groups)
         if not np.isfinite(total).all():
             raise UnsuitedError(f"the scenarios of {self.planner.name} have no unique solution")
         self.curvature, self._anchor = np.asarray(total + np.transpose(total)) / 2, point
         self._count = len(nodes)
         return True
+
+    def _hessian(self, request: Request, nodes: Quadrature, weights: Array, prices: Array) -> Any:
+        stage, engine = self.stage, self.stage.newton
+        if self.has_one_loss:
+            weights = weights * abs(prices).sum()
+        else:
+            request = replace(request, prices=prices)
+        size = max(1, _MOST_CURVATURE_VALUES // ((engine.order + engine.width) * engine.width))
+        parts = [slice(k, k + size) for k in range(0, len(nodes), size)]
+        warm = self._warm[1].get(0) if nodes is self._warm[0] and len(parts) == 1 else None
+        return sum(engine.hessian(request, stage.table(nodes, p), weights[p], warm) for p in parts)
 
     def correct(self, step: Array, change: Array) -> None:
         """Match the `change` of gradient on all scenarios, by a symmetric update of rank one."""

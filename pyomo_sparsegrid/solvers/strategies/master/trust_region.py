@@ -34,6 +34,7 @@ from pyomo_sparsegrid.solvers.strategies.extensive_form import (
     thinned,
 )
 from pyomo_sparsegrid.solvers.strategies.master.block_model import BlockModel, Sums
+from pyomo_sparsegrid.solvers.strategies.master.tails import band_size, with_excesses
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 from pyomo_sparsegrid.solvers.strategies.strategy import Strategy, UnsuitedError
 from pyomo_sparsegrid.solvers.strategies.together import TogetherByIpopt
@@ -51,11 +52,15 @@ class SmallMaster(Strategy):
 
     def __init__(self, job: Job, reason: str) -> None:
         super().__init__(job, reason)
-        self._models = {
-            p.original: BlockModel(p, job.solved_nodes(p)) for p in job.planners if p.original.free
-        }
+        models = [BlockModel(job, planner) for planner in job.planners if planner.original.free]
+        self._models = {model.template: model for model in models}
+        self._templates = {model.planner.original: model.template for model in models}
 
     def solve(self, plans: Sequence[Plan]) -> Solution:
+        own = [replace(p, template=self._templates.get(p.template, p.template)) for p in plans]
+        return with_excesses(self._solve(own, plans), plans)
+
+    def _solve(self, plans: Sequence[Plan], whole: Sequence[Plan]) -> Solution:
         job, models = self.job, self._models
         job.workers.prepare()
         coarse = [models[p.template].coarse(p) if p.template in models else p for p in plans]
@@ -67,7 +72,7 @@ class SmallMaster(Strategy):
             try:
                 start = _Descent(job, models, coarse, coarse, self._at_the_mean(plans)).run()
             except UnsuitedError:
-                start = _Descent(job, models, coarse, coarse, self._rough(plans)).run()
+                start = _Descent(job, models, coarse, coarse, self._rough(whole)).run()
             if all(a is b for a, b in zip(plans, coarse, strict=True)):
                 return start
         return _Descent(job, models, plans, coarse, start).run()
@@ -95,7 +100,10 @@ class SmallMaster(Strategy):
 
 
 class _Descent:
-    """The iterations on one set of scenarios. The program's spare columns are changes of price."""
+    """The iterations on one set of scenarios.
+
+    The program's spare columns are changes of price. After them come each `CVaR`'s own.
+    """
 
     def __init__(
         self,
@@ -123,9 +131,23 @@ class _Descent:
             raise UnsuitedError("the prices of its statistics are not known")
 
     def _build(self, starts: Mapping[Variable, Any], start: Solution | None) -> None:
-        spare = sum(len(template.integrals) for template in self._models)
-        self._form = ExtensiveForm(self._job.outline, self._plans, starts, self._joined, (spare, 0))
+        bands = {
+            (t, i): band_size(len(self._nodes[t]), len(t.symbolic.decided))
+            for t, model in self._models.items()
+            for i in model.levels
+        }
+        rows = sum(bands.values())
+        spare = sum(len(template.integrals) for template in self._models) + rows + len(bands)
+        self._form = ExtensiveForm(
+            self._job.outline, self._plans, starts, self._joined, (spare, rows)
+        )
         self._form.start_at(start)
+        self._bands: dict[tuple[Template, int], tuple[Array, Array]] = {}
+        row, column = self._form.program.linear.shape
+        for (template, i), size in bands.items():
+            self._form.links[template].direct[i] = False
+            row, column = row - size, column - size - 1
+            self._bands[template, i] = column + np.arange(size + 1), row + np.arange(size)
         program = self._form.program
         self._z = np.clip(program.start, program.lower, program.upper)
         self._duals: tuple[Array, Array] | None = None
@@ -133,8 +155,9 @@ class _Descent:
 
     def _traded(self, template: Template) -> Array:
         """Return the integrals whose prices the master may change."""
-        decisions = self._models[template].stage.decisions
-        return np.flatnonzero(~self._form.links[template].direct & decisions)
+        model = self._models[template]
+        trades = model.stage.decisions and not model.has_one_loss
+        return np.flatnonzero(~self._form.links[template].direct & trades)
 
     def _seeds(self, template: Template) -> Array:
         """The direct integrals need one gradient between them, and the others one each."""
@@ -156,8 +179,9 @@ class _Descent:
         sums, radius, trusted = self._first_sums(), 0.3, True
         for _ in range(_ITERATIONS):
             self._join(sums)
-            fresh = {t: self._refresh(t) for t in self._models}
-            program = self._master(sums)
+            fresh = {t: self._refresh(t, sums[t]) for t in self._models}
+            smooth = self._master(sums)
+            program = self._with_tails(smooth, sums)
             outcome, radius, share = self._step(program, radius, grow=trusted)
             z, links = self._z, self._form.links
             moved = self._read
@@ -181,6 +205,9 @@ class _Descent:
             }
             trial = self._sums(outcome.z, prices)
             error = self._model_error(outcome, sums, trial, prices)
+            for t, i in self._bands:  # The master also expected some to cross the threshold.
+                crossing = (program.linear - smooth.linear) @ (outcome.z - z)
+                error -= prices[t][i] * crossing[links[t].definitions[i]]
             if trusted := error <= 0.9 * max(predicted, 0) + 1e-13 * size:
                 for template in (t for t in links if not fresh[t] or length < 0.01):
                     self._correct(
@@ -249,10 +276,10 @@ class _Descent:
             for key, (_, column) in before.items():
                 self._z[self._form.compiler.columns[key][1]] = z[column]
 
-    def _refresh(self, template: Template) -> bool:
-        decided = self._form.links[template].decided
+    def _refresh(self, template: Template, sums: Sums) -> bool:
+        decided, prices = self._form.links[template].decided, self._prices[template]
         return self._models[template].refresh(
-            self._coarse[template], self._z[decided], self._prices[template], self._scales(decided)
+            self._coarse[template], self._z[decided], prices, self._scales(decided), sums
         )
 
     def _moves(self) -> Iterator[tuple[Template, Array, Array]]:
@@ -291,6 +318,15 @@ class _Descent:
             program, constant=constant, layers=layers, lower=lower, upper=upper, start=z.copy()
         )
 
+    def _with_tails(self, program: Program, sums: Mapping[Template, Sums]) -> Program:
+        for (template, i), spare in self._bands.items():
+            link = self._form.links[template]
+            program = (
+                sums[template].tails[i].added_to(program, link.definitions[i], link.decided, *spare)
+            )
+        self._z[:] = program.start
+        return program
+
     def _step(self, program: Program, least: float, grow: bool) -> tuple[Outcome, float, float]:
         """Solve the master in the region. Return the radius, and the share of violations mended.
 
@@ -306,7 +342,7 @@ class _Descent:
             boxed, outcome, reach = _eased(program, z, share), None, radius * self._scales(held)
             boxed.lower[held] = np.maximum(boxed.lower[held], z[held] - reach)
             boxed.upper[held] = np.minimum(boxed.upper[held], z[held] + reach)
-            if self._duals is not None:
+            if self._duals is not None and not self._bands:  # Other scenarios have their rows now.
                 outcome = solve_warm(boxed, self._options, False, scales, self._duals)
             if outcome is None or not outcome.solved:
                 outcome = solve_accurately(boxed, {"max_iter": 300, **self._options}, False, scales)
@@ -347,7 +383,10 @@ class _Descent:
         step = (z - self._z)[self._form.links[template].decided]
         if not len(self._traded(template)) and abs(step).max(initial=0) > 1e-7:
             before, after = (self._priced_gradient(template, prices, each) for each in (old, new))
-            self._models[template].correct(step, after - before)
+            change = (after - before)[: len(step)]
+            for i, tail in old.tails.items():  # A change of the tail's members is no curvature.
+                change -= prices[i] * (tail.gradient(new.tails[i].shares) - tail.gradient())
+            self._models[template].correct(step, change)
 
     def _solution(self, outcome: Outcome, sums: Mapping[Template, Sums]) -> Solution:
         solution = self._form.solution(replace(outcome, message="The small master converges"))
