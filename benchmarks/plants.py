@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo import dae
 from scipy import stats
 
-from pyomo_sparsegrid import Expectation
+from pyomo_sparsegrid import CVaR, Expectation
 
 # From simulations of each scenario on the level-6 grid, apart from this package's solvers.
 BATCH_REACTOR, STORAGE = -0.5998675184275, 0.0062999098359
@@ -198,3 +198,27 @@ def actuator(steps=20):
         m.obj = pyo.Objective(expr=8 * m.limit + means[0])
 
     return Plant([stats.norm(0, 0.5)] * 4, first, scenario, close)
+
+
+def with_risk(plant, alpha, grid=None):
+    """Return the model with `risk`, its last integrand's CVaR: ours, or by hand on `grid`."""
+    if grid is None:
+        m = plant.ours()
+        m.risk = CVaR(block=m.b, expr=m.e[len(m.e) - 1].integrand, alpha=alpha)
+        return m
+
+    def first(m):
+        plant.first(m)
+        m.threshold = pyo.Var(initialize=0)
+
+    def scenario(m, b, r):
+        terms = plant.scenario(m, b, r)
+        b.excess = pyo.Var(bounds=(0, None), initialize=0)
+        b.tail = pyo.Constraint(expr=b.excess >= terms[-1] - m.threshold)
+        return [*terms, b.excess]
+
+    def close(m, means):
+        plant.close(m, means[:-1])
+        m.risk = pyo.Expression(expr=m.threshold + means[-1] / (1 - alpha))
+
+    return Plant(plant.inputs, first, scenario, close).by_hand(grid)

@@ -12,6 +12,7 @@ from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import without_tolerances
 from pyomo_sparsegrid.solvers.backends.pyomo_solver import PyomoSolver
 from pyomo_sparsegrid.solvers.options import SolveOptions
+from pyomo_sparsegrid.solvers.scenarios.losses import LossStage
 from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
 from pyomo_sparsegrid.solvers.scenarios.solved_nodes import SolvedNodes
 from pyomo_sparsegrid.solvers.scenarios.workers import Deadline, Workers
@@ -45,7 +46,7 @@ class Job:
         self.starts: dict[Variable, float] = {}
         self.checks: dict[Planner, list[Quadrature]] = {}  # The samples that correct a Probability.
         self.scale, self.accuracy = 1.0, 1e-9
-        self._stages: dict[Template, SolvedNodes] = {}
+        self._stages: dict[Planner, SolvedNodes] = {}
         self._warned: set[Any] = set()
 
     def __enter__(self) -> Self:
@@ -70,17 +71,22 @@ class Job:
     def second_stage(self, planner: Planner) -> SecondStage:
         return self.solved_nodes(planner).stage
 
-    def solved_nodes(self, planner: Planner, template: Template | None = None) -> SolvedNodes:
-        """`template` may be the block's own without its excesses, which are decisions too."""
-        template = template or planner.original
-        if template not in self._stages:
-            whole = template is planner.original
-            decisions = planner.has_decisions if whole else bool(planner.decisions)
-            priced = self.outline.in_use(template)
-            stage = SecondStage(template.symbolic, decisions, planner.typical, self.workers, priced)
-            stage.start_from(self.starts)
-            self._stages[template] = SolvedNodes(stage)
-        return self._stages[template]
+    def solved_nodes(self, planner: Planner) -> SolvedNodes:
+        if planner not in self._stages:
+            symbolic, decisions = planner.original.symbolic, planner.has_decisions
+            self._keep(planner, SecondStage(symbolic, decisions, *self._setting(planner)))
+        return self._stages[planner]
+
+    def solve_for_losses(self, planner: Planner, template: Template) -> None:
+        """From now on, solve the block's scenarios by `template`, which has no excesses."""
+        self._keep(planner, LossStage(template, bool(planner.decisions), *self._setting(planner)))
+
+    def _setting(self, planner: Planner) -> tuple[Any, Workers, list[int]]:
+        return planner.typical, self.workers, self.outline.in_use(planner.original)
+
+    def _keep(self, planner: Planner, stage: SecondStage) -> None:
+        stage.start_from(self.starts)
+        self._stages[planner] = SolvedNodes(stage)
 
     def load(self, solution: Solution) -> None:
         solution.load(self.outline.model)

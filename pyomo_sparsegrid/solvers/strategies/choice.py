@@ -14,11 +14,12 @@ from pyomo_sparsegrid.quadrature.nodes import MAX_NODES
 from pyomo_sparsegrid.solvers.backends.highs import is_highs_option
 from pyomo_sparsegrid.solvers.backends.outcome import Answer
 from pyomo_sparsegrid.solvers.job import Job
+from pyomo_sparsegrid.solvers.scenarios.losses import with_losses
 from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
 from pyomo_sparsegrid.solvers.strategies.cuts.decomposition import SMALL, Cuts, ties_scenarios
 from pyomo_sparsegrid.solvers.strategies.diagnosis import diagnosed
 from pyomo_sparsegrid.solvers.strategies.expanded_copy import ExpandedCopy
-from pyomo_sparsegrid.solvers.strategies.master.tails import levels_in_use, with_losses
+from pyomo_sparsegrid.solvers.strategies.master.tails import levels_in_use
 from pyomo_sparsegrid.solvers.strategies.master.trust_region import SmallMaster
 from pyomo_sparsegrid.solvers.strategies.settling import Losses
 from pyomo_sparsegrid.solvers.strategies.solution import Solution

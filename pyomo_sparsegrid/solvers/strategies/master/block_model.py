@@ -15,8 +15,9 @@ from pyomo_sparsegrid.quadrature.nodes import Steps
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.scenarios.engine import Request
+from pyomo_sparsegrid.solvers.scenarios.losses import with_losses
 from pyomo_sparsegrid.solvers.strategies.extensive_form import thinned
-from pyomo_sparsegrid.solvers.strategies.master.tails import Tail, levels_in_use, with_losses
+from pyomo_sparsegrid.solvers.strategies.master.tails import Tail, levels_in_use
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 
 _VIOLATED = 1e-8
@@ -52,7 +53,9 @@ class BlockModel:
 
     def __init__(self, job: Job, planner: Planner) -> None:
         self.planner, self.template = planner, with_losses(planner.original)
-        self._solved = job.solved_nodes(planner, self.template)
+        if planner.original.excesses:
+            job.solve_for_losses(planner, self.template)
+        self._solved = job.solved_nodes(planner)
         self.stage, self.levels = self._solved.stage, levels_in_use(job.outline, self.template)
         self.has_one_loss = self.stage.decisions and bool(self.levels)
         self._warm: tuple[Quadrature | None, dict[int, Any]] = None, {}
@@ -78,7 +81,9 @@ class BlockModel:
     def sums(self, nodes: Quadrature, decided: Array, prices: Array, seeds: Array) -> Sums:
         """Each `CVaR` has a seed of its own."""
         stage, watch = self.stage, bool(len(self.stage.symbolic.sides[0]))
-        request = self._request(prices, decided, seeds=seeds, values=True, margins=watch)
+        request = stage.request(
+            prices, decided, seeds=seeds, values=True, margins=watch, patient=False
+        )
         totals, sizes = np.zeros((2, len(prices)))
         gradients = np.zeros((len(seeds), stage.engine.width))
         values, least = np.empty((len(nodes), stage.engine.count)), np.empty(len(nodes))
@@ -111,11 +116,6 @@ class BlockModel:
         failing = worst[least[worst] < -_VIOLATED]
         return Sums(totals, sizes, gradients, values, failing.tolist(), True, tails)
 
-    def _request(self, prices: Array, decided: Array, **wanted: Any) -> Request:
-        if self.has_one_loss:
-            prices = np.eye(len(prices))[min(self.levels)]
-        return self.stage.request(prices, decided, patient=False, **wanted)
-
     def refresh(
         self, nodes: Quadrature, decided: Array, prices: Array, scales: Array, sums: Sums
     ) -> bool:
@@ -127,7 +127,7 @@ class BlockModel:
         reach = 0.01 * np.append(scales, abs(prices) + 1e-6 * abs(prices).max())
         if self._count >= min(len(nodes), 2) and (abs(point - self._anchor) <= reach).all():
             return False
-        request, places = self._request(prices, decided), np.arange(len(prices))
+        request, places = self.stage.request(prices, decided, patient=False), np.arange(len(prices))
         smooth = np.where(np.isin(places, list(sums.tails)), 0, prices)
         groups = [(nodes, nodes.weights, smooth)] * bool(smooth.any() or not sums.tails)
         for i, tail in sums.tails.items():

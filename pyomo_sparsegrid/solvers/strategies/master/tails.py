@@ -13,34 +13,19 @@ from scipy import sparse
 
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.modeling.outline import Outline
-from pyomo_sparsegrid.modeling.statistics import CVaR
 from pyomo_sparsegrid.modeling.template import Template
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 from pyomo_sparsegrid.solvers.compile.program import Program
+from pyomo_sparsegrid.solvers.scenarios.losses import tail_levels
 from pyomo_sparsegrid.solvers.scenarios.readout import read_out
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 
-def _alphas(template: Template) -> dict[int, float]:
-    kinds = (each.statistic.parent_component() for each in template.integrals)
-    return {i: kind.alpha for i, kind in enumerate(kinds) if isinstance(kind, CVaR)}
-
-
 def levels_in_use(outline: Outline, template: Template) -> dict[int, float]:
     """Return the level of each `CVaR` that the model needs, by its place among the integrals."""
-    return {i: alpha for i, alpha in _alphas(template).items() if i in outline.in_use(template)}
-
-
-def with_losses(template: Template) -> Template:
-    """Return the template with no excesses, where a `CVaR`'s integrand is its loss."""
-    if not template.excesses:
-        return template
-    integrals = list(template.integrals)
-    for i in _alphas(template):
-        loss = template.scope.read(integrals[i].statistic.integrand)
-        integrals[i] = replace(integrals[i], integrand=loss)
-    return replace(template.stated, integrals=integrals)
+    used = outline.in_use(template)
+    return {i: alpha for i, alpha in tail_levels(template).items() if i in used}
 
 
 def with_excesses(solution: Solution, plans: Sequence[Plan]) -> Solution:
@@ -50,17 +35,18 @@ def with_excesses(solution: Solution, plans: Sequence[Plan]) -> Solution:
     """
     variables = dict(solution.variables)
     for plan, solved in zip(plans, solution.plans, strict=True):
-        pairs = zip(plan.template.excesses, _alphas(plan.template).items(), strict=True)
+        pairs = zip(plan.template.excesses, tail_levels(plan.template).items(), strict=True)
         for excess, (i, alpha) in pairs if solved.template is not plan.template else ():
             nodes, loss = plan.quadrature, solved.template.integrals[i].integrand
-            losses = read_out(solved.template, [loss], variables, nodes)
-            variables[excess] = Tail(nodes, alpha, losses[:, 0], losses[:, :0]).excesses
+            losses = read_out(solved.template, [loss], variables, nodes)[:, 0]
+            threshold = weighted_quantile(losses, nodes.weights, alpha)
+            variables[excess] = np.maximum(losses - threshold, 0)
     return replace(solution, plans=plans, variables=variables)
 
 
 def band_size(scenarios: int, width: int) -> int:
     """The threshold's rank varies as the root of the count. At an optimum, `width` may tie."""
-    return min(scenarios, 2 * width + 6 * math.isqrt(scenarios) + 16)
+    return min(scenarios, 2 * width + 3 * math.isqrt(scenarios) + 16)
 
 
 class Tail:
@@ -74,8 +60,7 @@ class Tail:
         rank = int(np.searchsorted(above, 1)) - 1
         self._threshold, self.shares = losses[order[rank]], np.empty(len(losses))
         self.shares[order] = np.clip(1 - above, 0, masses[order])
-        self.excesses = np.maximum(losses - self._threshold, 0)
-        self.value = float(self._threshold + masses @ self.excesses)
+        self.value = float(self._threshold + masses @ np.maximum(losses - self._threshold, 0))
         size = band_size(len(losses), slopes.shape[1])
         first = int(np.clip(rank - size // 2, 0, len(losses) - size))
         self._above, self._band = order[:first], order[first : first + size]
