@@ -1,7 +1,7 @@
 """Models with states and smooth recourse, beside the same model by hand with an Ipopt executable.
 
-Give the names of some parts to run only those: default, memory, growth, workers, equal, again.
-Each time is from a new process, so ours include compiling the block.
+Give the names of some parts to run only those: default, sampled, checks, memory, growth, workers,
+equal, again. Each time is from a new process, so ours include compiling the block.
 """
 
 import pickle
@@ -9,14 +9,18 @@ import shutil
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib.util import find_spec
 
+import numpy as np
 import pyomo.environ as pyo
 from scipy import stats
 
 from benchmarks import plants, problems
 from benchmarks.timing import best_of, in_new_process, row, table, timed, verdict
 from pyomo_sparsegrid import sparse_grid
+from pyomo_sparsegrid.solvers.refinement import by_grids
+from pyomo_sparsegrid.solvers.refinement.block_refiner import BlockRefiner
 from pyomo_sparsegrid.solvers.scenarios.workers import Workers
 
 BOUNDED = "batch_reactor", (20, 0.095)
@@ -51,17 +55,24 @@ def solve_by_hand(name, arguments, level):
         pyo.TransformationFactory("sparsegrid.expand").apply_to(m, level=level, method="positive")
         grid = m.e.quadrature
 
-    def work():
-        m = plant.by_hand(grid)
-        pyo.assert_optimal_termination(pyo.SolverFactory("ipopt").solve(m, options=ORDERING))
-        return pyo.value(m.obj)
-
-    return timed(work)
+    m, seconds = timed(lambda: by_ipopt(plant.by_hand, grid))
+    return pyo.value(m.obj), seconds
 
 
-def by_hand(name, arguments, level):
-    call = "benchmarks.real_models", "solve_by_hand", name, arguments, level
-    return min((in_new_process(*call)[0] for _ in range(3)), key=lambda run: run[1])
+def by_ipopt(build, grid):
+    m = build(grid)
+    pyo.assert_optimal_termination(pyo.SolverFactory("ipopt").solve(m, options=ORDERING))
+    return m
+
+
+def in_turns(count, *calls):
+    """Run the calls in turn, so that a slow spell hits all. Return each one's runs."""
+    runs = [[in_new_process("benchmarks.real_models", *c)[0] for c in calls] for _ in range(count)]
+    return zip(*runs, strict=True)
+
+
+def fastest(runs):
+    return min(runs, key=lambda run: run[-1])
 
 
 def default():
@@ -83,14 +94,81 @@ def default():
     )
     for title, name, arguments, level, exact, target in cases:
         exact = exact or ours(name, arguments, 1, rtol=1e-9)[0]
-        value, count, seconds, _ = ours(name, arguments)
-        other, theirs = by_hand(name, arguments, level)
+        calls = ("build_and_solve", name, arguments, {}), ("solve_by_hand", name, arguments, level)
+        runs = in_turns(3 if target > 1 else 7, *calls)
+        (value, count, seconds), (other, theirs) = map(fastest, runs)
         met = theirs / seconds >= target and abs(value / exact - 1) < 1e-6
         row(
             *(title, count, f"{abs(value / exact - 1):.0e}", f"{seconds:.2f} s", f"level {level}"),
             *(f"{abs(other / exact - 1):.0e}", f"{theirs:.2f} s", f"{theirs / seconds:.2f}"),
             f"{target:.2g}, {verdict(met)}",
         )
+
+
+def on_a_sample(name, arguments, size, alpha, by_hand):
+    plant = getattr(plants, name)(*arguments)
+
+    def build(grid=None):
+        if alpha is None:
+            return plant.ours() if grid is None else plant.by_hand(grid)
+        m = plants.with_risk(plant, alpha, grid)
+        m.obj.expr += m.risk
+        return m
+
+    m, seconds = timed(lambda: direct(build(), size=size))
+    if by_hand:
+        m, seconds = timed(partial(by_ipopt, build, m.e.quadrature))
+    return pyo.value(m.obj), seconds
+
+
+def sampled():
+    if not shutil.which("ipopt"):
+        print("The baseline needs an ipopt executable on the PATH.")
+        return
+    table("On one sample", "Scenarios", "Time", "By hand", "Ratio", "Its objective, less ours")
+    for title, *case in (
+        ("Column", "column", (30, 0.2), 1024, None),
+        ("Actuator", "actuator", (), 1024, None),
+        ("Batch reactor, CVaR of the waste", "batch_reactor", (20, 1), 256, 0.9),
+        ("Storage, CVaR", "storage", (), 4096, 0.95),
+    ):
+        runs = in_turns(2, *(("on_a_sample", *case, by_hand) for by_hand in (False, True)))
+        (value, seconds), (other, theirs) = map(fastest, runs)
+        times = f"{seconds:.2f} s", f"{theirs:.2f} s", f"{theirs / seconds:.1f}"
+        row(title, case[2], *times, f"{(other - value) / abs(value):.0e}")
+
+
+def shares(name, arguments):
+    """Return the seconds of a default solve in its checks, in growing the grid, and in all."""
+    m, spent = getattr(plants, name)(*arguments).ours(), [0, 0]
+
+    def timing(owner, method, part):
+        original = getattr(owner, method)
+
+        def timed_method(*arguments):
+            start = time.perf_counter()
+            try:
+                return original(*arguments)
+            finally:
+                spent[part] += time.perf_counter() - start
+
+        setattr(owner, method, timed_method)
+
+    timing(BlockRefiner, "estimate", 0)
+    timing(by_grids, "unseen_events", 0)
+    timing(BlockRefiner, "advance", 1)
+    seconds = timed(lambda: direct(m))[1]
+    return *spent, seconds
+
+
+def checks():
+    table("Default solve", "Time", "First stage", "Growing the grid", "Checks", "Under half")
+    cases = [("batch_reactor", ()), BOUNDED, ("storage", ()), ("column", ())]
+    cases += [("power_flow", (f"case{n}",)) for n in (14, 30) if find_spec("pypower")]
+    for case in cases:
+        checking, growing, seconds = fastest(*in_turns(5, ("shares", *case)))
+        parts = (f"{t / seconds:.0%}" for t in (seconds - growing - checking, growing, checking))
+        row(case, f"{seconds:.2f} s", *parts, verdict(2 * checking < seconds))
 
 
 def memory():
@@ -118,22 +196,20 @@ def growth():
 
 
 def workers():
-    (one, count, alone, _), (two, _, shared, _) = (
-        ours("batch_reactor", level=5, workers=n) for n in (1, 2)
-    )
-    table("Batch reactor, level 5", "One", "Two workers", "Ratio", "Difference", "1.5 and 1e-12")
-    met = alone >= 1.5 * shared and abs(one - two) <= 1e-12
+    """One time can be a third off, so the gain is the median over pairs of runs."""
+    calls = [("build_and_solve", "batch_reactor", (), {"level": 5, "workers": n}) for n in (1, 2)]
+    (one, counts, alone), (two, _, shared) = (np.transpose(runs) for runs in in_turns(9, *calls))
+    gains, difference = alone / shared, abs(one - two).max()
+    table("Batch reactor, level 5", "One", "Two", "Gain", "Range", "Difference", "1.5 and 1e-12")
     row(
-        count,
-        f"{alone:.1f} s",
-        f"{shared:.1f} s",
-        f"{alone / shared:.2f}",
-        abs(one - two),
-        verdict(met),
+        *(int(counts[0]), f"{np.median(alone):.1f} s", f"{np.median(shared):.1f} s"),
+        *(f"{np.median(gains):.2f}", f"{gains.min():.2f} to {gains.max():.2f}", difference),
+        verdict(np.median(gains) >= 1.5 and difference <= 1e-12),
     )
     with ThreadPoolExecutor(2) as pool:
-        both = max(each[2] for each in pool.map(lambda _: ours("batch_reactor", level=5), range(2)))
-    print(f"\nTwo separate solves at once gain {2 * alone / both:.2f} times on this machine.")
+        runs = np.array([list(each) for each in pool.map(in_turns, [3, 3], [calls[0]] * 2)])
+    both = np.median(runs[..., 2])
+    print(f"\nTwo separate solves at once gain {2 * np.median(alone) / both:.2f} times here.")
     _traffic()
 
 
@@ -209,6 +285,6 @@ def again():
 
 
 if __name__ == "__main__":
-    for part in (default, memory, growth, workers, equal, again):
+    for part in (default, sampled, checks, memory, growth, workers, equal, again):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
