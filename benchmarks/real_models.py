@@ -198,7 +198,7 @@ def growth():
 def workers():
     """One time can be a third off, so the gain is the median over pairs of runs."""
     calls = [("build_and_solve", "batch_reactor", (), {"level": 5, "workers": n}) for n in (1, 2)]
-    (one, counts, alone), (two, _, shared) = (np.transpose(runs) for runs in in_turns(9, *calls))
+    (one, counts, alone), (two, _, shared) = (np.transpose(runs) for runs in in_turns(15, *calls))
     gains, difference = alone / shared, abs(one - two).max()
     table("Batch reactor, level 5", "One", "Two", "Gain", "Range", "Difference", "1.5 and 1e-12")
     row(

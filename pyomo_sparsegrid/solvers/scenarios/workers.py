@@ -116,6 +116,8 @@ class Workers:
         if self._count > 1 and self._executor is None:
             if _FORK:  # Forks do not read the environment again, but they inherit this.
                 self._limits.enter_context(threadpool_limits(1))
+                for engine in self._engines.values():
+                    engine.prepare()
             self._executor = loky.ProcessPoolExecutor(
                 self._count,
                 context=multiprocessing.get_context("fork") if _FORK else None,
