@@ -91,3 +91,11 @@ def test_a_default_solve_samples_a_bend_that_is_too_sharp_for_its_grids():
     assert [results.history[i].method for i in (0, -1)] == ["sparse", "sobol"]
     assert max(each.scenarios for each in results.history if each.method != "sobol") < 30_000
     assert pyo.value(m.obj) == approx((2 / np.pi) ** 0.5, abs=results.error_estimate + 1e-5)
+
+
+def test_a_wide_first_stage_starts_from_one_scenario():
+    plant = plants.storage(70)
+    m = plant.ours()
+    assert direct(m, size=16).route == "scenarios"
+    ipopt(hand := plant.by_hand(m.e.quadrature), options=TIGHT)
+    assert pyo.value(m.obj) == approx(pyo.value(hand.obj), rel=1e-8)

@@ -37,8 +37,8 @@ class SolvedNodes:
         asked = [each.tobytes() for each in arrays]
         if asked != self._asked or self._count + len(nodes) > room:
             self._asked, self._places, self._count = asked, {}, 0
-        table = np.ascontiguousarray(stage.table(nodes), float)
-        keys = table.view(f"V{table.strides[0]}").ravel().tolist()
+        table = stage.table(nodes)
+        keys = np.frombuffer(table.tobytes(), f"V{table[0].nbytes}").tolist()
         places = np.array([self._places.get(key, -1) for key in keys])
         whole = replace(request, values=True, margins=bool(len(stage.symbolic.sides[0])))
         new = np.flatnonzero(places < 0)
