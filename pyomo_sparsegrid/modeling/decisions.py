@@ -128,18 +128,22 @@ def _nullity(jacobian: Any, matched: Array) -> tuple[int, Array]:
         count += own
     if count and jacobian.shape[0] > len(matched) and len(matched) <= _LARGEST_DENSE:
         # The equalities left out of the matching may close the gap.
-        return _block_nullity(jacobian)
+        return _block_nullity(jacobian.copy())
     return count, moved
 
 
 def _block_nullity(matrix: Any) -> tuple[int, Array]:
-    matrix = sparse.coo_array(matrix, copy=True)
+    """`matrix` is a CSR array with no fewer rows than columns. It is scaled in place."""
+    places = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices
     for axis in (0, 1, 0):
         largest = np.zeros(matrix.shape[axis])
-        np.maximum.at(largest, matrix.coords[axis], abs(matrix.data))
-        matrix.data /= np.where(largest > 0, largest, 1)[matrix.coords[axis]]
+        np.maximum.at(largest, places[axis], abs(matrix.data))
+        matrix.data /= np.where(largest > 0, largest, 1)[places[axis]]
     if matrix.shape[1] <= _LARGEST_DENSE:
-        directions = linalg.null_space(matrix.toarray(), rcond=1e-10)
+        sizes = np.linalg.svd(dense := matrix.toarray(), compute_uv=False)
+        if sizes[-1] > 1e-9 * sizes[0]:  # The vectors would cost several times as much.
+            return 0, np.zeros(matrix.shape[1], bool)
+        directions = linalg.null_space(dense, rcond=1e-10)
         return directions.shape[1], (abs(directions) > 1e-6).any(axis=1)
     try:
         count = int((abs(splu(sparse.csc_array(matrix)).U.diagonal()) < 1e-10).sum())

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal
 
 import casadi
 import numpy as np
@@ -19,8 +19,8 @@ class Request:
 
     Decisions minimise the priced sum of the outputs. Each row of `seeds` is a sum of outputs to
     differentiate. `start` is a nearby scenario's solution, and `origin` its node. Without
-    `patient`, an engine gives up on a batch in which many scenarios need a slow method. `again`
-    says that the same nodes will be solved at other first stages.
+    `patient`, an engine gives up on a batch in which many scenarios need a slow method. `keep`
+    says which solutions are worth getting back, as starts at the next first stage.
     """
 
     decided: Array
@@ -30,7 +30,7 @@ class Request:
     values: bool = False
     margins: bool = False
     patient: bool = True
-    again: bool = False
+    keep: Literal["none", "hard", "all"] = "none"
     start: Array = field(default_factory=lambda: np.zeros(0))
     origin: Array = field(default_factory=lambda: np.zeros(0))
 

@@ -174,8 +174,7 @@ class NewtonEngine(Engine):
             kept[warm.rows], anchor = True, warm.anchor
         u, counts = newton.solve(start, known, QUICK, self._box(known))
         solved = counts > 0
-        # A batch this short is the only one, so nothing that is kept has to travel.
-        kept |= ~solved | (counts > _EASY) | (2 * len(u) < self.batch)
+        kept |= ~solved | (counts > _EASY) | (request.keep == "all")
         if not solved.all():
             self._go_further(newton, request, known, u, solved)
         factors = newton.factors(u, known)
@@ -190,7 +189,7 @@ class NewtonEngine(Engine):
         else:
             last = factors.solve(self._residuals.at(u, known))  # It squares the error.
             u -= np.where(abs(last) < 1e-6 * (1 + abs(u)), last, 0)
-        rows = np.flatnonzero(kept & solved & request.again)
+        rows = np.flatnonzero(kept & solved & (request.keep != "none"))
         offsets = (rows_of(u, rows) - request.start).astype(np.float32)
         return u, solved, factors, Earlier(rows, offsets, anchor) if len(rows) else None
 

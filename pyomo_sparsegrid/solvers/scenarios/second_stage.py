@@ -97,10 +97,11 @@ class SecondStage:
     ) -> Iterator[tuple[slice, Responses]]:
         """Yield each batch's scenarios and responses. `warm` keeps what speeds up the next call."""
         size, memory = self.engine.batch, {} if warm is None else warm
-        request = replace(request, again=warm is not None)
         # A short rest joins the last batch.
         firsts = range(0, max(len(nodes) - size // 2, min(len(nodes), 1)), size)
         parts = list(itertools.starmap(slice, itertools.pairwise([*firsts, len(nodes)])))
+        if warm is not None:  # A single batch stays in this process, so its starts cost nothing.
+            request = replace(request, keep="hard" if len(parts) > 1 else "all")
         tasks = ((request, self.table(nodes, part), memory.get(part.start)) for part in parts)
         if isinstance(self.engine, SolverEngine):  # A solver object cannot travel.
             results: Any = (self.engine.solve(*task) for task in tasks)
