@@ -272,7 +272,7 @@ def twice():
 
 
 def again():
-    runs = [in_new_process("benchmarks.real_models", "twice")[0] for _ in range(3)]
+    (runs,) = in_turns(7, ("twice",))
     first, second = map(min, zip(*runs, strict=True))
     table("Batch reactor", "First solve", "Second", "Ratio", "At least 3")
     row(

@@ -43,6 +43,7 @@ _ITERATIONS = 60
 _PASSES = 12
 _MOST_JOINED = 64
 _WIDEST = 1e6
+_NOISE = 1e-13  # A smaller relative decrease could not be told from rounding.
 
 
 class SmallMaster(Strategy):
@@ -197,7 +198,7 @@ class _Descent:
             feasible = (violations <= 1e-9 * np.maximum(1, limits)).all() and outside.max() <= 1e-9
             inside = length < 0.9 * radius and self._duals is not None
             small = abs(outcome.z - z) <= 1e-8 * self._scales(np.arange(len(z)))
-            if feasible and inside and (predicted <= 1e-14 * size or small.all()):
+            if feasible and inside and (predicted <= _NOISE * size or small.all()):
                 return self._solution(replace(outcome, z=z, objective=objective), sums)
             prices = {
                 t: np.where(link.direct, self._prices[t], outcome.multipliers[link.definitions])
@@ -208,7 +209,7 @@ class _Descent:
             for t, i in self._bands:  # The master also expected some to cross the threshold.
                 crossing = (program.linear - smooth.linear) @ (outcome.z - z)
                 error -= prices[t][i] * crossing[links[t].definitions[i]]
-            if trusted := error <= 0.9 * max(predicted, 0) + 1e-13 * size:
+            if trusted := error <= 0.9 * max(predicted, 0) + _NOISE * size:
                 for template in (t for t in links if not fresh[t] or length < 0.01):
                     self._correct(
                         template, outcome.z, prices[template], sums[template], trial[template]
