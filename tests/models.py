@@ -8,6 +8,8 @@ from scipy import stats
 
 from pyomo_sparsegrid import Expectation, SparseGridError
 
+TIGHT = {"tol": 1e-11, "bound_relax_factor": 0.0}
+
 
 def expand(m, **options):
     pyo.TransformationFactory("sparsegrid.expand").apply_to(m, **options)

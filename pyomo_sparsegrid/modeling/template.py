@@ -104,6 +104,23 @@ class Template(Staged):
             else replace(self, variables=variables, rows=rows, integrals=[], excesses={})
         )
 
+    @cached_property
+    def with_losses(self) -> "Template":
+        """The template with no excesses, where a `CVaR`'s integrand is its loss."""
+        if not self.excesses:
+            return self
+        integrals = list(self.integrals)
+        for i in self.tail_levels:
+            loss = self.scope.read(integrals[i].statistic.integrand)
+            integrals[i] = replace(integrals[i], integrand=loss)
+        return replace(self.stated, integrals=integrals)
+
+    @property
+    def tail_levels(self) -> dict[int, float]:
+        """Each `CVaR`'s level, by its place among the integrals."""
+        kinds = (each.statistic.parent_component() for each in self.integrals)
+        return {i: kind.alpha for i, kind in enumerate(kinds) if isinstance(kind, CVaR)}
+
     @property
     def roots(self) -> list[Node]:
         bodies = [node for row in self.rows for node in row.nodes]

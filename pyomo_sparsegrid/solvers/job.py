@@ -7,7 +7,6 @@ from typing import Any, Self
 from pyomo_sparsegrid.expansion.plan import Planner
 from pyomo_sparsegrid.modeling.outline import Outline
 from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import without_tolerances
 from pyomo_sparsegrid.solvers.backends.pyomo_solver import PyomoSolver
@@ -77,8 +76,9 @@ class Job:
             self._keep(planner, SecondStage(symbolic, decisions, *self._setting(planner)))
         return self._stages[planner]
 
-    def solve_for_losses(self, planner: Planner, template: Template) -> None:
-        """From now on, solve the block's scenarios by `template`, which has no excesses."""
+    def solve_for_losses(self, planner: Planner) -> None:
+        """From now on, solve the block's scenarios without their excesses."""
+        template = planner.original.with_losses
         self._keep(planner, LossStage(template, bool(planner.decisions), *self._setting(planner)))
 
     def _setting(self, planner: Planner) -> tuple[Any, Workers, list[int]]:

@@ -13,9 +13,7 @@ from pyomo_sparsegrid.solvers.scenarios import solved_nodes
 from pyomo_sparsegrid.solvers.scenarios.neighbours import Earlier, Neighbours
 from pyomo_sparsegrid.solvers.scenarios.newton_engine import NewtonEngine
 from pyomo_sparsegrid.solvers.scenarios.sparse_lu import Elimination, Factors
-from tests.models import direct, ipopt, tracking
-
-TIGHT = {"tol": 1e-11, "bound_relax_factor": 0.0}
+from tests.models import TIGHT, direct, ipopt, tracking
 
 
 @pytest.fixture

@@ -6,9 +6,7 @@ from scipy import stats
 
 import pyomo_sparsegrid as sg
 from benchmarks import plants, problems
-from tests.models import direct, ipopt, tracking
-
-TIGHT = {"tol": 1e-11, "bound_relax_factor": 0.0}
+from tests.models import TIGHT, direct, ipopt, tracking
 
 
 @pytest.mark.parametrize(

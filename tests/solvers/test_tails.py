@@ -11,9 +11,7 @@ from scipy import optimize, stats
 import pyomo_sparsegrid as sg
 from benchmarks import plants
 from pyomo_sparsegrid.solvers.strategies.master.tails import Tail
-from tests.models import direct, ipopt
-
-TIGHT = {"tol": 1e-11, "bound_relax_factor": 0.0}
+from tests.models import TIGHT, direct, ipopt
 
 
 def in_objective(m):

@@ -3,34 +3,15 @@
 An excess over the threshold is then a formula, and no decision for the engine.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_sparsegrid.modeling.statistics import CVaR
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.scenarios.engine import Request, Responses
 from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
-
-
-def tail_levels(template: Template) -> dict[int, float]:
-    """Return each `CVaR`'s level, by its place among the integrals."""
-    kinds = (each.statistic.parent_component() for each in template.integrals)
-    return {i: kind.alpha for i, kind in enumerate(kinds) if isinstance(kind, CVaR)}
-
-
-def with_losses(template: Template) -> Template:
-    """Return the template with no excesses, where a `CVaR`'s integrand is its loss."""
-    if not template.excesses:
-        return template
-    integrals = list(template.integrals)
-    for i in tail_levels(template):
-        loss = template.scope.read(integrals[i].statistic.integrand)
-        integrals[i] = replace(integrals[i], integrand=loss)
-    return replace(template.stated, integrals=integrals)
 
 
 class LossStage(SecondStage):
@@ -41,7 +22,7 @@ class LossStage(SecondStage):
 
     def __init__(self, template: Template, *arguments: Any) -> None:
         super().__init__(template.symbolic, *arguments)
-        self._template, self._levels = template, tail_levels(template)
+        self._template, self._levels = template, template.tail_levels
         self._used = [i for i in self._levels if i in self._priced]
 
     def request(self, prices: Any, decided: Array | None = None, **wanted: Any) -> Request:

@@ -67,9 +67,8 @@ class Newton:
                 following = squared_norms(factors.solve(residuals) / scales)
                 worse &= ~(following <= 0.25 * squared_norms(full / scales))
                 noise = worse & (abs(full) <= 1e-7 * scales).all(axis=1)
-                waiting = np.flatnonzero(worse)
+                waiting = np.flatnonzero(worse & ~noise)
                 for length in 0.5 ** np.arange(1, effort.halvings + 1):
-                    waiting = waiting[~noise[waiting]]
                     if not len(waiting):
                         break
                     shorter = rows_of(u, waiting) - length * rows_of(step, waiting)

@@ -14,7 +14,6 @@ from pyomo_sparsegrid.quadrature.nodes import MAX_NODES
 from pyomo_sparsegrid.solvers.backends.highs import is_highs_option
 from pyomo_sparsegrid.solvers.backends.outcome import Answer
 from pyomo_sparsegrid.solvers.job import Job
-from pyomo_sparsegrid.solvers.scenarios.losses import with_losses
 from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
 from pyomo_sparsegrid.solvers.strategies.cuts.decomposition import SMALL, Cuts, ties_scenarios
 from pyomo_sparsegrid.solvers.strategies.diagnosis import diagnosed
@@ -115,7 +114,7 @@ def _against_master(job: Job, planners: Sequence[Planner]) -> str | None:
             return f"{planner.name} has kinks in its variables"
         if template.excesses and (why := _against_tails(job, planner)):
             return f"{planner.name} has a CVaR, and {why}"
-        symbolic = with_losses(template).symbolic
+        symbolic = template.with_losses.symbolic
         if planner.decisions and symbolic.linear(False, outline.in_use(template)):
             return f"the recourse of {planner.name} is linear, and the whole is not"
         if len(symbolic.decided) > _MOST_COUPLING:

@@ -15,7 +15,6 @@ from pyomo_sparsegrid.quadrature.nodes import Steps
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.scenarios.engine import Request
-from pyomo_sparsegrid.solvers.scenarios.losses import with_losses
 from pyomo_sparsegrid.solvers.strategies.extensive_form import thinned
 from pyomo_sparsegrid.solvers.strategies.master.tails import Tail, levels_in_use
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
@@ -52,9 +51,9 @@ class BlockModel:
     """
 
     def __init__(self, job: Job, planner: Planner) -> None:
-        self.planner, self.template = planner, with_losses(planner.original)
+        self.planner, self.template = planner, planner.original.with_losses
         if planner.original.excesses:
-            job.solve_for_losses(planner, self.template)
+            job.solve_for_losses(planner)
         self._solved = job.solved_nodes(planner)
         self.stage, self.levels = self._solved.stage, levels_in_use(job.outline, self.template)
         self.has_one_loss = self.stage.decisions and bool(self.levels)

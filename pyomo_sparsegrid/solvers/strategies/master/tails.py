@@ -17,7 +17,6 @@ from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 from pyomo_sparsegrid.solvers.compile.program import Program
-from pyomo_sparsegrid.solvers.scenarios.losses import tail_levels
 from pyomo_sparsegrid.solvers.scenarios.readout import read_out
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
@@ -25,7 +24,7 @@ from pyomo_sparsegrid.solvers.strategies.solution import Solution
 def levels_in_use(outline: Outline, template: Template) -> dict[int, float]:
     """Return the level of each `CVaR` that the model needs, by its place among the integrals."""
     used = outline.in_use(template)
-    return {i: alpha for i, alpha in tail_levels(template).items() if i in used}
+    return {i: alpha for i, alpha in template.tail_levels.items() if i in used}
 
 
 def with_excesses(solution: Solution, plans: Sequence[Plan]) -> Solution:
@@ -34,11 +33,12 @@ def with_excesses(solution: Solution, plans: Sequence[Plan]) -> Solution:
     Those follow from the losses when it is loaded.
     """
     variables = dict(solution.variables)
-    for plan, solved in zip(plans, solution.plans, strict=True):
-        pairs = zip(plan.template.excesses, tail_levels(plan.template).items(), strict=True)
-        for excess, (i, alpha) in pairs if solved.template is not plan.template else ():
-            nodes, loss = plan.quadrature, solved.template.integrals[i].integrand
-            losses = read_out(solved.template, [loss], variables, nodes)[:, 0]
+    for plan in plans:
+        solved, nodes = plan.template.with_losses, plan.quadrature
+        for excess, (i, alpha) in zip(
+            plan.template.excesses, solved.tail_levels.items(), strict=True
+        ):
+            losses = read_out(solved, [solved.integrals[i].integrand], variables, nodes)[:, 0]
             threshold = weighted_quantile(losses, nodes.weights, alpha)
             variables[excess] = np.maximum(losses - threshold, 0)
     return replace(solution, plans=plans, variables=variables)

@@ -55,10 +55,9 @@ class SmallMaster(Strategy):
         super().__init__(job, reason)
         models = [BlockModel(job, planner) for planner in job.planners if planner.original.free]
         self._models = {model.template: model for model in models}
-        self._templates = {model.planner.original: model.template for model in models}
 
     def solve(self, plans: Sequence[Plan]) -> Solution:
-        own = [replace(p, template=self._templates.get(p.template, p.template)) for p in plans]
+        own = [replace(p, template=p.template.with_losses) for p in plans]
         return with_excesses(self._solve(own, plans), plans)
 
     def _solve(self, plans: Sequence[Plan], whole: Sequence[Plan]) -> Solution:
