@@ -21,7 +21,7 @@ from benchmarks.timing import best_of, in_new_process, row, table, timed, verdic
 from pyomo_sparsegrid import sparse_grid
 from pyomo_sparsegrid.solvers.refinement import by_grids
 from pyomo_sparsegrid.solvers.refinement.block_refiner import BlockRefiner
-from pyomo_sparsegrid.solvers.scenarios.workers import Workers
+from pyomo_sparsegrid.solvers.workers.sharing import Workers
 
 BOUNDED = "batch_reactor", (20, 0.095)
 # With some builds' default ordering and scaling, MUMPS is many times slower on these models.

@@ -23,10 +23,10 @@ from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.quadrature.samplers.sampling import sampled
 from pyomo_sparsegrid.solvers.compile.expressions import limits
+from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.outcomes import Outcomes
 from pyomo_sparsegrid.solvers.scenarios.readout import read_out
-from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
 from pyomo_sparsegrid.solvers.strategies.choice import Route
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 

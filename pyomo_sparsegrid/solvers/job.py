@@ -10,12 +10,13 @@ from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import without_tolerances
 from pyomo_sparsegrid.solvers.backends.pyomo_solver import PyomoSolver
+from pyomo_sparsegrid.solvers.deadline import Deadline
 from pyomo_sparsegrid.solvers.options import SolveOptions
 from pyomo_sparsegrid.solvers.scenarios.losses import LossStage
 from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
 from pyomo_sparsegrid.solvers.scenarios.solved_nodes import SolvedNodes
-from pyomo_sparsegrid.solvers.scenarios.workers import Deadline, Workers
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
+from pyomo_sparsegrid.solvers.workers.sharing import Workers
 
 logger = logging.getLogger("pyomo_sparsegrid")
 

@@ -16,6 +16,7 @@ from pyomo_sparsegrid.quadrature.samplers.importance import (
     importance_sample,
     rare_outcomes,
 )
+from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
 from pyomo_sparsegrid.solvers.refinement.attempts import (
     SAMPLED_TOLERANCE,
     Attempt,
@@ -24,7 +25,6 @@ from pyomo_sparsegrid.solvers.refinement.attempts import (
 )
 from pyomo_sparsegrid.solvers.refinement.index_search import SOLVER_LIMIT, OutOfRoomError
 from pyomo_sparsegrid.solvers.refinement.rare_events import unseen_events
-from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 logger = logging.getLogger("pyomo_sparsegrid")

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from pyomo_sparsegrid.errors import MomentError, ScenarioLimitError, SparseGridError
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
+from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.refinement.attempts import Attempt, Attempts, SolveFailedError
 from pyomo_sparsegrid.solvers.refinement.by_grids import on_grids
@@ -19,7 +20,6 @@ from pyomo_sparsegrid.solvers.refinement.by_samples import Sampling
 from pyomo_sparsegrid.solvers.refinement.by_stages import by_stages
 from pyomo_sparsegrid.solvers.refinement.index_search import SOLVER_LIMIT, OutOfRoomError
 from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError
-from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
 from pyomo_sparsegrid.solvers.strategies.choice import Route
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 

@@ -1,1 +1,1 @@
-"""The engines that solve scenarios with the first stage fixed, and their workers."""
+"""The engines that solve scenarios with the first stage fixed."""

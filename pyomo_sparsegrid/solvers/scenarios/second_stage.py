@@ -20,7 +20,7 @@ from pyomo_sparsegrid.solvers.scenarios.engine import Request, Responses
 from pyomo_sparsegrid.solvers.scenarios.linear_engine import LinearEngine
 from pyomo_sparsegrid.solvers.scenarios.newton_engine import NewtonEngine
 from pyomo_sparsegrid.solvers.scenarios.solver_engine import SolverEngine
-from pyomo_sparsegrid.solvers.scenarios.workers import Workers
+from pyomo_sparsegrid.solvers.workers.sharing import Workers
 
 
 class SecondStage:

@@ -14,8 +14,9 @@ from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
 from pyomo_sparsegrid.modeling.sums import means
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.modeling.template import read_rows
+from pyomo_sparsegrid.solvers.deadline import Deadline
 from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
-from pyomo_sparsegrid.solvers.scenarios.workers import Deadline, Workers
+from pyomo_sparsegrid.solvers.workers.sharing import Workers
 
 
 @contextmanager

@@ -13,8 +13,8 @@ from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.nodes import MAX_NODES
 from pyomo_sparsegrid.solvers.backends.highs import is_highs_option
 from pyomo_sparsegrid.solvers.backends.outcome import Answer
+from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
 from pyomo_sparsegrid.solvers.job import Job
-from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
 from pyomo_sparsegrid.solvers.strategies.cuts.decomposition import SMALL, Cuts, ties_scenarios
 from pyomo_sparsegrid.solvers.strategies.diagnosis import diagnosed
 from pyomo_sparsegrid.solvers.strategies.expanded_copy import ExpandedCopy

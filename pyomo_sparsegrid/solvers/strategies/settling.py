@@ -27,11 +27,11 @@ from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.nodes import Table
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of, store_of, stored
+from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.scenarios.engine import Responses
 from pyomo_sparsegrid.solvers.scenarios.readout import Values, read_out
 from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
-from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 _TINY_WEIGHT = 1e-6

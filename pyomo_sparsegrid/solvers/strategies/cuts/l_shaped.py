@@ -9,8 +9,8 @@ from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.backends.outcome import Outcome
+from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
 from pyomo_sparsegrid.solvers.job import Job
-from pyomo_sparsegrid.solvers.scenarios.workers import OutOfTimeError
 from pyomo_sparsegrid.solvers.strategies.cuts.branching import WHOLE, Branch, Tree
 from pyomo_sparsegrid.solvers.strategies.cuts.cut_pool import CutPool
 from pyomo_sparsegrid.solvers.strategies.cuts.recourse_cuts import RecourseCuts

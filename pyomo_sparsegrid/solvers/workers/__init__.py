@@ -1,0 +1,1 @@
+"""Where batches of scenarios are solved: here, in local processes, or on an executor."""
