@@ -136,4 +136,4 @@ class Vectorised:
             with np.errstate(all="ignore"):
                 for operation, targets, sources in self.steps or ():
                     operation(*work.take(sources, axis=0, mode="clip"), out=work[targets])
-            out[part] = work.take(self._results, axis=0, mode="clip").T
+            work.take(self._results, axis=0, mode="clip", out=out[part].T)

@@ -79,6 +79,7 @@ class Newton:
                 found[active[noise]], counts[active[noise]] = u[noise], count
                 going[waiting] = going[noise] = False
             u = trial
+            del factors  # The next ones then take their place in the cache.
             if not going.any():
                 break
             if not going.all():

@@ -99,6 +99,8 @@ class NewtonEngine(Engine):
     def prepare(self) -> None:
         for function in (self._residuals, self._jacobian, self._seeded, self._total):
             function.prepare()
+        if self._newton:
+            _ = self._newton.plan.schedule
 
     def settle(self, request: Request, node: Array, guess: Array) -> Array:
         known, cold = request.known(node[None]), len(guess) != self.order

@@ -42,6 +42,8 @@ def _serve(pipe: Any, engines: dict[int, Any], inherited: list[Any]) -> None:
     gc.freeze()  # A collection would make a fork copy the caller's memory.
     highspy.Highs.resetGlobalScheduler(False)  # A fork has none of HiGHS's threads.
     keep_freed_memory()
+    for engine in engines.values():
+        engine.prepare()
     result = None
     with suppress(EOFError, OSError):
         while True:
@@ -83,13 +85,11 @@ class LocalProcesses(Pool):
         self._waiting: deque[_Batch] = deque()
         self._limits = ExitStack()
 
-    def prepare(self) -> None:
-        """Let new processes do their imports meanwhile. Forks wait, to inherit the engine."""
-        if not _FORK:
-            self._start()
+    def prepare(self, engine: Any) -> None:
+        self._engines[id(engine)] = engine
+        self._start()
 
     def solve(self, engine: Any, tasks: Iterator[Task]) -> Iterator[Any]:
-        self._engines[id(engine)] = engine
         queue: deque[_Batch] = deque()
         try:
             while True:
@@ -156,8 +156,6 @@ class LocalProcesses(Pool):
         missing = self._count - max(self._deaths - _REPLACEMENTS, 0) - len(self._workers)
         if missing and _FORK:  # Forks do not read the environment again, but they inherit this.
             self._limits.enter_context(threadpool_limits(1))
-            for engine in self._engines.values():
-                engine.prepare()
         for _ in range(missing):
             ours, theirs = multiprocessing.Pipe()
             if _FORK:

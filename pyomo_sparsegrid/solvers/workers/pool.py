@@ -21,8 +21,8 @@ class Pool:
     def __init__(self, deadline: Deadline) -> None:
         self.deadline, self._warned = deadline, False
 
-    def prepare(self) -> None:
-        """Batches are coming, though their engine is not ready."""
+    def prepare(self, engine: Any) -> None:
+        """Get ready for batches of this engine, while the caller goes on."""
 
     def solve(self, engine: Any, tasks: Iterator[Task]) -> Iterator[Any]:
         """Yield ``engine.solve(*task)`` for each task, in order."""

@@ -30,12 +30,12 @@ class Workers:
         elif count > 1:
             self._pool = LocalProcesses(count, deadline)
 
-    def prepare(self) -> None:
-        self._pool.prepare()
-
     def solve(self, engine: Any, tasks: Iterable[Task], count: int) -> Iterator[Any]:
         """Yield ``engine.solve(*task)`` for each of the `count` tasks, in order."""
+        self._pool.prepare(engine)
         return (self._pool if count > 1 else self._here).solve(engine, iter(tasks))
 
     def stop(self) -> None:
+        """From now on, batches are solved here."""
         self._pool.stop()
+        self._pool = self._here

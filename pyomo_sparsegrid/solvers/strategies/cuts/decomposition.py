@@ -54,7 +54,6 @@ class Cuts(Strategy):
         self._radius = 0.1
 
     def solve(self, plans: Sequence[Plan]) -> Solution:
-        self.job.workers.prepare()
         return self._solve(plans, self.job.accuracy)
 
     def _solve(self, plans: Sequence[Plan], gap: float) -> Solution:

@@ -62,7 +62,6 @@ class SmallMaster(Strategy):
 
     def _solve(self, plans: Sequence[Plan], whole: Sequence[Plan]) -> Solution:
         job, models = self.job, self._models
-        job.workers.prepare()
         coarse = [models[p.template].coarse(p) if p.template in models else p for p in plans]
         start = job.loaded
         if start is None and job.resumed:
