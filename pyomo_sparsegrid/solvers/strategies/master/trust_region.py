@@ -20,6 +20,7 @@ from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.sums import mean_scenario
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.backends.active_set import solve_by_active_set
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import (
     solve_accurately,
     solve_warm,
@@ -338,14 +339,10 @@ class _Descent:
         wider = [(least * 8**i, 1.0) for i in range(8 if grow else 1) if least * 8**i < _WIDEST]
         for radius, share in [*wider, *((least, 0.25**i) for i in range(1, 5))]:
             self._job.deadline.check()
-            boxed, outcome, reach = _eased(program, z, share), None, radius * self._scales(held)
+            boxed, reach = _eased(program, z, share), radius * self._scales(held)
             boxed.lower[held] = np.maximum(boxed.lower[held], z[held] - reach)
             boxed.upper[held] = np.minimum(boxed.upper[held], z[held] + reach)
-            if self._duals is not None and not self._bands:  # Other scenarios have their rows now.
-                outcome = solve_warm(boxed, self._options, False, scales, self._duals)
-            if outcome is None or not outcome.solved:
-                outcome = solve_accurately(boxed, {"max_iter": 300, **self._options}, False, scales)
-            if outcome.solved:
+            if (outcome := self._minimum(boxed, scales)).solved:
                 self._duals = outcome.multipliers, outcome.bound_multipliers
                 if self._job.tee:
                     shown = self._job.outline.sense * outcome.objective
@@ -355,6 +352,18 @@ class _Descent:
                 break
         self._job.deadline.check()
         raise UnsuitedError("the small master has no solution")
+
+    def _minimum(self, program: Program, scales: tuple[Array, Array] | None) -> Outcome:
+        """Try the cheapest method first. A user who asks something of Ipopt gets Ipopt."""
+        job, outcome = self._job, None
+        if not self._bands:  # In a band, other scenarios have the rows at each step.
+            if not (job.backend or job.options.logfile):
+                outcome = solve_by_active_set(program)
+            if outcome is None and self._duals is not None:
+                outcome = solve_warm(program, self._options, False, scales, self._duals)
+        if outcome is not None and outcome.solved:
+            return outcome
+        return solve_accurately(program, {"max_iter": 300, **self._options}, False, scales)
 
     def _model_error(
         self,
