@@ -7,15 +7,21 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from multiprocessing import active_children
+from multiprocessing import Pipe, active_children, get_context
 from pathlib import Path
 
+import numpy as np
+import psutil
 import pyomo.environ as pyo
 import pytest
 from pyomo.opt import TerminationCondition
 
 import pyomo_sparsegrid as sg
 from benchmarks import plants
+from pyomo_sparsegrid.solvers.deadline import Deadline
+from pyomo_sparsegrid.solvers.scenarios.engine import Engine
+from pyomo_sparsegrid.solvers.workers import local_processes
+from pyomo_sparsegrid.solvers.workers.sharing import Workers
 from tests.models import direct, printed
 from tests.solvers.test_cuts import network
 
@@ -117,3 +123,79 @@ def test_a_plain_script_needs_no_main_guard(tmp_path):
         "from tests.solvers.test_workers import answer\nprint('once')\nanswer('states', workers=2)"
     )
     assert subprocess.check_output([sys.executable, script], env=ENVIRONMENT, text=True) == "once\n"
+
+
+def test_workers_that_are_no_forks_give_the_same_answer(alone, monkeypatch, caplog):
+    monkeypatch.setattr(local_processes, "_FORK", False)
+    assert answer("cuts", workers=2)[0] == pytest.approx(alone["cuts"], rel=1e-12)
+    assert not workers() and not caplog.text
+
+
+class Doubler(Engine):
+    """Its tables are larger than a pipe. In a worker, it dies on 13 and raises on 7."""
+
+    def __init__(self):
+        self.home = os.getpid()
+
+    def solve(self, number, table):
+        if number == 13 and os.getpid() != self.home:
+            os.kill(os.getpid(), signal.SIGKILL)
+        if number < 0 or (number == 7 and os.getpid() != self.home):
+            raise ArithmeticError(number)
+        time.sleep(0.01 * (number % 3))
+        return 2 * table, os.getpid()
+
+
+@pytest.fixture
+def doubled():
+    shared = Workers(3, None, Deadline(60))
+
+    def run(numbers):
+        tasks = [(number, np.full(2**17, number)) for number in numbers]
+        for table, process in shared.solve(Doubler(), tasks, len(tasks)):
+            yield table[-1], process
+
+    yield run
+    shared.stop()
+    assert not workers()
+
+
+def test_passes_that_overlap_or_are_abandoned_get_their_own_results(doubled):
+    assert next(doubled(range(100, 140)))[0] == 200
+    found = np.array(list(zip(doubled(range(20, 40)), doubled(range(50, 70)), strict=True)))
+    values, processes = found.T.reshape(2, -1).tolist()
+    assert values == [*range(40, 80, 2), *range(100, 140, 2)]
+    assert len(set(processes)) == 3 and os.getpid() not in processes
+
+
+@pytest.mark.parametrize(("number", "cause"), [(7, "ArithmeticError"), (13, "code -9")])
+def test_a_batch_that_no_worker_can_solve_is_solved_by_the_caller(number, cause, doubled, caplog):
+    numbers = [0, 1, number, *range(20, 40)]
+    values, processes = zip(*doubled(numbers), strict=True)
+    assert list(values) == [2 * each for each in numbers] and processes[2] == os.getpid()
+    assert caplog.text.count("solved again") == 1 and cause in caplog.text
+
+
+def test_a_batchs_own_fault_is_raised_in_the_caller(doubled):
+    with pytest.raises(ArithmeticError):
+        list(doubled([0, 1, -1, 2]))
+
+
+def test_workers_end_when_their_caller_is_killed():
+    def long_solve():
+        direct(plants.storage().ours(), size=2**20, workers=2)
+
+    watched, held = Pipe()  # It stays open while any process that inherited it lives.
+    (caller := get_context("fork").Process(target=long_solve)).start()
+    held.close()
+    while len(children := psutil.Process(caller.pid).children()) < 2 and caller.is_alive():
+        time.sleep(0.02)
+    assert len(children) == 2 and not watched.poll()
+    caller.kill()
+    caller.join()
+    assert watched.poll(30)
+
+
+def test_a_daemon_process_is_told_why_it_cannot_have_workers():
+    with get_context("fork").Pool(1) as pool, pytest.raises(sg.SparseGridError, match="daemon"):
+        pool.apply(answer, ("states",), {"workers": 2})

@@ -177,7 +177,8 @@ class LocalProcesses(Pool):
         self._workers = [each for each in self._workers if each not in workers]
         for worker in workers:
             if worker.process.is_alive():
-                os.kill(worker.process.pid, _KILL)
+                with suppress(OSError):  # It has just ended.
+                    os.kill(worker.process.pid, _KILL)
             worker.pipe.close()
         for worker in workers:
             if worker.process.pid is not None:
