@@ -38,9 +38,6 @@ class Batched:
     def _vectorised(self) -> Vectorised:
         return Vectorised(self._function)
 
-    def prepare(self) -> None:
-        _ = self._vectorised
-
     @property
     def rows(self) -> Array:
         return np.repeat(np.arange(self.shape[0]), np.diff(self.starts))

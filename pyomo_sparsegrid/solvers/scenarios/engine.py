@@ -97,9 +97,6 @@ class Engine:
         self._switches = Batched([e.free, known], e.switches)
         self._bounds = Batched([known], casadi.vertcat(e.lower, e.floor, e.upper, e.ceiling))
 
-    def prepare(self) -> None:
-        """Do now what the first full batch would have to, so that forks need not each do it."""
-
     def settle(self, request: Request, node: Array, guess: Array) -> Array:
         """Return a start for all scenarios, from a `guess` at the variables at a typical node."""
         return guess[: self.count]

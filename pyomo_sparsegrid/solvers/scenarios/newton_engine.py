@@ -96,12 +96,6 @@ class NewtonEngine(Engine):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_ipopt"}
 
-    def prepare(self) -> None:
-        for function in (self._residuals, self._jacobian, self._seeded, self._total):
-            function.prepare()
-        if self._newton:
-            _ = self._newton.plan.schedule
-
     def settle(self, request: Request, node: Array, guess: Array) -> Array:
         known, cold = request.known(node[None]), len(guess) != self.order
         u, solved = np.append(guess, np.zeros(self.order - len(guess))), False

@@ -1,8 +1,7 @@
-"""Solve batches in processes of our own, each at the end of one pipe.
+"""Solve batches in the calling process and in others beside it, each at the end of one pipe.
 
-A worker has one batch at a time, so it never writes while the caller does. A process pool from a
-library would add threads to the caller, which compete with the workers for the cores. It would
-also lose every worker, and all their batches, when one dies.
+A library's process pool leaves the caller to threads that only pass messages. With one worker for
+each core, those compete with the workers. It also loses every worker when one dies.
 """
 
 import gc
@@ -11,13 +10,15 @@ import os
 import pickle
 import signal
 import sys
+import threading
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field
+from itertools import islice, product
 from multiprocessing.connection import wait
+from queue import SimpleQueue
 from typing import Any
 
 import highspy
@@ -28,41 +29,50 @@ from pyomo_sparsegrid.solvers.deadline import Deadline
 from pyomo_sparsegrid.solvers.workers.pool import PATIENCE, Pool, Task, keep_freed_memory
 
 _REPLACEMENTS = 3
-_AHEAD = 4  # Batches per worker, beyond the first that has no result yet.
+_HELD = 3  # Batches at one worker. They keep it busy while the caller solves one of its own.
+_AHEAD = 5  # Batches per process, from the first that has not been yielded.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _FORK = sys.platform == "linux"  # It saves the seconds that a worker's imports would take.
 _KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 
 
 def _serve(pipe: Any, engines: dict[int, Any], inherited: list[Any]) -> None:
-    """Run in a worker. It speaks first, and answers a batch that fails with the cause, as text."""
+    """Run in a worker. None says that it is ready, and a text why a batch failed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller handles Ctrl-C.
-    for other in inherited:  # So the caller's death ends the workers.
+    for other in inherited:  # So that the caller's death closes the pipe.
         other.close()
     gc.freeze()  # A collection would make a fork copy the caller's memory.
     highspy.Highs.resetGlobalScheduler(False)  # A fork has none of HiGHS's threads.
     keep_freed_memory()
-    for engine in engines.values():
-        engine.prepare()
-    result = None
-    with suppress(EOFError, OSError):
+    received, answers, result = SimpleQueue[bytes](), SimpleQueue[bytes](), None
+    for ends in ((pipe.recv_bytes, received.put), (answers.get, pipe.send_bytes)):
+        threading.Thread(target=_carry, args=ends, daemon=True).start()
+    while True:
+        answers.put(pickle.dumps(result, pickle.HIGHEST_PROTOCOL))
+        try:
+            key, engine, task = pickle.loads(received.get())
+            result = engines.setdefault(key, engine).solve(*task)
+        except Exception as error:
+            result = repr(error)
+
+
+def _carry(get: Callable[[], bytes], put: Callable[[bytes], None]) -> None:
+    """Run in a worker's thread, so that neither end of a full pipe waits for the other's batch."""
+    try:
         while True:
-            pipe.send_bytes(pickle.dumps(result, pickle.HIGHEST_PROTOCOL))
-            message = pipe.recv_bytes()
-            try:
-                key, engine, task = pickle.loads(message)
-                result = engines.setdefault(key, engine).solve(*task)
-            except Exception as error:
-                result = repr(error)
+            put(get())
+    finally:
+        os._exit(0)
 
 
 @dataclass(eq=False)
 class _Batch:
-    """`answer` is the worker's, still pickled."""
+    """One that is `done` and has no `result` failed."""
 
     engine: Any
     task: Task
-    answer: bytes | None = None
+    done: bool = False
+    result: Any = None
 
 
 @dataclass(eq=False)
@@ -72,11 +82,13 @@ class _Worker:
     process: Any
     pipe: Any
     engines: set[int]
-    idle: bool = False
-    batch: _Batch | None = None
+    ready: bool
+    held: deque[_Batch] = field(default_factory=deque)
 
 
 class LocalProcesses(Pool):
+    """The caller is one of the `count`. It does not wait for the others to start."""
+
     def __init__(self, count: int, deadline: Deadline) -> None:
         super().__init__(deadline)
         self._count, self._deaths = count, 0
@@ -85,11 +97,9 @@ class LocalProcesses(Pool):
         self._waiting: deque[_Batch] = deque()
         self._limits = ExitStack()
 
-    def prepare(self, engine: Any) -> None:
-        self._engines[id(engine)] = engine
-        self._start()
-
     def solve(self, engine: Any, tasks: Iterator[Task]) -> Iterator[Any]:
+        self._engines[id(engine)] = engine
+        keep_freed_memory()
         queue: deque[_Batch] = deque()
         try:
             while True:
@@ -98,14 +108,19 @@ class LocalProcesses(Pool):
                 for task in islice(tasks, _AHEAD * self._count - len(queue)):
                     queue.append(_Batch(engine, task))
                     self._waiting.append(queue[-1])
-                    self._hand_out()
                 if not queue:
                     return
-                if queue[0].answer is None and self._workers:
-                    self._collect(PATIENCE)
-                else:
-                    self._collect(0)
-                    yield self._result(queue.popleft())
+                self._collect(0 if queue[0].done or self._waiting else PATIENCE)
+                self._hand_out()
+                if queue[0].done:
+                    batch = queue.popleft()
+                    # A batch's own fault is raised in its turn, as it would be with no workers.
+                    yield engine.solve(*batch.task) if batch.result is None else batch.result
+                elif self._waiting:
+                    batch = self._waiting.popleft()
+                    with suppress(Exception):
+                        batch.result = batch.engine.solve(*batch.task)
+                    batch.done = True
         finally:
             self._waiting = deque(each for each in self._waiting if each not in queue)
 
@@ -113,48 +128,45 @@ class LocalProcesses(Pool):
         self._end(self._workers)
         self._limits.close()
 
-    def _result(self, batch: _Batch) -> Any:
-        if batch.answer is None:  # No worker is left.
-            self._waiting.remove(batch)
-        elif isinstance(result := pickle.loads(batch.answer), str):
-            self._report(result)
-        else:
-            return result
-        return batch.engine.solve(*batch.task)  # If the fault is the task's own, it shows here.
-
     def _hand_out(self) -> None:
-        for worker in self._workers:
-            if worker.idle and self._waiting:
-                batch = self._waiting.popleft()
-                worker.idle, worker.batch, key = False, batch, id(batch.engine)
+        """Near the end of a pass workers hold fewer batches, so that all finish together."""
+        for count, worker in product(range(_HELD), self._workers):
+            if worker.ready and len(worker.held) == count < len(self._waiting):
+                worker.held.append(batch := self._waiting.popleft())
+                key = id(batch.engine)
                 message = key, None if key in worker.engines else batch.engine, batch.task
                 worker.engines.add(key)
                 with suppress(OSError):  # It has died, as reading from it will show.
                     worker.pipe.send_bytes(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
 
     def _collect(self, seconds: float) -> None:
-        """Take the answers that come in this time, and give those workers their next batches."""
-        self._hand_out()
-        by_pipe = {worker.pipe: worker for worker in self._workers}
-        for pipe in wait(list(by_pipe), seconds):
-            worker = by_pipe[pipe]
-            try:
-                answer = worker.pipe.recv_bytes()
-            except (EOFError, OSError):
-                self._end([worker])
-                self._deaths += 1
-                self._waiting.extendleft([worker.batch] if worker.batch else [])
-                self._report(f"its process ended with code {worker.process.exitcode}")
-                continue
-            if worker.batch:
-                worker.batch.answer = answer
-            worker.idle, worker.batch = True, None
-            self._hand_out()
+        """Take the answers that are there, or else the first that come in this time."""
+        while pipes := wait([each.pipe for each in self._workers], seconds):
+            for worker in [each for each in self._workers if each.pipe in pipes]:
+                self._receive(worker)
+            seconds = 0
+
+    def _receive(self, worker: _Worker) -> None:
+        try:
+            answer = worker.pipe.recv()
+        except (EOFError, OSError):
+            self._end([worker])
+            self._deaths += 1
+            self._waiting.extendleft(reversed(worker.held))
+            self._report(f"its process ended with code {worker.process.exitcode}")
+            return
+        worker.ready = True
+        if answer is not None:
+            (batch := worker.held.popleft()).done = True
+            if isinstance(answer, str):
+                self._report(answer)
+            else:
+                batch.result = answer
 
     def _start(self) -> None:
         """Bring the workers to their number. Only a few that die are replaced."""
-        missing = self._count - max(self._deaths - _REPLACEMENTS, 0) - len(self._workers)
-        if missing and _FORK:  # Forks do not read the environment again, but they inherit this.
+        missing = self._count - 1 - max(self._deaths - _REPLACEMENTS, 0) - len(self._workers)
+        if missing > 0:  # For the caller, and for forks, which do not read the environment again.
             self._limits.enter_context(threadpool_limits(1))
         for _ in range(missing):
             ours, theirs = multiprocessing.Pipe()
@@ -168,7 +180,7 @@ class LocalProcesses(Pool):
                 process = loky.backend.get_context("loky").Process(
                     target=_serve, args=(theirs, engines, []), daemon=True, env=_ONE_THREAD
                 )
-            self._workers.append(_Worker(process, ours, set(engines)))
+            self._workers.append(_Worker(process, ours, set(engines), ready=_FORK))
             with theirs, warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
                 process.start()

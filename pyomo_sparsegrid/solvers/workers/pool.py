@@ -21,9 +21,6 @@ class Pool:
     def __init__(self, deadline: Deadline) -> None:
         self.deadline, self._warned = deadline, False
 
-    def prepare(self, engine: Any) -> None:
-        """Get ready for batches of this engine, while the caller goes on."""
-
     def solve(self, engine: Any, tasks: Iterator[Task]) -> Iterator[Any]:
         """Yield ``engine.solve(*task)`` for each task, in order."""
         keep_freed_memory()

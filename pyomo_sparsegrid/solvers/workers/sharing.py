@@ -32,7 +32,6 @@ class Workers:
 
     def solve(self, engine: Any, tasks: Iterable[Task], count: int) -> Iterator[Any]:
         """Yield ``engine.solve(*task)`` for each of the `count` tasks, in order."""
-        self._pool.prepare(engine)
         return (self._pool if count > 1 else self._here).solve(engine, iter(tasks))
 
     def stop(self) -> None:
