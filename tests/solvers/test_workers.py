@@ -87,7 +87,7 @@ def workers():
 
 def once_workers_run(action):
     def wait():
-        while len(workers()) < 2:
+        while not workers():
             time.sleep(0.02)
         action()
 
@@ -125,12 +125,6 @@ def test_a_plain_script_needs_no_main_guard(tmp_path):
     assert subprocess.check_output([sys.executable, script], env=ENVIRONMENT, text=True) == "once\n"
 
 
-def test_workers_that_are_no_forks_give_the_same_answer(alone, monkeypatch, caplog):
-    monkeypatch.setattr(local_processes, "_FORK", False)
-    assert answer("cuts", workers=2)[0] == pytest.approx(alone["cuts"], rel=1e-12)
-    assert not workers() and not caplog.text
-
-
 class Doubler(Engine):
     """Its tables are larger than a pipe. In a worker, it dies on 13 and raises on 7."""
 
@@ -160,30 +154,41 @@ def doubled():
     assert not workers()
 
 
+def test_workers_that_are_no_forks_join_in_when_they_are_ready(doubled, monkeypatch, caplog):
+    monkeypatch.setattr(local_processes, "_FORK", False)
+    monkeypatch.setattr(sys, "path", [ENVIRONMENT["PYTHONPATH"], *sys.path])
+    processes = []
+    while len(set(processes)) < 3:
+        values, own = zip(*doubled(range(20, 40)), strict=True)
+        assert values == tuple(range(40, 80, 2)) and not caplog.text
+        processes += own
+    assert processes[0] == os.getpid()
+
+
 def test_passes_that_overlap_or_are_abandoned_get_their_own_results(doubled):
     assert next(doubled(range(100, 140)))[0] == 200
     found = np.array(list(zip(doubled(range(20, 40)), doubled(range(50, 70)), strict=True)))
     values, processes = found.T.reshape(2, -1).tolist()
     assert values == [*range(40, 80, 2), *range(100, 140, 2)]
-    assert len(set(processes)) == 3 and os.getpid() not in processes
+    assert len(set(processes)) == 3 and os.getpid() in processes
 
 
 @pytest.mark.parametrize(("number", "cause"), [(7, "ArithmeticError"), (13, "code -9")])
-def test_a_batch_that_no_worker_can_solve_is_solved_by_the_caller(number, cause, doubled, caplog):
-    numbers = [0, 1, number, *range(20, 40)]
+def test_batches_that_no_worker_can_solve_are_solved_by_the_caller(number, cause, doubled, caplog):
+    numbers = [number, 20, 21] * 20
     values, processes = zip(*doubled(numbers), strict=True)
-    assert list(values) == [2 * each for each in numbers] and processes[2] == os.getpid()
+    assert list(values) == [2 * each for each in numbers] and set(processes[::3]) == {os.getpid()}
     assert caplog.text.count("solved again") == 1 and cause in caplog.text
 
 
 def test_a_batchs_own_fault_is_raised_in_the_caller(doubled):
     with pytest.raises(ArithmeticError):
-        list(doubled([0, 1, -1, 2]))
+        list(doubled([-1, *range(20, 40)]))
 
 
 def test_workers_end_when_their_caller_is_killed():
     def long_solve():
-        direct(plants.storage().ours(), size=2**20, workers=2)
+        direct(plants.storage().ours(), size=2**20, workers=3)
 
     watched, held = Pipe()  # It stays open while any process that inherited it lives.
     (caller := get_context("fork").Process(target=long_solve)).start()

@@ -113,14 +113,11 @@ class LocalProcesses(Pool):
                 self._collect(0 if queue[0].done or self._waiting else PATIENCE)
                 self._hand_out()
                 if queue[0].done:
-                    batch = queue.popleft()
-                    # A batch's own fault is raised in its turn, as it would be with no workers.
+                    batch = queue.popleft()  # If it failed by its own fault, that shows here.
                     yield engine.solve(*batch.task) if batch.result is None else batch.result
                 elif self._waiting:
                     batch = self._waiting.popleft()
-                    with suppress(Exception):
-                        batch.result = batch.engine.solve(*batch.task)
-                    batch.done = True
+                    batch.result, batch.done = batch.engine.solve(*batch.task), True
         finally:
             self._waiting = deque(each for each in self._waiting if each not in queue)
 
