@@ -136,4 +136,7 @@ class Vectorised:
             with np.errstate(all="ignore"):
                 for operation, targets, sources in self.steps or ():
                     operation(*work.take(sources, axis=0, mode="clip"), out=work[targets])
-            work.take(self._results, axis=0, mode="clip", out=out[part].T)
+            if out[part].flags.f_contiguous:  # Otherwise `take` would copy `out` there and back.
+                work.take(self._results, axis=0, mode="clip", out=out[part].T)
+            else:
+                out[part] = work.take(self._results, axis=0, mode="clip").T
