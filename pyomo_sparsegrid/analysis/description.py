@@ -21,8 +21,9 @@ from pyomo_sparsegrid.modeling.outline import is_expanded, read_outline, statist
 from pyomo_sparsegrid.modeling.parameters import named_by, undo_on_error
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.template import Template
-from pyomo_sparsegrid.quadrature.distributions.catalogue import labelled_items
+from pyomo_sparsegrid.quadrature.distributions.catalogue import Empirical, labelled_items
 from pyomo_sparsegrid.quadrature.distributions.from_scipy import frozen_arguments
+from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.options import solve_options
@@ -219,7 +220,8 @@ def _named(value: Any) -> str:
         return f"{type(value.dist).__name__.removesuffix('_gen')}({', '.join(parts)})"
     if value is None or isinstance(value, Real | NumericValue):
         return "no distribution" if value is None else f"the constant {_short(value)}"
-    spec = GridSpec(standardised(value)[0], 1)
+    joint = Joint([value._factor]) if isinstance(value, Empirical) else standardised(value)[0]
+    spec = GridSpec(joint, 1)
     name = (
         _short(value)
         if hasattr(value, "icdf")

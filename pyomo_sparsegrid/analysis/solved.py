@@ -91,7 +91,7 @@ class Solved:
 
     def read_again(self) -> None:
         """Call it after fixing variables, which changes the model's structure."""
-        self.job.workers.stop()
+        self.job.close()
         self.outline = read_outline(self.model)
         self.job = Job(self.outline, self.job.options, [each.quadrature for each in self.scenarios])
 
@@ -99,7 +99,7 @@ class Solved:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self.job.workers.stop()
+        self.job.close()
 
     def objective_at(self, values: Any) -> float:
         """Return the objective, were the statistics to have these values."""

@@ -18,6 +18,7 @@ from pyomo_sparsegrid.modeling.reader import leaves
 from pyomo_sparsegrid.modeling.symbolic import is_decided
 from pyomo_sparsegrid.quadrature.distributions.catalogue import as_joint, labelled_items
 from pyomo_sparsegrid.quadrature.distributions.fitted import constant
+from pyomo_sparsegrid.quadrature.distributions.freshness import as_it_is_now
 from pyomo_sparsegrid.quadrature.distributions.from_scipy import frozen_arguments, frozen_joint
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.labels import Labels, first_labels, order_like
@@ -77,7 +78,9 @@ def standardised(distribution: Any) -> tuple[Joint, list[Move | None]]:
     standard = {"loc": np.zeros(count), "scale": 1.0}
     if distribution.dist.name == "poisson_binom":
         raise SparseGridError("stats.poisson_binom takes only numbers. Give their values.")
-    return Joint(frozen_joint(distribution.dist, shapes | standard).factors, labels), pairs
+    return Joint(
+        as_it_is_now(frozen_joint(distribution.dist, shapes | standard)).factors, labels
+    ), pairs
 
 
 def _shape(name: str, expression: Any) -> float:

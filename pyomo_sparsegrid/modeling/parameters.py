@@ -14,9 +14,9 @@ from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.dae_integrals import stale_integrals
 from pyomo_sparsegrid.modeling.moving import Move, standardised
 from pyomo_sparsegrid.modeling.scope import Layout, find_all, inside
-from pyomo_sparsegrid.quadrature.distributions.catalogue import labelled_items
+from pyomo_sparsegrid.quadrature.distributions.catalogue import Empirical, labelled_items
 from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint
-from pyomo_sparsegrid.quadrature.labels import matching
+from pyomo_sparsegrid.quadrature.labels import Mixed, matching, places_of
 
 
 class _Group(NamedTuple):
@@ -114,13 +114,8 @@ def _groups(layout: Layout, distribution: Any) -> Iterator[_Group]:
         else []
     )
     if pairs is None or (len(found) == 1 and found[0].is_indexed()):
-        labels = (
-            None
-            if distribution is None or len(found) == 1
-            else standardised(distribution)[0].labels
-        )
-        if labels and all(isinstance(each, str) for each in labels):
-            yield from _groups(layout, {labels: distribution})
+        if len(found) != 1 and (named := _named_by_labels(block, distribution)):
+            yield from _match(block, named, distribution, block.name, copies=False)
             return
         if len(found) != 1:
             names = ", ".join(each.name for each in found) or "none"
@@ -130,14 +125,42 @@ def _groups(layout: Layout, distribution: Any) -> Iterator[_Group]:
             )
         yield from _assign(block, found[0], distribution)
         return
+    tables = [
+        id(value) for _, value in pairs if isinstance(value, Empirical) and value._factor.width > 1
+    ]
     for key, value in pairs:
         items = named_by(block, key)
+        if tables.count(id(value)) > 1 and value._factor.width > sum(map(_width, items)):
+            raise SparseGridError(
+                f"One Empirical is given for {key!r} and for another key, which would make its "
+                'columns independent. Give it once, as in {("east", "west"): Empirical(data)}.'
+            )
         if len(items) == 1 and not isinstance(key, tuple):
             yield from _assign(block, items[0], value)
         else:
             members = [each for item in items for each in _members(block, item)]
             name = str(tuple(map(str, key)) if isinstance(key, tuple) else key)
             yield from _match(block, members, value, name, copies=not isinstance(key, tuple))
+
+
+def _width(item: Any) -> int:
+    return len(item.index_set()) if item.is_indexed() else 1
+
+
+def _named_by_labels(block: Any, distribution: Any) -> list[Any]:
+    """Return the parameters that a distribution's labels name. A table may have other columns."""
+    if isinstance(distribution, Empirical):
+        labels: Any = distribution._all_labels()
+        params = [p for p in block.component_objects(pyo.Param) if p.mutable]
+        members = [p[i] for p in params if p.index_set().isfinite() for i in p.index_set()]
+        members += [each for each in block.component_data_objects(pyo.Var) if each.fixed]
+        places = places_of(labels, [names_of(each, block)[:3] for each in members])
+        if named := sorted((own[0], i) for i, own in enumerate(places) if own):
+            return [members[i] for _, i in named]
+    labels = None if distribution is None else standardised(distribution)[0].labels
+    if not labels or isinstance(labels, Mixed) or not all(isinstance(e, str) for e in labels):
+        return []
+    return [each for item in named_by(block, tuple(labels)) for each in _members(block, item)]
 
 
 def _assign(block: Any, component: Any, distribution: Any) -> Iterator[_Group]:
@@ -189,14 +212,13 @@ def _match(
         yield _Group(members, None, [None] * len(members), [None] * len(members))
         return
     try:
+        names = partial(map, partial(names_of, block=block), members)
+        if isinstance(distribution, Empirical):
+            distribution = distribution._columns_for(list(names()))
         joint, moves = standardised(distribution)
         order = None
         if not (joint.width == len(members) == 1 or joint.labels is None):
-            order = matching(
-                joint.labels,
-                [names_of(each, block) for each in members],
-                "the data and the parameters",
-            )
+            order = matching(joint.labels, list(names()), "the data and the parameters")
     except SparseGridError as error:
         raise type(error)(f"For '{name}': {error}") from None
     labels = joint.column_labels

@@ -90,7 +90,6 @@ class ScenarioSet(Scenarios, Staged):
     deactivated: list[Any] = field(default_factory=list)
     prices: list[float] | None = None  # What one unit of each integral is worth at the solution.
     reported: Any = field(default_factory=ComponentMap)
-    memory: Any = None  # What the direct solver would like to know in its next solve.
 
     def attach(self) -> None:
         for component in self.layout.components:

@@ -1,5 +1,6 @@
 """Match labelled data by its labels. Default and unrelated labels leave it to go by position."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -10,6 +11,21 @@ from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.quadrature.arrays import Array, finite_array
 
 Labels = tuple[Any, ...] | None
+_MOST_LEVELS = 4  # Of a label, in any order. Their permutations grow as a factorial.
+
+
+class Inherited(tuple[Any, ...]):
+    """The labels of a map's inputs, passed to outputs that each follow one input.
+
+    Where they do not all match, the outputs go by position, unless that contradicts them.
+    """
+
+
+class Mixed(Inherited):
+    """The same where the outputs mix the inputs, so the labels cannot reorder them.
+
+    They serve to notice that going by position may not be what the user meant.
+    """
 
 
 def labels_of(values: Any, axis: int = 0) -> Labels:
@@ -27,18 +43,35 @@ def spelling(label: Any) -> str:
     return str(label).replace("\ufeff", "").strip()
 
 
+def _partial_spellings(label: Any) -> set[str]:
+    """Return what else a label of several levels, such as a pivot's ("load", "west"), may mean."""
+    if not isinstance(label, tuple):
+        return set()
+    levels = [each for each in map(spelling, label) if each]
+    found = set()
+    for count in range(1, min(len(levels), _MOST_LEVELS) + 1):
+        for some in itertools.permutations(levels, count):
+            found.add(",".join(some))
+            if count == len(levels) > 1:
+                found.add(f"{some[0]}[{','.join(some[1:])}]")
+    return {each.casefold() for each in found}
+
+
 def places_of(labels: Sequence[Any], names: Sequence[Collection[Any]]) -> list[list[int]]:
     """Return, for each set of `names`, the positions of the labels that are one of them.
 
-    A difference of case counts only where there is an exact match too.
+    An exact match comes first, then one that differs in case, then one by some of a label's levels.
     """
-    exact, loose = defaultdict(list), defaultdict(list)
-    for i, label in enumerate(map(spelling, labels)):
-        exact[label].append(i)
-        loose[label.casefold()].append(i)
+    exact, loose, partial = defaultdict(list), defaultdict(list), defaultdict(list)
+    for i, label in enumerate(labels):
+        exact[spelling(label)].append(i)
+        loose[spelling(label).casefold()].append(i)
+        for each in _partial_spellings(label):
+            partial[each].append(i)
     found = []
     for own in ([spelling(name) for name in each] for each in names):
-        options = [*(exact.get(name) for name in own), *(loose.get(n.casefold()) for n in own)]
+        options = [exact.get(name) for name in own]
+        options += [table.get(name.casefold()) for table in (loose, partial) for name in own]
         found.append(next(filter(None, options), []))
     return found
 
@@ -56,8 +89,17 @@ def matching(labels: Labels, names: Sequence[Sequence[Any]], what: str) -> list[
         return None
     places = places_of(labels, names)
     order = [own[0] for own in places if len(own) == 1]
-    if len(set(order)) == len(names) == len(labels):
+    complete = len(set(order)) == len(names) == len(labels)
+    if complete and not isinstance(labels, Mixed):
         return order
+    if isinstance(labels, Inherited):
+        if any(own and i not in own for i, own in enumerate(places)):
+            raise SparseGridError(
+                f"The order of {what} is in doubt: a map takes the columns "
+                f"{listed(list(map(repr, labels)))}, and its results have no labels. Give Affine "
+                "a DataFrame as its matrix, or return one from Mapped's function."
+            )
+        return None
     if is_default(labels) or not any(places):
         return None
     missing = [repr(each[-1]) for each, own in zip(names, places, strict=True) if not own]
@@ -93,3 +135,13 @@ def first_labels(*options: Labels) -> Labels:
     """Return the first that are not the default ones, or else the first at all."""
     given = [each for each in options if each is not None]
     return next((each for each in given if not is_default(each)), given[0] if given else None)
+
+
+def inherited(labels: Labels, reads: Array) -> Labels:
+    """Return labels for a map's outputs. ``reads[i, j]`` says that output i depends on input j."""
+    if labels is None or is_default(labels) or len(reads) != len(labels):
+        return None
+    one_each = (reads.sum(axis=0) == 1).all() and (reads.sum(axis=1) == 1).all()
+    if one_each and not isinstance(labels, Mixed):
+        return Inherited(labels[j] for j in reads.argmax(axis=1))
+    return Mixed(labels)

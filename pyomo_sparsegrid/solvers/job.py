@@ -8,6 +8,7 @@ from pyomo_sparsegrid.expansion.plan import Planner
 from pyomo_sparsegrid.modeling.outline import Outline
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.solvers.backends.highs import release_threads
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import without_tolerances
 from pyomo_sparsegrid.solvers.backends.pyomo_solver import PyomoSolver
 from pyomo_sparsegrid.solvers.deadline import Deadline
@@ -41,7 +42,7 @@ class Job:
             for i, template in enumerate(outline.templates)
         ]
         self.tee, self.strict = options.tee, False
-        self.resumed = False  # Whether the model holds the solution of nearly the same problem.
+
         self.loaded: Solution | None = None
         self.starts: dict[Variable, float] = {}
         self.checks: dict[Planner, list[Quadrature]] = {}  # The samples that correct a Probability.
@@ -53,7 +54,12 @@ class Job:
         return self
 
     def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stop the workers, and leave HiGHS's threads for its next user to choose."""
         self.workers.stop()
+        release_threads()
 
     @property
     def backend(self) -> dict[str, Any]:

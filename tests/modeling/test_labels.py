@@ -29,6 +29,16 @@ def means(distribution, index=NAMES, **options):
     "make",
     [
         lambda: sg.Empirical(SALES),
+        lambda: sg.Empirical(SALES.to_dict("list")),
+        lambda: sg.Empirical(SALES.assign(day=pd.Timestamp("2030"), rain=[3, None], eggs=[1, 2])),
+        lambda: sg.Empirical(SALES.astype(str).reindex([0, 7, 1])),
+        lambda: sg.Empirical(SALES.reindex([0, 7, 1]), [1, np.nan, 1]),
+        lambda: sg.Empirical(pd.concat({"sold": SALES}, axis=1)),
+        lambda: sg.Empirical(pd.concat({"d": SALES, "price": 0 * SALES}, axis=1).swaplevel(axis=1)),
+        lambda: sg.Affine(sg.Empirical(SALES / 2), 2 * np.eye(2)),
+        lambda: sg.Affine(sg.Empirical(SALES - MEANS), np.eye(2), MEANS[NAMES]),
+        lambda: sg.Mapped(sg.Empirical(np.log(SALES)), np.exp),
+        lambda: sg.Mapped(sg.Empirical(SALES), lambda x: x[:, ::-1]),
         lambda: sg.Empirical(SALES.rename(columns=lambda name: f" {name.title()}")),
         lambda: sg.Empirical(SALES.rename(columns="d[{}]".format)),
         lambda: stats.norm(MEANS, pd.Series({"bread": 0.1, "milk": 5})),
@@ -110,9 +120,22 @@ def test_columns_may_name_several_params():
         (lambda: stats.norm(np.ma.masked_equal([1, 0], 0)), "row 1 is masked"),
         (lambda: sg.Empirical(pd.to_timedelta(["1h", None])), "row 1 is missing .NaT"),
         (lambda: sg.Empirical(pd.Series(pd.to_timedelta(["1h", "2h"]))), "row 0 is a duration"),
-        (lambda: sg.Empirical(SALES.assign(day=pd.Timestamp("2030"))), "column day is a date"),
-        (lambda: sg.Empirical(pd.Series({"a": 1, "b": None}, dtype="Int64")), "row b is missing"),
+        (lambda: sg.Empirical(SALES.assign(milk=pd.Timestamp("2030"))), "column milk is a date"),
+        (lambda: sg.Empirical(SALES.assign(milk=[1, None])), "row 1, column milk is missing"),
         (lambda: sg.Empirical(SALES.assign(milk=["1", "n/a"])), "row 1, column milk is 'n/a'"),
+        (lambda: sg.Empirical(SALES.set_axis(["a", "b"]).T), "Transpose"),
+        (lambda: sg.Affine(sg.Empirical(SALES), [[1, 0.5], [0.5, 1]]), "order.*in doubt"),
+        (lambda: sg.Mapped(sg.Empirical(SALES), lambda x: x.cumsum(axis=1)), "order.*in doubt"),
+        (lambda: sg.Empirical(pd.concat([SALES, SALES.sum().to_frame("Total").T])), "totals"),
+        (lambda: sg.Empirical(pd.concat([SALES.sum().to_frame("Grand total").T, SALES])), "totals"),
+        (lambda: sg.Empirical(pd.concat([SALES, SALES.mean().to_frame("All").T])), "totals"),
+        (
+            lambda: sg.Empirical(
+                pd.concat([SALES, SALES.sum().to_frame().T]).assign(day=["Mon", "Tue", None])
+            ),
+            "totals",
+        ),
+        (lambda: {"d[milk]": (both := sg.Empirical(SALES)), "d[bread]": both}, "Give it once"),
     ],
 )
 def test_bad_data_names_the_place_and_the_cause(make, message):

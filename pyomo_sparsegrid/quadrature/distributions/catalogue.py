@@ -1,7 +1,8 @@
 """The distributions that SciPy lacks."""
 
+import copy
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -12,15 +13,31 @@ import numpy as np
 from scipy import special
 
 from pyomo_sparsegrid.errors import MomentError, SparseGridError
-from pyomo_sparsegrid.quadrature.arrays import Array, finite_array
+from pyomo_sparsegrid.quadrature.arrays import Array, finite_array, real_array
 from pyomo_sparsegrid.quadrature.distributions.correlated import correlated_normal
 from pyomo_sparsegrid.quadrature.distributions.fitted import constant, finite_rows
+from pyomo_sparsegrid.quadrature.distributions.freshness import as_it_is_now
 from pyomo_sparsegrid.quadrature.distributions.from_scipy import scipy_joint
 from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint, Linear, Nonlinear, Scalar
 from pyomo_sparsegrid.quadrature.distributions.kinks import has_kink
 from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite, FromMoments
-from pyomo_sparsegrid.quadrature.labels import Labels, aligned, first_labels, is_default, labels_of
+from pyomo_sparsegrid.quadrature.labels import (
+    Inherited,
+    Labels,
+    Mixed,
+    aligned,
+    first_labels,
+    inherited,
+    is_default,
+    labels_of,
+    matching,
+    order_like,
+    places_of,
+)
+from pyomo_sparsegrid.quadrature.observations import read_observations
 from pyomo_sparsegrid.quadrature.rules.recurrence import gauss_rule
+
+_TRIAL_POINTS = 32  # Enough that a clipped map is seen where it is not flat.
 
 
 class Distribution:
@@ -36,11 +53,14 @@ class Distribution:
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
+    def _as_joint(self) -> Joint:
+        return Joint([self._factor], self._labels, self._name)
+
 
 def as_joint(distribution: Any) -> Joint:
     """Read one distribution, or independent ones: in a list, or by label in a dict or a Series."""
     if isinstance(distribution, Distribution):
-        return Joint([distribution._factor], distribution._labels, distribution._name)
+        return as_it_is_now(distribution._as_joint())
     if isinstance(distribution, Joint):
         return distribution
     if isinstance(distribution, Real):
@@ -52,7 +72,7 @@ def as_joint(distribution: Any) -> Joint:
             tuple(key for key, _ in pairs) if sum(f.width for f in factors) == len(pairs) else None,
         )
     if not isinstance(distribution, list | tuple):
-        return scipy_joint(distribution)
+        return as_it_is_now(scipy_joint(distribution))
     if not distribution:
         raise SparseGridError("The list of distributions is empty. Give at least one.")
     distinct = {id(each): each for each in distribution}
@@ -60,7 +80,9 @@ def as_joint(distribution: Any) -> Joint:
     parts = [read[id(each)] for each in distribution]
     labels = None
     if not all(is_default(part.labels) and part.name is None for part in parts):
-        labels = tuple(label for part in parts for label in part.column_labels)
+        kinds = {type(part.labels) for part in parts}
+        kind: Any = next((each for each in (Mixed, Inherited) if each in kinds), tuple)
+        labels = kind(label for part in parts for label in part.column_labels)
     return Joint([factor for part in parts for factor in part.factors], labels)
 
 
@@ -178,7 +200,8 @@ class Affine(Distribution):
     distribution : distribution or list
         That of X.
     matrix : array or DataFrame
-        One row per parameter, and one column per variable of X.
+        One row per parameter, and one column per variable of X. Under a diagonal matrix without
+        labels, the parameters keep those of X.
     offset : float, array or Series
 
     Examples
@@ -192,7 +215,7 @@ class Affine(Distribution):
     def __init__(self, distribution: Any, matrix: Any, offset: Any = 0.0) -> None:
         inner = as_joint(distribution)
         if np.ndim(matrix) == 2:
-            self._labels = first_labels(labels_of(matrix), labels_of(offset))
+            self._labels = _affine_labels(inner, matrix, offset)
         axes = [self._labels, inner.labels] if np.ndim(matrix) == 2 else [inner.labels]
         matrix = np.atleast_2d(aligned(matrix, axes, "Affine's matrix"))
         offset = aligned(offset, [self._labels], "Affine's offset")
@@ -217,7 +240,8 @@ class Mapped(Distribution):
     distribution : distribution or list
         That of X.
     function : callable
-        It takes one point per row, and returns one row of parameters for each.
+        It takes one point per row, and returns one row of parameters for each. A parameter that
+        depends on one variable of X keeps its label, unless the function returns a DataFrame.
 
     Examples
     --------
@@ -237,7 +261,12 @@ class Mapped(Distribution):
             values = function(inner(typical))
         factor = Nonlinear(inner, function, np.shape(values)[1] if np.ndim(values) > 1 else 1)
         factor(typical)
-        self._factor, self._labels = replace(factor, jumps=has_kink(factor)), labels_of(values, 1)
+        self._factor = replace(factor, jumps=has_kink(factor))
+        self._labels = labels_of(values, 1)
+        if is_default(self._labels) and not is_default(inner.labels):
+            self._labels = inherited(inner.labels, _inputs_read(factor))
+        if factor.width == inner.width == 1:
+            self._name = inner.name
 
 
 class Empirical(Distribution):
@@ -245,8 +274,9 @@ class Empirical(Distribution):
 
     Parameters
     ----------
-    data : array, Series or DataFrame
-        One observation per row. Columns are matched to parameters by their labels.
+    data : array, Series, DataFrame or dict of columns
+        One observation per row. Columns are matched to parameters by their labels. Other columns
+        and empty rows are ignored, numbers may be text, and a row of totals is refused.
     weights : array or Series, optional
         None is negative. They need not sum to one.
 
@@ -257,21 +287,114 @@ class Empirical(Distribution):
     array([0.75, 0.25])
     """
 
+    # Why each column that may be meant as numbers cannot be read, by its label. That is an error
+    # unless the parameters' names pick other columns.
+    _faults: tuple[tuple[Any, str], ...] = ()
+    _annotations: tuple[tuple[Any, str], ...] = ()  # The same for columns of dates or words.
+    _rows: Labels = None  # Kept for a square table, which could have been given transposed.
+
     def __init__(self, data: Any, weights: Any = None) -> None:
-        rows, self._labels = labels_of(data), labels_of(data, 1)
-        self._name = getattr(data, "name", None) if self._labels is None else None
-        data = finite_array(data, "Empirical's data")
-        if data.ndim not in (1, 2):
-            raise SparseGridError("Empirical takes a list of values, or one observation per row.")
-        shares = aligned(
-            np.ones(len(data)) if weights is None else weights, [rows], "Empirical's weights"
-        )
-        if shares.shape != (len(data),) or shares.min() < 0 or not shares.any():
+        given = read_observations(data, "Empirical's data")
+        labels = given.labels or tuple(range(len(given.columns)))
+        columns, readable = [], []
+        for place, label in enumerate(labels):
+            try:
+                columns.append(given.numbers(place, by_cell=True))
+                readable.append(label)
+            except SparseGridError as error:
+                if given.is_annotation(place):
+                    self._annotations += ((label, str(error)),)
+                else:
+                    self._faults += ((label, str(error)),)
+        if not columns or (self._faults and is_default(labels)):
+            raise SparseGridError((self._faults or self._annotations)[0][1])
+        table = np.column_stack(columns)
+        given.refuse_totals(table)
+        if labels_of(data) is not None and labels_of(data, 1) is None:
+            self._name = data.name
+        elif given.labels is not None:
+            self._labels = tuple(readable)
+        if len(table) == len(columns) and not is_default(given.rows):
+            self._rows = given.rows
+        self._factor = finite_rows(table, _shares(weights, given.rows, given.kept))
+
+    def _as_joint(self) -> Joint:
+        for _, fault in self._faults:
+            raise SparseGridError(fault)
+        return super()._as_joint()
+
+    def _all_labels(self) -> list[Any]:
+        return [*(self._labels or ()), *(label for label, _ in self._faults + self._annotations)]
+
+    def _columns_for(self, names: Sequence[Sequence[Any]]) -> "Empirical":
+        """Return only the columns that the parameters with these `names` need, if each has one."""
+        labels, width = self._all_labels(), self._factor.width
+        places = [[]] if is_default(tuple(labels)) else places_of(labels, names)
+        if not any(places) and self._rows and all(places_of(self._rows, names)):
             raise SparseGridError(
-                f"Empirical has {len(data)} observations, and needs as many weights: none "
-                "negative, and not all zero."
+                "The rows of Empirical's data have the parameters' labels, and each row is one "
+                "observation. Transpose the data."
             )
-        self._factor = finite_rows(data.reshape(len(data), -1), shares)
+        for own in places:
+            if len(own) == 1 and own[0] >= width:
+                raise SparseGridError((self._faults + self._annotations)[own[0] - width][1])
+        chosen = sorted({own[0] for own in places if len(own) == 1})
+        if len(chosen) < len(names) or (len(chosen) == width and not self._faults):
+            return self
+        (marginal,), part = self._factor.marginals, copy.copy(self)
+        assert isinstance(marginal, Finite)
+        rows = self._factor(np.array(marginal.values)[:, None])
+        part._factor = finite_rows(rows[:, chosen], np.array(marginal.probabilities))
+        part._labels = tuple(labels[i] for i in chosen)
+        part._faults = part._annotations = ()
+        return part
+
+
+def _shares(weights: Any, rows: Labels, kept: Array) -> Array:
+    """Return the weights of the rows that are `kept`. Those of empty rows may be missing."""
+    if weights is None:
+        return np.ones(kept.sum())
+    own = real_array(weights, "Empirical's weights")
+    if own.shape == kept.shape:
+        own = own[order_like(labels_of(weights), rows, "Empirical's weights")][kept]
+    shares = finite_array(own, "Empirical's weights")
+    if shares.shape != (kept.sum(),) or shares.min() < 0 or not shares.any():
+        raise SparseGridError(
+            f"Empirical has {kept.sum()} observations, and needs as many weights: none "
+            "negative, and not all zero."
+        )
+    return shares
+
+
+def _affine_labels(inner: Joint, matrix: Any, offset: Any) -> Labels:
+    """Return the outputs' labels: the matrix's own, or else its inputs', or else the offset's."""
+    own, shifted = labels_of(matrix), labels_of(offset)
+    if not is_default(own) or np.shape(matrix) != (inner.width, inner.width):
+        return first_labels(own, shifted)
+    passed = inherited(inner.labels, aligned(matrix, [None, inner.labels], "Affine's matrix") != 0)
+    if shifted is None or is_default(shifted):
+        return first_labels(passed, own, shifted)
+    order = matching(passed, [[each] for each in shifted], "Affine's variables and its offset")
+    return shifted if order is None else tuple(shifted[i] for i in np.argsort(order))
+
+
+def _inputs_read(factor: Nonlinear) -> Array:
+    """Return which inputs each output depends on, by changing one input at a time."""
+    shares = np.random.default_rng(0).uniform(0.01, 0.99, (_TRIAL_POINTS, len(factor.marginals)))
+    base = [
+        np.full(len(own), each.frame[0]) if isinstance(each, FromMoments) else each.quantile(own)
+        for each, own in zip(factor.marginals, shares.T, strict=True)
+    ]
+    points = factor.inner(np.column_stack(base))
+    reads = np.zeros((factor.width, factor.inner.width), bool)
+    with np.errstate(all="ignore"):
+        before = np.asarray(factor.function(points.copy()), float).reshape(len(points), -1)
+        for j in range(factor.inner.width):
+            changed = points.copy()
+            changed[:, j] = points[::-1, j]
+            after = np.asarray(factor.function(changed), float).reshape(before.shape)
+            reads[:, j] = (after != before).any(axis=0)
+    return reads
 
 
 def typical_point(joint: Joint) -> Array:

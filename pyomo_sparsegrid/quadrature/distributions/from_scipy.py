@@ -21,6 +21,7 @@ from pyomo_sparsegrid.quadrature.distributions.fitted import (
     multinomial,
     multivariate_t,
 )
+from pyomo_sparsegrid.quadrature.distributions.freshness import OWN
 from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint, Scalar
 from pyomo_sparsegrid.quadrature.distributions.marginals import (
     UNIFORM,
@@ -145,15 +146,16 @@ def _member(family: Any, shapes: list[float], loc: float, scale: float) -> Scala
             standard = finite_scalar(np.asarray(family.xk, float), np.asarray(family.pk))
         else:
             member = family(*shapes)
-            key = (family.name if catalogued else _identity(family), *shapes)
+            key = (family.name, *shapes) if catalogued else _own_key(family, *shapes)
             standard = _discrete(name, low, high, key, member.pmf, member.ppf)
     else:
         member = family(*shapes)
-        key = (family.name, *shapes, low, high) if catalogued else (_identity(family), *shapes)
+        key = (family.name, *shapes, low, high) if catalogued else _own_key(family, *shapes)
         # A histogram has no public way to its bins.
         jumps = tuple(np.asarray(getattr(family, "_hbins", ()), float).tolist())
         density = Density(name, (low, high), member.pdf, member.cdf, member.ppf, member.isf, jumps)
         standard = Scalar(FromDensity(key, density))
+
     return _moved(standard, loc, scale)
 
 
@@ -184,7 +186,7 @@ def _new_style(variable: Any) -> list[Factor]:
         if isinstance(factor, Scalar) and factor.marginal == _NORMAL and not factor.growth:
             return [Scalar(_NORMAL, scale=float(np.exp(factor.offset)), growth=factor.scale)]
     if any(base.__name__ == "DiscreteDistribution" for base in type(variable).__mro__):
-        return [_discrete(name, low, high, _identity(variable), variable.pmf, variable.icdf)]
+        return [_discrete(name, low, high, _own_key(variable), variable.pmf, variable.icdf)]
     # A mixture's parts may be narrow, far apart, or have ends of their own.
     shares = special.ndtr(np.array([-np.inf, -8, -6, -4, -2, 0, 2, 4, 6, 8, np.inf]))
     marks = np.ravel([part.icdf(shares) for part in getattr(variable, "components", ())])
@@ -192,7 +194,7 @@ def _new_style(variable: Any) -> list[Factor]:
     density = Density(
         name, (float(low), float(high)), *functions, tuple(marks[np.isfinite(marks)].tolist())
     )
-    return [Scalar(FromDensity(_identity(variable), density))]
+    return [Scalar(FromDensity(_own_key(variable), density))]
 
 
 def _moved(scalar: Scalar, loc: float, scale: float) -> Scalar:
@@ -206,9 +208,10 @@ def _discrete(name: str, low: float, high: float, key: Hashable, pmf: Any, quant
     return finite_scalar(values, pmf(values))
 
 
-def _identity(distribution: Any) -> Hashable:
-    """Return a key that only equal distributions share."""
+def _own_key(distribution: Any, *shapes: float) -> Hashable:
+    """Return the key of a distribution whose code is not known. `as_it_is_now` completes it."""
     try:
-        return distribution.__class__, pickle.dumps(distribution)
+        identity = distribution.__class__, pickle.dumps(distribution)
     except (pickle.PicklingError, AttributeError, TypeError):
-        return distribution
+        identity = distribution
+    return OWN, identity, shapes, None

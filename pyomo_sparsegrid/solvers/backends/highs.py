@@ -1,5 +1,6 @@
 """Run HiGHS on arrays."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -61,15 +62,34 @@ def load_program(
     highs.passModel(*sizes, rowwise, minimise, 0.0, *arrays, *indices, matrix.data, kinds)
 
 
+def release_threads() -> None:
+    """End HiGHS's pool of threads, which the next run starts again.
+
+    All users of HiGHS in a thread share one pool, whose size the first one fixes. A run that asks
+    for another size fails, and a fork that inherits the pool waits for threads that it lacks.
+    """
+    highspy.Highs.resetGlobalScheduler(True)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=release_threads)
+
+
+def _run(highs: Any) -> None:
+    if highs.run() == highspy.HighsStatus.kError and highs.getOptionValue("threads")[1]:
+        release_threads()
+        highs.run()
+
+
 def run_highs(highs: Any) -> Any:
     """Solve, and return Pyomo's termination condition. Presolve may not say which failure it is."""
-    highs.run()
+    _run(highs)
     if highs.getModelStatus() not in (Status.kOptimal, Status.kTimeLimit, Status.kInterrupt):
         _, presolve = highs.getOptionValue("presolve")
         if highs.getModelStatus() != Status.kInfeasible or presolve != "off":
             highs.clearSolver()
             highs.setOptionValue("presolve", "off")
-            highs.run()
+            _run(highs)
             highs.setOptionValue("presolve", presolve)
     return _CONDITIONS.get(highs.getModelStatus(), TerminationCondition.internalSolverError)
 

@@ -28,6 +28,7 @@ from pyomo_sparsegrid.solvers.backends.executable_ipopt import (
     timed_out,
     with_options_file,
 )
+from pyomo_sparsegrid.solvers.backends.highs import release_threads
 from pyomo_sparsegrid.solvers.backends.integers import integer_in_use, refuse_integers
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import accurate_options, without_tolerances
 from pyomo_sparsegrid.solvers.backends.outcome import Answer, first_success
@@ -98,6 +99,7 @@ class PyomoSolver:
             for suffix in list(model.component_objects(pyo.Suffix, descend_into=False)):
                 if suffix.local_name in ("dual", "rc", "slack"):
                     model.del_component(suffix)
+        release_threads()
         try:
             return first_success(
                 attempts, lambda each: self._once(model, replace(call, options=each))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +16,6 @@ from pyomo_sparsegrid.quadrature.grids.tensor import tensor_grid
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.quadrature.samplers.sampling import stratified_points
 from pyomo_sparsegrid.solvers.refinement.index_search import IndexSearch, OutOfRoomError
-from pyomo_sparsegrid.solvers.refinement.memory import Memory, present_values
 from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError, Probe
 
 _YARDSTICK_NODES = 50_000
@@ -69,29 +67,20 @@ class BlockRefiner:
         self._ended: OutOfRoomError | None = None
         self._measured: Probe | None = None
         self._costs: tuple[Probe, Array] | None = None
-        self.memory: Memory | None = None
-        self._present = present_values(planner, self._sample) if self._adaptive else None
-        earlier = getattr(planner.original.components[0]._scenario_set, "memory", None)
-        if self._present and earlier and earlier.suits(self._present):
-            self._search.resume(earlier.search)
-            self.grid, self.memory = self._search.grid(), earlier
 
     def estimate(self, probe: Probe, target: float) -> float:
         """Return the error of `grid` at the probe's solution. Below `target`, it is checked."""
         search, gap, probe.target = self._search, 0.0, target
         if len(probe.template.symbolic.sides[0]):  # One that switches rules out the grid.
             self._sample_costs(probe)
-        earlier, self.memory = self.memory if self._measured is None else None, None
-        if earlier and earlier.is_near(probe.point) and search.spot_check(probe, target):
-            self.memory = earlier
-        elif self._measured is None or not probe.near(self._measured):
+        if self._measured is None or not probe.near(self._measured):
             search.measure(probe)
             self._measured = probe if len(probe.point) else None
         while True:
             if not self._adaptive:
                 self._grow(probe, target / 4, math.inf)
                 gap = 1.2 * probe.compare(self.grid, search.grid())
-            if search.estimate + gap > target or search.anchored or self.memory:
+            if search.estimate + gap > target or search.anchored:
                 break
             search.check(probe)
             failed = search.estimate + gap > target
@@ -100,8 +89,7 @@ class BlockRefiner:
                 break
         if search.estimate + gap <= target:
             self._compare_with_samples(probe, self._sample_costs(probe), target)
-            if self._present and not self.memory:
-                self.memory = replace(self._present, search=search.state(), point=probe.point)
+
         return search.estimate + gap
 
     def advance(self, probe: Probe, target: float) -> None:

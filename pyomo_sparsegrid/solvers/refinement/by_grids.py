@@ -94,7 +94,7 @@ def _by_levels(attempts: Attempts) -> Iterator[Attempt]:
 def _adaptively(attempts: Attempts) -> Iterator[Attempt]:
     apart, late = attempts.route.strategy.apart, attempts.job.deadline.late
     refiners = [BlockRefiner(planner, apart, late) for planner in attempts.open]
-    attempts.job.resumed = all(refiner.memory for refiner in refiners)
+
     trend: list[tuple[int, float]] = []
     grids: list[Quadrature] = []
     while True:
@@ -107,7 +107,7 @@ def _adaptively(attempts: Attempts) -> Iterator[Attempt]:
         if len(probes) < len(refiners):
             raise NotSmoothError("integers leave its statistics without prices")
         estimates = [r.estimate(probe, target) for r, probe in zip(refiners, probes, strict=True)]
-        solution.memories = {each.planner.template: each.memory for each in refiners}
+
         yield _with_rare_events(attempts, attempts.attempt(solution, sum(estimates)))
         if max(estimates) <= target:
             raise OutOfRoomError(SOLVER_LIMIT)

@@ -1,9 +1,7 @@
 """Grow one block's grid where it matters, and check the result away from the centre."""
 
-import copy
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
@@ -20,16 +18,6 @@ SOLVER_LIMIT = "the solver's tolerances, or the barrier, allow no more"
 _NODES_AT_ONCE = 400_000
 _CHEAP = 40_000  # Nodes times variables. So much work is never worth saving.
 _FEWEST_SAMPLED = 12
-_STATE = [
-    "accepted",
-    "effects",
-    "dead_ends",
-    "anchored",
-    "_unopened",
-    "_stand_ins",
-    "_nodes",
-    "_neighbours",
-]
 
 
 class OutOfRoomError(Exception):
@@ -60,26 +48,6 @@ class IndexSearch:
         self.anchored = self.misleading = False
         self._neighbours: dict[Index, set[int]] = {(): set()}
         self._checks = 0
-
-    def state(self) -> dict[str, Any]:
-        """Return a copy of all that the search has found."""
-        return {name: _copied(getattr(self, name)) for name in _STATE}
-
-    def resume(self, state: Mapping[str, Any]) -> None:
-        vars(self).update({name: _copied(each) for name, each in state.items()})
-
-    def spot_check(self, probe: Probe, target: float) -> bool:
-        """Measure the axes and some other candidates. Scale the rest, unless those have grown."""
-        indices, old = list(self.effects), np.array(list(self.effects.values()))
-        chances = _chances(old, self.differences.sizes(indices), self._nodes / 4)
-        chances[[len(index) == 1 for index in indices]] = 1
-        drawn = self._draw(chances)
-        new = np.array(self._effects(probe, [indices[i] for i in drawn], self.anchored))
-        growth = max(new.sum() / (old[drawn].sum() + 1e-300), 1) if new.sum() > target / 100 else 1
-        if (new > 3 * old[drawn] + target / 100).any() or growth * self.estimate > target:
-            return False
-        self.effects = {index: growth * each for index, each in self.effects.items()}
-        return True
 
     @property
     def estimate(self) -> float:
@@ -279,12 +247,6 @@ class IndexSearch:
                 # The deep rules reach far into the tails, where a sound model may not be defined.
                 effects.append(self._at(probe, indices, anchors[i : i + 1]))
         return np.asarray(np.mean(effects, axis=0))
-
-
-def _copied(value: Any) -> Any:
-    return (
-        {key: copy.copy(each) for key, each in value.items()} if isinstance(value, dict) else value
-    )
 
 
 def _anchors(work: float) -> int:

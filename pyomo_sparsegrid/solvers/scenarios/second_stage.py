@@ -1,5 +1,6 @@
 """What a block's scenarios do once the first stage is fixed. Engines are called from here."""
 
+import copy
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -61,7 +62,8 @@ class SecondStage:
     @cached_property
     def newton(self) -> NewtonEngine:
         symbolic, decisions = self.symbolic, self.decisions
-        return symbolic.memo(("newton", decisions), lambda: NewtonEngine(symbolic, decisions))
+        compiled = symbolic.memo(("newton", decisions), lambda: NewtonEngine(symbolic, decisions))
+        return copy.copy(compiled)  # Pivots depend on this solve's numbers, so it has its own.
 
     def start_from(self, values: Mapping[Variable, Any]) -> None:
         """Take `values` for the variables at the typical node."""

@@ -30,7 +30,6 @@ class Solution:
     resistance: dict[int, float] = field(default_factory=dict)
     suspects: dict[Template, list[int]] = field(default_factory=dict)
     reported: Any = field(default_factory=ComponentMap)  # Probabilities, with their errors.
-    memories: dict[Template, Any] = field(default_factory=dict)
 
     @property
     def scenarios(self) -> int:
@@ -60,7 +59,7 @@ class Solution:
         for i, plan in enumerate(self.plans):
             scenarios = self._scenario_set(plan)
             scenarios.prices = None if self.prices is None else self.prices[i]
-            scenarios.reported, scenarios.memory = self.reported, self.memories.get(plan.template)
+            scenarios.reported = self.reported
             scenarios.attach()
 
     def _scenario_set(self, plan: Plan) -> ScenarioSet:

@@ -21,7 +21,6 @@ from multiprocessing.connection import wait
 from queue import SimpleQueue
 from typing import Any
 
-import highspy
 import loky.backend
 from threadpoolctl import threadpool_limits
 
@@ -42,7 +41,7 @@ def _serve(pipe: Any, engines: dict[int, Any], inherited: list[Any]) -> None:
     for other in inherited:  # So that the caller's death closes the pipe.
         other.close()
     gc.freeze()  # A collection would make a fork copy the caller's memory.
-    highspy.Highs.resetGlobalScheduler(False)  # A fork has none of HiGHS's threads.
+
     keep_freed_memory()
     received, answers, result = SimpleQueue[bytes](), SimpleQueue[bytes](), None
     for ends in ((pipe.recv_bytes, received.put), (answers.get, pipe.send_bytes)):

@@ -65,9 +65,7 @@ class SmallMaster(Strategy):
         job, models = self.job, self._models
         coarse = [models[p.template].coarse(p) if p.template in models else p for p in plans]
         start = job.loaded
-        if start is None and job.resumed:
-            with suppress(UnsuitedError):
-                return _Descent(job, models, plans, coarse, None).run()
+
         if start is None:
             try:
                 start = _Descent(job, models, coarse, coarse, self._at_the_mean(plans)).run()
