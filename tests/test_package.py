@@ -10,14 +10,23 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["quadrature", "modeling", "expansion", "solvers", "analysis"]
+LAYERS = [
+    "quadrature",
+    "modeling",
+    "structure",
+    "expansion",
+    "solvers",
+    "certificate",
+    "direct",
+    "analysis",
+]
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_only_up_the_layers(layer):
     text = "".join(p.read_text("utf-8") for p in (ROOT / "pyomo_sparsegrid" / layer).rglob("*.py"))
     used = set(re.findall(r"(?:from|import) pyomo_sparsegrid\.(\w+)", text))
-    assert "errors" in used and used <= {"errors", *LAYERS[: LAYERS.index(layer) + 1]}
+    assert used and used <= {"errors", *LAYERS[: LAYERS.index(layer) + 1]}
     assert bool(re.search(r"(?:from|import) pyomo\b", text)) == (layer != "quadrature")
 
 

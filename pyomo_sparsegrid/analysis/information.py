@@ -53,9 +53,8 @@ def value_of_stochastic_solution(
         quadratures = [each.quadrature for each in solved.scenarios]
         nominal = solved.solve([mean_scenario(each) for each in quadratures])
         _required(nominal.answer, "the model with every parameter at its mean").load(solved.model)
-        return max(
-            solved.sense * (_with_first_stage_fixed(solved, quadratures) - solved.objective), 0.0
-        )
+        loss = solved.sense * (_with_first_stage_fixed(solved, quadratures) - solved.objective)
+        return max(loss * solved.copy.objective.size, 0.0)
 
 
 @with_newsvendor
@@ -120,7 +119,9 @@ def value_of_perfect_information(
     for case, weight in zip(cases, weights, strict=True):
         alone = [part_of(each, np.array([k])) for each, k in zip(quadratures, case, strict=True)]
         wait_and_see += weight * _required(solved.solve(alone).answer, "a scenario alone").objective
-    return max(float(solved.sense * (here_and_now - wait_and_see)), 0.0)
+    return max(
+        float(solved.sense * (here_and_now - wait_and_see) * solved.copy.objective.size), 0.0
+    )
 
 
 def _with_first_stage_fixed(solved: Solved, quadratures: Sequence[Quadrature]) -> float:

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 from scipy import stats
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.held_out import observations, standard_values
 from pyomo_sparsegrid.analysis.paths import Paths
 from pyomo_sparsegrid.analysis.solved import Solved, statistics_of
-from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.errors import SparseGridError, listed
+from pyomo_sparsegrid.modeling.directions import read_over
+from pyomo_sparsegrid.modeling.linear_forms import Compactor
+from pyomo_sparsegrid.modeling.outline import Outline
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
 from pyomo_sparsegrid.modeling.scope import find, inside
@@ -26,7 +29,7 @@ from pyomo_sparsegrid.quadrature.nodes import require_count, require_room
 from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely
 from pyomo_sparsegrid.quadrature.samplers.sampling import sampled
 from pyomo_sparsegrid.solvers.outcomes import Outcomes
-from pyomo_sparsegrid.solvers.scenarios.readout import Values, bound_rows
+from pyomo_sparsegrid.solvers.scenarios.readout import ACTIVE, Values, bound_rows
 
 _REPLICATES = 16
 _GROUPS = 200
@@ -39,7 +42,9 @@ class Validation:
     `objective` lies in `interval` with probability `confidence`. It and `statistics` are over the
     feasible scenarios. `violations` has the share of scenarios that break each constraint or
     bound, and `infeasible` the share, by block, with no recourse or no state. With `mean_cost`,
-    the model has risk measures in several stages, and `objective` is the mean cost of the paths.
+    `objective` is the mean cost of the paths and not what was optimised, since the statistics named
+    in `taken_as_means` cannot be read off a path. `solved_objective` is NaN for a plan that the
+    last solve did not give.
     """
 
     objective: float
@@ -51,15 +56,21 @@ class Validation:
     violations: Mapping[str, float]
     infeasible: Mapping[str, float]
     mean_cost: bool = False
+    taken_as_means: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         partial = ", feasible ones only" if any(self.infeasible.values()) else ""
         partial += ", as a mean cost without the risk measures" * self.mean_cost
-        lines = [
-            f"objective as solved: {self.solved_objective:.8g}",
+        lines = [f"objective as solved: {self.solved_objective:.8g}"] * math.isfinite(
+            self.solved_objective
+        )
+        lines += [
             f"on {self.size:,} fresh scenarios{partial}: {self.objective:.8g}",
             "{:g}% interval: [{:.8g}, {:.8g}]".format(100 * self.confidence, *self.interval),
         ]
+        if self.taken_as_means:
+            names = listed([f"'{name}'" for name in self.taken_as_means])
+            lines.append(f"this is not what was optimised: a mean stands in for {names}")
         lines += [f"{name} is infeasible in {p:.2%}" for name, p in self.infeasible.items() if p]
         broken = sorted((pair for pair in self.violations.items() if pair[1]), key=lambda p: -p[1])
         lines += [f"{name} is violated in {share:.2%}" for name, share in broken[:20]]
@@ -87,7 +98,7 @@ def validate(
     Parameters
     ----------
     model : ConcreteModel
-        A solved model.
+        A solved model, or one whose first-stage variables you have fixed or loaded.
     size : int
         The number of scenarios: 16 scrambled Sobol samples, whose spread gives the interval.
     confidence : float
@@ -117,7 +128,8 @@ def validate(
     each = -(-counting_number(size, "size", least=2 * _REPLICATES) // _REPLICATES)
     if not 0 < confidence < 1:
         raise SparseGridError(f"confidence is {confidence}. Give a number in (0, 1), like 0.95.")
-    with Solved(model, seed=seed, solver=solver, workers=workers, executor=executor) as solved:
+    options = {"seed": seed, "solver": solver, "workers": workers, "executor": executor}
+    with Solved(model, True, data, **options) as solved:
         tables = _tables(solved, data, [(each, i) for i in range(_REPLICATES)])
         trial = (_along_paths if solved.outline.is_tree else _by_blocks)(
             solved, tables, data is not None
@@ -195,31 +207,64 @@ def _validation(solved: Solved, trial: _Trial, confidence: float, independent: b
     count = _REPLICATES if independent else min(size, _GROUPS)
     owners = np.arange(size) * count // size
     groups = [owners >= 0, *((owners == i) == independent for i in range(count))]
-    later = (
-        c for template in solved.outline.stages for each in template.later for c in each.components
-    )
-    mean_cost = any(not isinstance(each, Expectation) for each in later)
+    left_out = _not_along_paths(solved.outline)
+    mean_cost = bool(left_out)
+
     pairs = list(zip(solved.statistics, trial.integrands, strict=True))
     columns = np.array(
         [[_summary(None if mean_cost else s, v[group]) for s, v in pairs] for group in groups]
     )
-    objective, *others = (solved.objective_at(column) for column in columns)
+    unit = solved.copy.objective
+    objective, *others = (unit.original(solved.objective_at(column)) for column in columns)
+
     half = math.inf
     if count > 1:
         spread = np.std(others, ddof=1) / math.sqrt(count) * (1 if independent else count - 1)
         half = float(stats.t.ppf((1 + confidence) / 2, count - 1) * spread)
-    names = [statistic.name for statistic in solved.statistics]
+    triples = zip(solved.statistics, solved.copy.units, columns[0].tolist(), strict=True)
+    statistics = {statistic.name: own.original(value) for statistic, own, value in triples}
     return Validation(
         objective,
         (objective - half, objective + half),
         confidence,
-        solved.objective,
+        unit.original(solved.objective) if solved.copy.solved else math.nan,
         size,
-        MappingProxyType(dict(zip(names, columns[0].tolist(), strict=True))),
-        MappingProxyType(trial.violations),
+        MappingProxyType(statistics),
+        MappingProxyType(trial.violations | _broken_by_the_plan(solved)),
         MappingProxyType(trial.infeasible),
         mean_cost,
+        left_out,
     )
+
+
+def _not_along_paths(outline: Outline) -> tuple[str, ...]:
+    """Name the statistics of a tree whose value is not the mean of their integrand over the paths.
+
+    A path shows one outcome of a later statistic, and not its value. Only a mean of a linear
+    function of it comes out the same.
+    """
+    names = []
+    for template in outline.stages if outline.is_tree else ():
+        later = [each for stage in template.later for each in stage.statistics]
+        for statistic in (each for each in template.statistics if outline.uses(each)):
+            integrand = read_over(later, statistic.integrand)
+            is_mean = isinstance(statistic.parent_component(), Expectation)
+            if (
+                not is_mean and (integrand.reads or template.scope.outer is not None)
+            ) or Compactor().coefficients(integrand) is None:
+                names.append(statistic.name)
+    return tuple(names)
+
+
+def _broken_by_the_plan(solved: Solved) -> dict[str, float]:
+    """A plan from elsewhere may break the first stage's own constraints."""
+    broken = {}
+    for each in () if solved.copy.solved else solved.outline.constraints:
+        if not any(isinstance(item, Statistic) for item in leaves(each.expr)):
+            body = pyo.value(each.body)
+            if min(each.lslack(), each.uslack()) < -ACTIVE * max(1, abs(body)):
+                broken[each.name] = 1.0
+    return broken
 
 
 def _summary(statistic: Any, values: Array) -> float:
@@ -279,13 +324,10 @@ def sample_outcome(
     array([ 0., 40.])
     """
     statistic, expr = outcome_of(subject, expr)
-    with Solved(
-        statistic.model(), seed=seed, solver=solver, workers=workers, executor=executor
-    ) as solved:
-        block, expr = (
-            solved.memo[id(statistic.parent_component().block)],
-            deepcopy(expr, solved.memo),
-        )
+    options = {"seed": seed, "solver": solver, "workers": workers, "executor": executor}
+    with Solved(statistic.model(), True, data, **options) as solved:
+        block, expr = map(solved.copy.translate, (statistic.parent_component().block, expr))
+
         number = [each.block is block for each in solved.outline.stages].index(True)
         samples = [(counting_number(size, "size"),)]
         if solved.outline.is_tree:

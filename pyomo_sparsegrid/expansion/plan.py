@@ -28,7 +28,7 @@ from pyomo_sparsegrid.modeling.staged import Staged
 from pyomo_sparsegrid.modeling.statistics import Probability
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.distributions.catalogue import typical_point
+from pyomo_sparsegrid.quadrature.distributions.catalogue import spread_points, typical_point
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.distributions.marginals import Countable
 from pyomo_sparsegrid.quadrature.grids.positive import positive_rule
@@ -149,7 +149,7 @@ class Planner(Staged):
     @cached_property
     def typical(self) -> Array:
         """The values of the path's parameters somewhere near the middle."""
-        own = self._own if self.config.quadrature is None else self._given()
+        own = self._own if self.config.quadrature is None else _given(self.template, self.config)
         earlier = () if self.outer is None else self.outer.typical
         if own is None or self.template.joint is not None:
             return np.append(earlier, typical_point(self.joint))
@@ -245,36 +245,12 @@ class Planner(Staged):
             quadrature = stored(store_of(quadrature).take(kept), weights[kept], *labels)
         return quadrature
 
-    def _given(self) -> Quadrature:
-        """Return the user's quadrature, with its columns in the parameters' order."""
-        own, layout = self.config.quadrature, self.template.scope.layout
-        assert own is not None
-        if layout.moves:
-            raise SparseGridError(
-                f"A distribution of {self.name} moves with the model, and the quadrature's nodes "
-                "do not. Name the parameter with the distribution None, or leave the quadrature "
-                "out."
-            )
-        if own.dimension != len(layout.parameters):
-            raise SparseGridError(
-                f"The quadrature has {own.dimension} columns, and {self.name} has "
-                f"{len(self.template.parameters)} random parameters. Give one column for each, in "
-                "the order in which the distribution names them."
-            )
-        names = [names_of(each, layout.block) for each in layout.parameters]
-        order = matching(
-            column_labels(own), names, f"the quadrature and the parameters of {self.name}"
-        )
-        if order is None or order == sorted(order):
-            return own
-        return stored(Table(own.nodes[:, order]), own.weights, own.method, own.level)
-
     def _from_options(self) -> Quadrature:
         config, method = self.config, self.config.method
         if config.quadrature is not None:
             self._ignore("a quadrature is given", "level", "method", "rule", "size")
             require_count(len(config.quadrature), self.limit, "The quadrature")
-            return self._given()
+            return _given(self.template, self.config)
         sized = method == "auto" and config.size and config.level is None
         if method in SAMPLERS or (sized and not self._fewer_outcomes(config.size)):
             self._ignore("the scenarios are sampled", "level", "rule")
@@ -360,6 +336,57 @@ class Planner(Staged):
         for name in names:
             if getattr(self.config, name) not in (None, "auto"):
                 logger.warning("Option %s has no effect on %s, since %s.", name, self.name, why)
+
+
+def _given(template: Template, config: ScenarioOptions) -> Quadrature:
+    """Return the user's quadrature, with its columns in the parameters' order."""
+    own, layout = config.quadrature, template.scope.layout
+    assert own is not None
+    name = f"block '{template.block.name}'"
+    if layout.moves:
+        raise SparseGridError(
+            f"A distribution of {name} moves with the model, and the quadrature's nodes "
+            "do not. Name the parameter with the distribution None, or leave the quadrature "
+            "out."
+        )
+    if own.dimension != len(layout.parameters):
+        raise SparseGridError(
+            f"The quadrature has {own.dimension} columns, and {name} has "
+            f"{len(template.parameters)} random parameters. Give one column for each, in "
+            "the order in which the distribution names them."
+        )
+    names = [names_of(each, layout.block) for each in layout.parameters]
+    order = matching(column_labels(own), names, f"the quadrature and the parameters of {name}")
+    if order is None or order == sorted(order):
+        return own
+    return stored(Table(own.nodes[:, order]), own.weights, own.method, own.level)
+
+
+def ordinary_nodes(
+    outline: Outline, config: ScenarioOptions, own: Sequence[Quadrature] = ()
+) -> dict[Template, Array]:
+    """Return values of each path's parameters that have their usual sizes, even around zero.
+
+    `own` has each stage's rule, if the model is solved already.
+    """
+    rules, found = dict(zip(outline.stages, own, strict=False)), dict[Template, Array]()
+    waiting = [(template, np.zeros(0), 0) for template in outline.templates]
+    for template, earlier, depth in waiting:
+        options = config.for_stage(depth)
+        rule = rules.get(template) if options.quadrature is None else _given(template, options)
+        if rule is not None:
+            table = store_of(rule).dense(slice(None, None, 1 + len(rule) // 64))
+            middle = np.median(table, axis=0)
+        elif template.joint is not None:
+            table, middle = spread_points(template.joint), typical_point(template.joint)
+        else:  # The planner will say that a distribution is missing.
+            middle = (table := np.ones((1, len(template.parameters))))[0]
+        farthest = table[abs(table).argmax(axis=0), np.arange(table.shape[1])]
+        # The middle of a deviation, or of a rare outage, says nothing of its size.
+        values = np.where(16 * abs(middle) > abs(farthest), middle, farthest / 3)
+        found[template] = np.append(earlier, values)
+        waiting += [(each, found[template], depth + 1) for each in template.later]
+    return found
 
 
 def _depth(template: Template) -> int:

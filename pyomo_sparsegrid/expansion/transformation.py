@@ -8,6 +8,7 @@ from pyomo.core.base import Transformation, TransformationFactory
 from pyomo_sparsegrid.expansion.expander import expand
 from pyomo_sparsegrid.expansion.options import ScenarioOptions, scenario_options
 from pyomo_sparsegrid.expansion.plan import Planner, targeted
+from pyomo_sparsegrid.expansion.small_weights import warn_of_small_coefficients
 from pyomo_sparsegrid.modeling.open_decisions import warn_of_unsettled
 from pyomo_sparsegrid.modeling.outline import read_outline, statistic_components
 from pyomo_sparsegrid.modeling.parameters import undo_on_error
@@ -52,6 +53,7 @@ class ExpandTransformation(Transformation):
                 for chance in plan.template.chances:
                     chance.start(plan.quadrature, {})
                 for stage, own in zip(planner.stages(), plan.stages(), strict=True):
+                    warn_of_small_coefficients(outline, own)
                     if stage.freedom and stage.decisions:
                         warn_of_unsettled(
                             outline, own.template, stage.decisions, own.quadrature.weights

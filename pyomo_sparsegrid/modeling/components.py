@@ -1,6 +1,6 @@
 """What the statistics share: a Pyomo Expression that summarises a block's scenarios."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -58,6 +58,15 @@ class StatisticData(Statistic):
         super().set_value(expr)
         self._integrand = self.arg(0)
         self._set_body(Placeholder(self))
+
+    @property
+    def arguments(self) -> list[Any]:
+        """The expressions that the user gave."""
+        return [self.integrand]
+
+    def _restate(self, rewrite: Callable[[Any], Any], integrand: Any, size: float) -> None:
+        """Take `integrand` in new variables, and scaled so that the value is divided by `size`."""
+        self.set_value(rewrite(integrand) * size ** (-1 / self.parent_component()._power))
 
     def _set_body(self, body: Any) -> None:
         super().set_value(body)
@@ -164,7 +173,9 @@ class StatisticComponent(pyo.Expression):
     _ComponentDataClass = StatisticData
     _scalar_class: type
     _bounds_only = False  # Whether the expanded body only bounds the value, until it is pressed.
-    _power = 1
+    _power = 1  # Of the integrand's unit, in the statistic's.
+    _has_helpers = True  # Whether its algebraic form adds variables.
+    _on_construction: Callable[[Any], None]  # Set by `stored_solutions`, which needs all of this.
     label = ""
 
     def __new__(cls, *index_sets: Any, **kwargs: Any) -> Any:
@@ -277,6 +288,7 @@ class StatisticComponent(pyo.Expression):
         if not self.is_constructed():
             super().construct(data)
             self._add_guard()
+            self._on_construction(self.model())
 
     def _add_guard(self) -> None:
         """Stop solvers even if no objective or constraint uses this statistic.

@@ -4,7 +4,7 @@ The rule is built for the standard variable, and ``location + scale * variable``
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -121,4 +121,33 @@ def copied(distribution: Any, memo: dict[Any, Any]) -> Any:
         return copy.deepcopy(distribution, memo)
     twin = copy.copy(distribution)
     twin.args, twin.kwds = copy.deepcopy((distribution.args, distribution.kwds), memo)
+    return twin
+
+
+def with_arguments(distribution: Any, rewrite: Callable[[Any], Any]) -> Any:
+    """Return a `distribution` argument with `rewrite` applied to each Pyomo expression in it."""
+
+    def argument(value: Any) -> Any:
+        if not _is_pyomo(value):
+            return value
+        entries, labels = _entries(value)
+        entries = [rewrite(each) for each in entries]
+        if labels is not None:
+            return dict(zip(labels, entries, strict=True))
+        return entries if isinstance(value, list | tuple | np.ndarray) else entries[0]
+
+    if not _moves(distribution):
+        return distribution
+    if isinstance(distribution, Mapping):
+        pairs = distribution.items()
+        return ComponentMap([(key, with_arguments(each, rewrite)) for key, each in pairs])
+    if labelled_items(distribution) is not None:
+        return distribution.map(lambda each: with_arguments(each, rewrite))
+    if isinstance(distribution, list | tuple):
+        return [with_arguments(each, rewrite) for each in distribution]
+    if frozen_arguments(distribution) is None:
+        return argument(distribution)
+    twin = copy.copy(distribution)
+    twin.args = tuple(map(argument, distribution.args))
+    twin.kwds = {name: argument(each) for name, each in distribution.kwds.items()}
     return twin

@@ -60,7 +60,7 @@ def _warn_in_tree(
         logger.warning(
             "A solver may leave any feasible value in %s at nodes outside a CVaR's tail, or with a "
             "tiny probability. The first stage and the objective are not affected. To settle them, "
-            "give a CVaR's stage an Expectation too, with a small weight.",
+            "solve with SolverFactory('sparsegrid'), or give a CVaR's stage an Expectation too.",
             listed([f"'{each.name}'" for each in decisions]),
         )
 
@@ -80,7 +80,7 @@ def warn_of_open_decisions(
 def warn_of_unsettled(
     outline: Outline, template: Template, decisions: Sequence[Variable], weights: Array
 ) -> None:
-    """With two stages, the direct solver settles these cases after its solve. Others do not."""
+    """The direct solver settles these cases after its solve. Other solvers do not."""
     if outline.is_tree:
         _warn_in_tree(outline, template, decisions, weights)
         return

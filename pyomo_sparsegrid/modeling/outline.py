@@ -1,7 +1,7 @@
 """The whole model: its templates, and how the first stage uses their statistics."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,8 @@ from pyomo_sparsegrid.modeling.hidden import Guard
 from pyomo_sparsegrid.modeling.linear_forms import Coefficients, Compactor
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
-from pyomo_sparsegrid.modeling.scope import Layout, Variable, enclosing, inside
+from pyomo_sparsegrid.modeling.scope import Layout, Row, Variable, enclosing, inside
+from pyomo_sparsegrid.modeling.staged import MAX_STAGES, too_deep
 from pyomo_sparsegrid.modeling.statistics import CVaR, Probability, Variance
 from pyomo_sparsegrid.modeling.symbolic import Symbolic, is_decided
 from pyomo_sparsegrid.modeling.template import Template, is_active, read_template
@@ -109,27 +110,31 @@ class Outline:
         return [i for i, each in enumerate(template.integrals) if self.uses(each.statistic)]
 
     @cached_property
-    def _symbolic(self) -> Symbolic:
-        parts = [each.expr for each in self.objectives]
-        parts += [each.to_bounded_expression()[1] for each in self.constraints]
-        return Symbolic([], [], [Node("shared", value=each) for each in parts])
+    def symbolic(self) -> Symbolic:
+        """The first stage: its constraints as rows, and its objective as the output."""
+        rows = [_first_stage_row(each) for each in self.constraints]
+        return Symbolic([], rows, [Node("shared", value=each.expr) for each in self.objectives])
 
     @property
     def linear_first_stage(self) -> bool:
         """Whether it is linear in its variables and in the statistics."""
-        return self._symbolic.linear(True)
+        return self.symbolic.linear(True)
 
     @cached_property
     def externals(self) -> list[str]:
         """The external functions that are applied to variables."""
-        parts = [self._symbolic, *(template.symbolic for template in self.stages)]
+        parts = [self.symbolic, *(template.symbolic for template in self.stages)]
         return [name for part in parts for name in part.externals]
 
     @cached_property
     def integer_first_stage(self) -> bool:
-        parts = [self._symbolic, *(template.symbolic for template in self.stages)]
+        parts = [self.symbolic, *(template.symbolic for template in self.stages)]
         items = (item for part in parts for item in part.decided if not isinstance(item, Variable))
         return any(item.is_variable_type() and not item.is_continuous() for item in items)
+
+    @property
+    def has_integers(self) -> bool:
+        return self.integer_first_stage or any(t.symbolic.integer.any() for t in self.stages)
 
     @cached_property
     def linear(self) -> bool:
@@ -143,6 +148,16 @@ class Outline:
         used += [item for template in self.templates for item in template.scope.shared]
         items = [item for expression in used for item in leaves(expression, seen)]
         return [item for item in items if item.is_variable_type() and not item.fixed]
+
+    def note_plan(self) -> None:
+        """Record the first stage beside the loaded scenarios, so that a later change shows."""
+        used = [each.expr for each in self.objectives]
+        used += [item for template in self.templates for item in template.scope.shared]
+        seen: set[int] = set()
+        items = (item for expression in used for item in leaves(expression, seen))
+        plan = [(item, item.value) for item in items if item.is_variable_type()]
+        for template in self.templates:
+            template.components[0]._scenario_set.plan = plan
 
     def indirect(self, template: Template) -> list[int]:
         """Return the positions of the integrals whose errors the objective may not show.
@@ -200,6 +215,15 @@ class Outline:
         return ""
 
 
+def _first_stage_row(constraint: Any) -> Row:
+    lower, body, upper = (
+        None if each is None else Node("shared", value=each)
+        for each in constraint.to_bounded_expression()
+    )
+    assert body is not None
+    return Row(constraint.name, lower, body, lower if constraint.equality else upper, constraint)
+
+
 def statistic_components(model: Any) -> list[Any]:
     found = model.component_objects(pyo.Expression, descend_into=True)
     return [each for each in found if isinstance(each, StatisticComponent)]
@@ -218,6 +242,7 @@ def read_outline(model: Any, hoist: bool = False) -> Outline:
     by_block: dict[int, list[Any]] = {}
     for component in components:
         by_block.setdefault(id(component.block), []).append(component)
+    _require_depth(by_block)
     outer = {key: _outer_block(model, group, by_block) for key, group in by_block.items()}
     done = {key: group for key, group in by_block.items() if any(map(is_expanded, group))}
     for late in (each for group in done.values() for each in group if not is_expanded(each)):
@@ -256,6 +281,13 @@ def read_outline(model: Any, hoist: bool = False) -> Outline:
     _check_tails(outline)
     _add_chances(outline)
     return outline
+
+
+def _require_depth(by_block: Mapping[int, list[Any]]) -> None:
+    for group in by_block.values() if len(by_block) > MAX_STAGES else ():
+        depth = 1 + sum(id(each) in by_block for each in enclosing(group[0].block))
+        if depth > MAX_STAGES:
+            raise too_deep(f"more than {MAX_STAGES} random stages")
 
 
 def _outer_block(model: Any, group: list[Any], blocks: Collection[int]) -> Any:

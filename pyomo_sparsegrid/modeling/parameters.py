@@ -13,7 +13,8 @@ import pyomo.environ as pyo
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.modeling.dae_integrals import stale_integrals
 from pyomo_sparsegrid.modeling.moving import Move, standardised
-from pyomo_sparsegrid.modeling.scope import Layout, find_all, inside
+from pyomo_sparsegrid.modeling.scope import Layout, enclosing, find_all, inside
+from pyomo_sparsegrid.modeling.staged import too_deep
 from pyomo_sparsegrid.quadrature.distributions.catalogue import Empirical, labelled_items
 from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint
 from pyomo_sparsegrid.quadrature.labels import Mixed, matching, places_of
@@ -75,7 +76,8 @@ def declare_parameters(layout: Layout) -> Joint | None:
 @contextmanager
 def undo_on_error(components: Sequence[Any]) -> Iterator[None]:
     """Remove the members that Pyomo creates when an unset Param is looked up, if the work fails."""
-    blocks = {id(each.block): each.block for each in components}.values()
+    every = {id(each.block): each.block for each in components}
+    blocks = [b for b in every.values() if not any(id(each) in every for each in enclosing(b))]
     params = [p for block in blocks for p in block.component_objects(pyo.Param) if p.mutable]
     before = [(param, set(param.sparse_keys())) for param in params]
     stale = [
@@ -85,12 +87,14 @@ def undo_on_error(components: Sequence[Any]) -> Iterator[None]:
     ]
     try:
         yield
-    except BaseException:
+    except BaseException as error:
         for item, expression in stale:
             item.set_value(expression)
         for param, keys in before:
             for key in set(param.sparse_keys()) - keys:
                 del param[key]
+        if isinstance(error, RecursionError):  # Pyomo copies and names nested blocks by recursion.
+            raise too_deep("blocks nested past Python's recursion limit") from None
         raise
 
 

@@ -90,6 +90,7 @@ class ScenarioSet(Scenarios, Staged):
     deactivated: list[Any] = field(default_factory=list)
     prices: list[float] | None = None  # What one unit of each integral is worth at the solution.
     reported: Any = field(default_factory=ComponentMap)
+    plan: Sequence[tuple[Any, float | None]] = ()  # The first stage that a direct solve left.
 
     def attach(self) -> None:
         for component in self.layout.components:

@@ -1,7 +1,7 @@
 """`Expectation`, `Variance`, `CVaR` and `Probability`."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -10,14 +10,15 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ModelComponentFactory
-from pyomo.core.expr import InequalityExpression, RangedExpression
+from pyomo.core.expr import InequalityExpression, RangedExpression, SumExpression
 
 from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
 from pyomo_sparsegrid.modeling.components import StatisticComponent, StatisticData, scenario_set
 from pyomo_sparsegrid.modeling.reader import has_units
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 
-_HOLDS = 1e-8  # An inequality that a solver leaves this far off counts as binding.
+# An inequality that a solver leaves this far off, relative to its sides, counts as binding.
+_HOLDS = 1e-9
 
 
 @ModelComponentFactory.register("The expected value over a block's scenarios.")
@@ -57,6 +58,7 @@ class Expectation(StatisticComponent):
     """
 
     label = "Expectation"
+    _has_helpers = False
 
     def _reduce(self, values: Array, weights: Array) -> float:
         return float(np.sum(weights * values))
@@ -163,27 +165,36 @@ class ProbabilityData(StatisticData):
 
     def set_value(self, expr: Any) -> None:
         """Replace the inequalities."""
-        gaps, holds = list(self._gaps_of(expr)), 1
-        if not gaps:
+        sides, holds = list(self._sides_of(expr)), 1
+        if not sides:
             raise SparseGridError(
                 f"Probability '{self.name}' has no inequality. Give at least one."
             )
-        for gap in gaps:
-            holds = pyo.Expr_if(gap <= _HOLDS, holds, 0)
+        for small, large, strict in sides:
+            room = _HOLDS * _size_of_sides(small, large)
+            holds = pyo.Expr_if(
+                small - large < -room if strict else small - large <= room, holds, 0
+            )
         super().set_value(holds)
-        self.gaps = gaps
+        self.gaps = [_without_units(small - large) for small, large, _ in sides]
 
-    def _gaps_of(self, expr: Any) -> Iterator[Any]:
+    @property
+    def arguments(self) -> list[Any]:
+        return list(self.gaps)
+
+    def _restate(self, rewrite: Callable[[Any], Any], integrand: Any, size: float) -> None:
+        super().set_value(rewrite(integrand))
+        self.gaps = [rewrite(each) for each in self.gaps]
+
+    def _sides_of(self, expr: Any) -> Iterator[tuple[Any, Any, bool]]:
         if isinstance(expr, list | tuple):
             for each in expr:
-                yield from self._gaps_of(each)
+                yield from self._sides_of(each)
         elif isinstance(expr, InequalityExpression | RangedExpression):
             pairs = itertools.pairwise(expr.args)
             for (small, large), strict in zip(pairs, np.atleast_1d(expr.strict), strict=True):
-                gap = small - large
-                if has_units(gap):
-                    gap = gap / pyo.units.get_units(gap)
-                yield gap + 2 * _HOLDS if strict else gap
+                yield small, large, bool(strict)
+
         else:
             raise SparseGridError(
                 f"Probability '{self.name}' takes an inequality, such as b.demand <= m.stock, or a "
@@ -194,6 +205,18 @@ class ProbabilityData(StatisticData):
     def error(self) -> float:
         """Three standard errors of the value."""
         return scenario_set(self).sampling_error(self)
+
+
+def _without_units(expression: Any) -> Any:
+    return expression / pyo.units.get_units(expression) if has_units(expression) else expression
+
+
+def _size_of_sides(small: Any, large: Any) -> Any:
+    """Return the size of an inequality that binds: its sides', or against zero its terms'."""
+    for zero, other in ((small, large), (large, small)):
+        if isinstance(zero, Real) and not zero and isinstance(other, SumExpression):
+            return abs(other.args[0]) + abs(other.args[-1])
+    return abs(small) + abs(large)
 
 
 def _given(inequalities: Any, *index: Any) -> Any:
@@ -232,6 +255,7 @@ class Probability(StatisticComponent):
     """
 
     label = "Probability"
+    _power = 0
     _ComponentDataClass = ProbabilityData
     _bounds_only = True
 

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import casadi
 import numpy as np
@@ -38,6 +38,18 @@ class Expressions:
     ceiling: Any
     outputs: Any
     switches: Any
+
+
+class Slots(NamedTuple):
+    """Where the tape holds the rows with their bounds, the variables' bounds, and the rest."""
+
+    body: Array
+    lower: Array
+    upper: Array
+    floor: Array
+    ceiling: Array
+    outputs: Array
+    switches: Array
 
 
 class Symbolic:
@@ -91,13 +103,13 @@ class Symbolic:
         self.given = given + [node for node in calls if node not in moving]
         leaves = [*(variable.node for variable in self.free), *decided, *data, *self.given]
         added = ordered(kinks, set(nodes).__contains__) if kinks else []
-        self._tape = Tape([*inner, *nodes, *added], leaves, aliases)
-        self._parts = [self._tape.slots(part) for part in parts]
+        self.tape = Tape([*inner, *nodes, *added], leaves, aliases)
+        self.slots = Slots._make(self.tape.slots(part) for part in parts)
         self._sizes = np.cumsum([0, len(self.free), len(decided), len(data), len(self.given)])
         self.equal = np.array([row.equality for row in rows], bool)
         self.integer = np.array([variable.integer for variable in self.free], bool)
-        arrays = (*self._parts, self._sizes, self.equal, self.integer)
-        self.key = self._tape.key, *(each.tobytes() for each in arrays)
+        arrays = (*self.slots, self._sizes, self.equal, self.integer)
+        self.key = self.tape.key, *(each.tobytes() for each in arrays)
 
     def memo(self, name: Any, build: Callable[[], _T]) -> _T:
         """Return what `build` gives, which must depend on nothing but the structure and `name`."""
@@ -114,14 +126,14 @@ class Symbolic:
         def build() -> Expressions:
             sizes = np.diff(self._sizes).tolist()
             symbols = [casadi.SX.sym(name, n) for name, n in zip("yxqr", sizes, strict=True)]
-            pool = self._tape.run(casadi.vertcat(*symbols), _stand_in)
-            return Expressions(*symbols, *(pick(pool, part) for part in self._parts))
+            pool = self.tape.run(casadi.vertcat(*symbols), _stand_in)
+            return Expressions(*symbols, *(pick(pool, part) for part in self.slots))
 
         return self.memo("expressions", build)
 
     def _degrees(self, groups: int) -> list[Array]:
-        degrees = self._tape.degrees(np.arange(self._tape.width) < self._sizes[groups])
-        return [degrees[part] for part in self._parts]
+        degrees = self.tape.degrees(np.arange(self.tape.width) < self._sizes[groups])
+        return [degrees[part] for part in self.slots]
 
     @cached_property
     def local_rows(self) -> Array:

@@ -4,6 +4,7 @@ import hashlib
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, TypeVar
 
 import casadi
@@ -11,11 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sparsegrid.modeling.algebras import CASADI
-from pyomo_sparsegrid.modeling.graph import Node
+from pyomo_sparsegrid.modeling.graph import NUMPY, Node
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _T = TypeVar("_T")
 _kept = threading.local()
+_FEW_TERMS = 10_000  # Below this, a sparse product costs more to set up than it saves.
 
 
 def remembered(shelf: str, room: int, key: Any, build: Callable[[], _T]) -> _T:
@@ -42,6 +44,7 @@ class Tape:
         depths, numbers = [0] * len(leaves), dict[float, int]()
         groups: dict[tuple[Any, ...], tuple[list[int], list[int], list[int]]]
         groups, results = defaultdict(lambda: ([], [], [0])), dict[tuple[Any, ...], int]()
+        calls: dict[int, Node] = {}
         for node in nodes:
             op = node.op
             if node in number:
@@ -59,6 +62,8 @@ class Tape:
                 if slot < len(depths):
                     continue
                 depth = 1 + max([depths[arg] for arg in args])
+                if op == "external":
+                    calls[len(depths)] = node
                 own, flat, ends = groups[depth, op, 0 if op == "sum" else len(args), name]
                 own.append(len(depths))
                 flat += args
@@ -67,6 +72,7 @@ class Tape:
         keys = sorted(groups)
         order = [*range(len(leaves)), *numbers.values(), *(i for k in keys for i in groups[k][0])]
         self._slots, self._number = np.argsort(order), number
+        self._calls = {int(self._slots[slot]): node for slot, node in calls.items()}
         self.width, self.size = len(leaves), len(order)
         self._numbers = np.array(list(numbers), float)
         self._steps = [
@@ -96,6 +102,51 @@ class Tape:
             start += len(own)
         return degrees
 
+    @cached_property
+    def operations(self) -> tuple[Array, Array, Array, Array]:
+        """Each slot's operation, the place and the number of its arguments, and all those."""
+        start = self.width + len(self._numbers)
+        ops = np.repeat(
+            ["", *(op for op, *_ in self._steps)], [start, *(len(s[3]) - 1 for s in self._steps)]
+        )
+        counts = np.concatenate([np.zeros(start, int), *(np.diff(s[3]) for s in self._steps)])
+        args = np.concatenate([*(step[2] for step in self._steps), np.zeros(2, int)])
+        return ops, np.cumsum(counts) - counts, counts, args
+
+    def values(self, leaves: Array, call: Callable[[Node], Array] | None = None) -> Array:
+        """Return every slot's row of values. Without `call`, an external function is NaN."""
+        start = self.width + len(self._numbers)
+        pool = np.empty((self.size, leaves.shape[1]))
+        pool[: self.width] = leaves
+        pool[self.width : start] = self._numbers[:, None]
+        with np.errstate(all="ignore"):
+            for op, _, args, ends in self._steps:
+                own = slice(start, start := start + len(ends) - 1)
+                if op == "sum":
+                    pool[own] = _sums(pool, args, ends)
+                elif op == "external":
+                    for slot in range(own.start, own.stop):
+                        pool[slot] = np.nan if call is None else call(self._calls[slot])
+                else:
+                    pool[own] = NUMPY[op](
+                        *(pool[each] for each in args.reshape(len(ends) - 1, -1).T)
+                    )
+        return pool
+
+    def magnitudes(self, values: Array) -> Array:
+        """Return what each slot of `values` would be if no terms of its sums cancelled."""
+        pool, start = abs(values), self.width + len(self._numbers)
+        with np.errstate(all="ignore"):
+            for op, _, args, ends in self._steps:
+                own = slice(start, start := start + len(ends) - 1)
+                if op in ("sum", "neg", "abs"):
+                    pool[own] = _sums(pool, args, ends)
+                elif op == "mul":
+                    pool[own] = pool[args[::2]] * pool[args[1::2]]
+                elif op == "div":
+                    pool[own] = pool[args[::2]] / abs(values[args[1::2]])
+        return pool
+
     def run(self, leaves: Any, external: Callable[..., Any]) -> Any:
         """Return every slot as a CasADi expression. `external` gets arguments, then a name."""
         start = self.width + len(self._numbers)
@@ -115,6 +166,14 @@ class Tape:
             pool.nz[start : start + count] = casadi.densify(values)
             start += count
         return pool
+
+
+def _sums(pool: Array, args: Array, ends: Array) -> Array:
+    if len(args) * pool.shape[1] < _FEW_TERMS:
+        return np.add.reduceat(pool[args], ends[:-1])
+    return np.asarray(
+        sparse.csr_array((np.ones(len(args)), args, ends), (len(ends) - 1, len(pool))) @ pool
+    )
 
 
 def pick(vector: Any, positions: Any) -> Any:

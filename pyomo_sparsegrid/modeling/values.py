@@ -98,3 +98,12 @@ def undefined_error(name: str, scenario: str) -> SparseGridError:
         f"'{name}' is undefined or infinite in {scenario}. Use a distribution whose support "
         'suits the model, truncate it, or use rule="gauss", which stays clear of end points.'
     )
+
+
+def nudged(values: Array, side: int) -> Array:
+    """Move each value by a few percent of its size, or of one, so that no symmetry is left.
+
+    At a maximum or a saddle the gradient is zero, and a solver that starts there stays.
+    """
+    shares = np.random.default_rng(0).uniform(0.01, 0.03, len(values))
+    return np.asarray(values + side * shares * np.maximum(abs(values), 1))

@@ -4,25 +4,21 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
-from pyomo.opt import TerminationCondition
 from scipy import special, stats
 
 from pyomo_sparsegrid.expansion.plan import Plan, Planner
 from pyomo_sparsegrid.modeling.graph import Node
 from pyomo_sparsegrid.modeling.open_decisions import variables_in
-from pyomo_sparsegrid.modeling.outline import Outline, objective_prices
+from pyomo_sparsegrid.modeling.outline import objective_prices
 from pyomo_sparsegrid.modeling.statistics import Probability
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.quadrature.samplers.sampling import sampled
-from pyomo_sparsegrid.solvers.compile.expressions import limits
 from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.outcomes import Outcomes
@@ -158,30 +154,4 @@ def with_probabilities(job: Job, solution: Solution) -> Solution:
                 reported.update(
                     (s, _share(holds > 0, samples)) for s, holds in zip(own, table.T, strict=True)
                 )
-    solution = replace(solution, reported=reported)
-    for statistic, (value, error) in reported.items() if solution.answer.solved else ():
-        if constraint := _broken(job.outline, statistic, value, error):
-            message = (
-                f"On fresh samples '{statistic.name}' is {value:.6g}, within {error:.1g}, which "
-                f"breaks '{constraint.name}'"
-            )
-            answer = replace(
-                solution.answer,
-                condition=TerminationCondition.other,
-                message=message,
-                feasible=True,
-            )
-            return replace(solution, answer=answer)
-    return solution
-
-
-def _broken(outline: Outline, statistic: Any, value: float, error: float) -> Any:
-    """Return a bound on `statistic` alone that `value` misses by far more than its error."""
-    for constraint in (
-        use.user for use in outline.uses(statistic) if use.user.ctype is pyo.Constraint
-    ):
-        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-        low, high = limits(lower, upper)
-        if body is statistic and not low - 3 * error - 1e-6 <= value <= high + 3 * error + 1e-6:
-            return constraint
-    return None
+    return replace(solution, reported=reported)

@@ -9,7 +9,8 @@ class OutOfTimeError(Exception):
 
 class Deadline:
     def __init__(self, seconds: float | None) -> None:
-        self._end = None if seconds is None else time.monotonic() + seconds
+        self.start = time.monotonic()
+        self._end = None if seconds is None else self.start + seconds
 
     @property
     def remaining(self) -> float | None:
@@ -18,6 +19,7 @@ class Deadline:
     def late(self) -> bool:
         return self._end is not None and time.monotonic() > self._end
 
-    def check(self) -> None:
-        if self.late():
+    def check(self, needed: float = 0.0) -> None:
+        """Raise if the time is over, or if less is left than the next step has `needed` before."""
+        if self._end is not None and time.monotonic() + needed > self._end:
             raise OutOfTimeError

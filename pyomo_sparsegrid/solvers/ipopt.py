@@ -25,6 +25,7 @@ from pyomo_sparsegrid.solvers.pyomo_interface import (
     SolverInterface,
     attach_solution,
     parse_options,
+    record_solution,
     results_of,
 )
 from pyomo_sparsegrid.solvers.scenarios.starts import with_solved_states
@@ -162,6 +163,7 @@ class IpoptSolver(SolverInterface):
             attach_solution(results, answer)
         elif results.solver.status != SolverStatus.error:
             answer.load(model)
+            record_solution(model, answer)
         if load_solutions and not answer.solved:
             logger.warning("Model '%s' is not solved. %s.", model.name, answer.message)
         return results

@@ -52,6 +52,15 @@ class SolveOptions(ScenarioOptions):
     keepfiles: bool
     backend: Mapping[str, Any]
 
+    @property
+    def scaled_by_user(self) -> bool:
+        """Whether Ipopt is to use the model's scaling factors, which are in the user's units."""
+        own = getattr(self.solver, "options", None) or {}
+        given = {**dict(own.items()), **self.backend}
+        return any(
+            k.endswith("nlp_scaling_method") and v == "user-scaling" for k, v in given.items()
+        )
+
 
 def solve_options(backend: Mapping[str, Any] | None = None, **keywords: Any) -> SolveOptions:
     if "timelimit" in keywords:

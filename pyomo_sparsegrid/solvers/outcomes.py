@@ -19,7 +19,7 @@ from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.refinement.probe import priced_cost
 from pyomo_sparsegrid.solvers.scenarios.readout import ACTIVE, Values, read_out, slacks
 from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
-from pyomo_sparsegrid.solvers.strategies.settling import TIE_BREAK, Losses
+from pyomo_sparsegrid.solvers.strategies.losses import TIE_BREAK, Losses
 
 
 class Outcomes:
@@ -77,7 +77,7 @@ class Outcomes:
             Symbolic(variables, rows, [cost]),
             decisions,
             self.planner.typical,
-            job.workers,
+            job.context,
             [0],
             self._solver,
         )

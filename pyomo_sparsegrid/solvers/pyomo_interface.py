@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import metadata
 from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
+from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
@@ -75,7 +77,7 @@ def results_of(
     problem, sense = results.problem, objectives[0].sense if objectives else pyo.minimize
     problem.name, problem.sense, problem.number_of_objectives = model.name, sense, len(objectives)
     problem.number_of_variables, problem.number_of_constraints = sizes
-    reached = answer.objective if answer.usable else sense * math.inf
+    reached = answer.objective if answer.usable and not answer.partial else sense * math.inf
     proven = -sense * math.inf if answer.bound is None else answer.bound
     problem.lower_bound, problem.upper_bound = (proven, reached)[:: int(sense)]
     results.solver.name, results.solver.message = name, plain_text(answer.message)
@@ -91,41 +93,31 @@ def results_of(
     return results
 
 
-class _Symbols(SymbolMap):
-    """Pyomo has no hook for loading a solution, but it reads a map's `bySymbol` when it does."""
-
-    def __init__(self) -> None:
-        self.on_load: Callable[[], None] | None = None
-        super().__init__()
-
-    @property
-    def bySymbol(self) -> dict[str, Any]:
-        if self.on_load is not None:
-            self.on_load()
-            self.on_load = None
-        return self._by_symbol
-
-    @bySymbol.setter
-    def bySymbol(self, value: dict[str, Any]) -> None:
-        self._by_symbol = value
-
-
-def attach_solution(
-    results: Any, answer: Answer, on_load: Callable[[], None] | None = None
-) -> None:
-    """Put the answer where ``model.solutions.load_from(results)`` finds it, and calls `on_load`."""
-    solution, symbols = Solution(), _Symbols()
+def _solution_of(answer: Answer, label: Callable[[Any], str]) -> Any:
+    solution = Solution()
     solution.status = SolutionStatus.optimal if answer.solved else SolutionStatus.other
-
-    def entry(item: Any) -> Any:
-        table = solution.variable if item.is_variable_type() else solution.constraint
-        return table.setdefault(symbols.getSymbol(item, lambda each: f"s{id(each)}"), {})
-
+    solution._cuid = False  # Pyomo then reads the labels as names.
     for variable, value in answer.values.items():
-        entry(variable)["Value"] = value
+        solution.variable[label(variable)] = {"Value": value}
     for name, pairs in answer.suffixes.items():
         for item, value in pairs:
-            entry(item)["Dual" if name == "dual" else name] = value
-    symbols.on_load = on_load
-    results.solution.insert(solution)
-    results._smap = symbols  # Where Pyomo's own solvers leave it. There is no public setter.
+            table = solution.variable if item.is_variable_type() else solution.constraint
+            table.setdefault(label(item), {})["Dual" if name == "dual" else name] = value
+    return solution
+
+
+def attach_solution(results: Any, answer: Answer) -> None:
+    """Put the answer where ``model.solutions.load_from(results)`` finds it, by names."""
+    results.solution.insert(_solution_of(answer, lambda item: item.name))
+
+
+def record_solution(model: Any, answer: Answer) -> None:
+    """Note a loaded answer where ``model.solutions.store_to(results)`` finds it."""
+    if (solutions := getattr(model, "solutions", None)) is not None:  # A block has none.
+        wanted = {name for name, _ in active_import_suffix_generator(model)}
+        answer = replace(answer, suffixes={k: v for k, v in answer.suffixes.items() if k in wanted})
+        symbols = SymbolMap(lambda item: str(id(item)))
+        solution = _solution_of(answer, symbols.getSymbol)
+        solutions.clear()
+        solutions.add_symbol_map(symbols)
+        solutions.index = solutions.add_solution(solution, id(symbols))

@@ -403,6 +403,34 @@ def typical_point(joint: Joint) -> Array:
     return joint(np.array([[values[marginal] for marginal in joint.marginals]]))[0]
 
 
+def spread_points(joint: Joint) -> Array:
+    """Return a few points far from the middle, with the base variables low or high."""
+    ends = {marginal: _ends(marginal) for marginal in set(joint.marginals)}
+    low, high = np.array([ends[marginal] for marginal in joint.marginals]).T
+    points = joint(np.array([low, high]))
+    if len(joint.marginals) < joint.width:  # The rows of a table are in no order.
+        shares = np.linspace(0.02, 0.98, 32)
+        base = [
+            np.resize(ends[each], 32) if isinstance(each, FromMoments) else each.quantile(shares)
+            for each in joint.marginals
+        ]
+        points = np.vstack([points, joint(np.column_stack(base))])
+    return points
+
+
+def _ends(marginal: Any) -> tuple[float, float]:
+    if isinstance(marginal, Finite):
+        return min(marginal.values), max(marginal.values)
+    if isinstance(marginal, FromMoments):
+        mean, square = (float(each) for each in (*marginal.moments, 0)[:2])
+        reach = math.sqrt(max(square - mean**2, 0))
+        return tuple(np.clip([mean - reach, mean + reach], *marginal.support))
+    low, high = marginal.quantile(np.array([0.05, 0.95]))
+    if isinstance(marginal, Countable):  # Most of a rare count's mass is at zero.
+        high = max(high, low + 1)
+    return low, high
+
+
 def _typical_value(marginal: Any) -> float:
     if isinstance(marginal, FromMoments):
         return marginal.frame[0]

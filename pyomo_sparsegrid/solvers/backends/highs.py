@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import highspy
@@ -15,9 +16,17 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.backends.embedded_ipopt import solve_program
 from pyomo_sparsegrid.solvers.backends.interrupts import kept_interrupts
 from pyomo_sparsegrid.solvers.backends.outcome import Outcome
+from pyomo_sparsegrid.solvers.backends.whole_numbers import (
+    integrality_tolerance,
+    leverage,
+    with_whole_numbers,
+)
 from pyomo_sparsegrid.solvers.compile.program import Program
+from pyomo_sparsegrid.solvers.deadline import Deadline
 
 Status = highspy.HighsModelStatus
+_SMALLEST_KEPT = 1e-12  # HiGHS drops smaller coefficients without a word, and can keep no smaller.
+_LARGEST_COST = 1e6  # HiGHS's dual simplex fails on far larger ones.
 _CONDITIONS = {
     Status.kOptimal: TerminationCondition.optimal,
     Status.kInfeasible: TerminationCondition.infeasible,
@@ -29,6 +38,7 @@ _CONDITIONS = {
 }
 
 
+@cache
 def is_highs_option(name: str) -> bool:
     return bool(new_highs({}).getOptionType(name)[0] == highspy.HighsStatus.kOk)
 
@@ -36,7 +46,8 @@ def is_highs_option(name: str) -> bool:
 def new_highs(options: Mapping[str, Any], tee: bool = False) -> Any:
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", tee or "log_file" in options)
-    for name, value in {"log_to_console": tee, "mip_rel_gap": 1e-9, **options}.items():
+    own = {"log_to_console": tee, "mip_rel_gap": 1e-9, "mip_abs_gap": 1e-10}
+    for name, value in {**own, "small_matrix_value": _SMALLEST_KEPT, **options}.items():
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise SparseGridError(
                 f"HiGHS rejects the option {name}={value!r}. Check it against HiGHS's "
@@ -145,17 +156,35 @@ def solve_linear(program: Program, options: Mapping[str, Any], tee: bool, scale:
     if not len(program.start):
         return solve_program(program, {})
     (matrix, constant), integer = linear_parts(program), program.integer
-    highs, cost = new_highs(options, tee), matrix[:1].toarray()[0]
-    scale = float(min(scale, 1e6 / (abs(cost).max() or 1)))
-    rows = (program.row_lower - constant)[1:], (program.row_upper - constant)[1:]
-    load_program(highs, scale * cost, matrix[1:], (program.lower, program.upper), rows, integer)
-    highs.changeObjectiveOffset(scale * constant[0])
-    found = outcome_of_highs(highs, bool(integer.any()))
+    cost, matrix = matrix[:1].toarray()[0], matrix[1:]
+    scale = float(min(scale, max(_LARGEST_COST / (abs(cost).max() or 1), 1)))
+    lifts = _lifts(matrix)
+    matrix.data *= lifts.repeat(np.diff(matrix.indptr))
+    rows = lifts * (program.row_lower - constant)[1:], lifts * (program.row_upper - constant)[1:]
+    levers, deadline = leverage(matrix, integer), Deadline(options.get("time_limit"))
+
+    def solve(lower: Array, upper: Array) -> Outcome:
+        left = {} if deadline.remaining is None else {"time_limit": deadline.remaining}
+        tolerance = {"mip_feasibility_tolerance": integrality_tolerance(levers)}
+        highs = new_highs({**tolerance, **options, **left}, tee)
+        load_program(highs, scale * cost, matrix, (lower, upper), rows, integer)
+        highs.changeObjectiveOffset(scale * constant[0])
+        return outcome_of_highs(highs, bool(integer.any()))
+
+    bounds = program.lower, program.upper
+    found = with_whole_numbers(solve, bounds, levers, integer) if integer.any() else solve(*bounds)
     return replace(
         found,
-        z=np.where(integer, np.round(found.z), found.z),
-        multipliers=np.append(1.0, found.multipliers / scale),
+        multipliers=np.append(1.0, found.multipliers * lifts / scale),
         bound_multipliers=found.bound_multipliers / scale,
         objective=found.objective / scale,
         bound=found.bound / scale,
     )
+
+
+def _lifts(matrix: sparse.csr_array) -> Array:
+    """Return a factor for each row. One on a statistic has only the scenarios' small weights."""
+    largest = np.zeros(matrix.shape[0])
+    np.maximum.at(largest, np.arange(len(largest)).repeat(np.diff(matrix.indptr)), abs(matrix.data))
+    small = (largest > 0) & (largest < 2**-6)
+    return np.asarray(2 ** -np.round(np.log2(np.where(small, largest, 1))))

@@ -10,6 +10,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.backends.embedded_ipopt import solve_program
 from pyomo_sparsegrid.solvers.backends.outcome import Outcome, first_success
 from pyomo_sparsegrid.solvers.compile.program import Program
+from pyomo_sparsegrid.solvers.deadline import Deadline
 
 _TOLERANCES = re.compile(
     r"(OF_)?(tol|acceptable_.*|.*_(inf|viol)_tol|bound_relax_factor|mu_(target|min)"
@@ -54,8 +55,13 @@ def solve_accurately(
     scales: tuple[Array, Array] | None = None,
     duals: tuple[Array, Array] | None = None,
 ) -> Outcome:
-    attempts = _options_for(program, options)
-    return first_success(attempts, lambda own: solve_program(program, own, tee, scales, duals))
+    deadline = Deadline(options.get("max_wall_time"))  # For both tries together.
+
+    def solve(own: Mapping[str, Any]) -> Outcome:
+        left = {} if deadline.remaining is None else {"max_wall_time": deadline.remaining}
+        return solve_program(program, {**own, **left}, tee, scales, duals)
+
+    return first_success(_options_for(program, options), solve)
 
 
 def solve_warm(

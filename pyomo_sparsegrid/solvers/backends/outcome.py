@@ -49,7 +49,8 @@ class Outcome(Ending):
 class Answer(Ending):
     """A result apart from the model. `suffixes` maps a name to its values.
 
-    The optimum is proven to be no better than `bound`, unless that is None.
+    The optimum is proven to be no better than `bound`, unless that is None. A `partial` answer is
+    for some of the scenarios only, so its objective bounds nothing.
     """
 
     objective: float = np.nan
@@ -58,6 +59,7 @@ class Answer(Ending):
     iterations: int = 0
     bound: float | None = None
     feasible: bool = False
+    partial: bool = False
 
     @property
     def usable(self) -> bool:

@@ -41,6 +41,10 @@ _SOLVED = (
 )
 
 
+# The second keeps a binary from opening a big M at no cost.
+_EXACT_INTEGERS = {"mip_rel_gap": 1e-9, "mip_feasibility_tolerance": 1e-9}
+
+
 @dataclass(frozen=True)
 class Call:
     """What one solve is asked, beside the model."""
@@ -91,7 +95,7 @@ class PyomoSolver:
         """Load the solution, if there is one, into `model`, which is ours to change."""
         call, own = call or Call(), self.own_options
         options = {**(own if own_options else without_tolerances(own)), **call.options}
-        attempts = [{"mip_rel_gap": 1e-9, **options} if self.is_highs else options]
+        attempts = [{**_EXACT_INTEGERS, **options} if self.is_highs else options]
         if self.is_ipopt:
             refuse_integers(model)
             attempts = accurate_options(with_options_file(options), model.nvariables())

@@ -7,7 +7,7 @@ Hessian is ``A' H A``, where J and H are block diagonal. Row 0 is the objective,
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -186,6 +186,21 @@ def structure(matrix: Any) -> sparse.csr_array:
     return sparse.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+class Terms(Protocol):
+    """Some of a program's nonlinear terms. `size` is how many values they take and give."""
+
+    @property
+    def size(self) -> int: ...
+
+    def values(self, z: Array) -> Array: ...
+
+    def jacobian(self, z: Array, dense: bool) -> Any: ...
+
+    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Any: ...
+
+    def patterns(self) -> tuple[sparse.csr_array, sparse.csr_array]: ...
+
+
 @dataclass(frozen=True)
 class Program:
     """`columns` and `rows` are the assembler's numbers for those that the program keeps.
@@ -200,11 +215,17 @@ class Program:
     row_upper: Array
     constant: Array
     linear: sparse.csr_array
-    layers: Sequence["Layer | Quadratic"]
+    layers: Sequence[Terms]
     columns: Array
     rows: Array
     mix: sparse.csr_array
     integer: Array
+
+    def nonlinear_columns(self) -> Array:
+        """Mark the variables that have a second derivative anywhere."""
+        hessians = (layer.patterns()[1] for layer in self.layers)
+        counts = (np.diff(sparse.csr_array(each).indptr) for each in hessians)
+        return np.asarray(sum(counts, np.zeros(len(self.start))) > 0)
 
     def violations(self, z: Array) -> Array:
         values = self.values(z)

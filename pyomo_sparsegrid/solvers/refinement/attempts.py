@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.expansion.plan import Plan, Planner
 from pyomo_sparsegrid.modeling.outline import objective_prices
@@ -14,7 +16,6 @@ from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
-from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import without_tolerances
 from pyomo_sparsegrid.solvers.chance_constraints import calibrated
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.refinement.probe import Probe, Watch
@@ -27,6 +28,7 @@ SAMPLED_TOLERANCE = 1e-3
 _SOLVER_ERROR = 1e-11  # What our tolerances leave, relative to the scaled objective or to one.
 _UNKNOWN_SOLVER_ERROR = 1e-8
 _LARGEST_SCALE = 1e3
+_LEAST_INTEGRAL = 1e-4  # In moderate units. One that is zero has no digits to ask for.
 
 
 @dataclass(frozen=True)
@@ -99,8 +101,7 @@ class Attempts:
     def _distance_to_a_strict_solve(self, solution: Solution) -> float:
         """The user's own tolerances may leave any error, and only another solve can tell."""
         job = self.job
-        given = {**(job.solver.own_options if job.solver else {}), **job.backend}
-        if without_tolerances(given) == given or self.route.strategy.apart:
+        if not job.has_own_tolerances or self.route.strategy.apart:
             return 0.0
         job.strict = True
         try:
@@ -108,6 +109,21 @@ class Attempts:
         finally:
             job.strict = False
         return abs(strict.objective - solution.answer.objective) if strict.solved else math.inf
+
+    def may_be_by_chance(self, failed: Solution) -> bool:
+        """Whether the failure could be that of the scenarios, and not of the model.
+
+        A scenario that is infeasible stays so among more. But more may bound the cost, and they
+        change a statistic that a constraint reads.
+        """
+        outline, condition = self.job.outline, failed.answer.condition
+        if condition == TerminationCondition.infeasible:
+            uses = (use for t in outline.stages for s in t.statistics for use in outline.uses(s))
+            return any(use.user.ctype is pyo.Constraint for use in uses)
+        return condition in (
+            TerminationCondition.unbounded,
+            TerminationCondition.infeasibleOrUnbounded,
+        )
 
     def plan_of(self, planner: Planner, solution: Solution) -> Plan:
         return solution.plans[self.job.planners.index(planner)]
@@ -152,19 +168,36 @@ class Attempts:
         return min(filter(None, (options.tol, options.rtol)), default=self.default)
 
     def allowed(self, solution: Solution) -> float:
-        options, size = self.job.options, abs(solution.answer.objective)
-        limits = [options.tol * max(1, size)] if options.tol else []
+        options, unit = self.job.options, self.job.unit
+        size = abs(unit.original(solution.answer.objective)) / unit.size
+        limits = [options.tol * max(1 / unit.size, size)] if options.tol else []
+        if not (options.tol or options.rtol):  # A large constant buys no looser decisions.
+            size = min(size, abs(solution.answer.objective))
         if options.rtol or not options.tol:
             relative, floor = (options.rtol or self.default) * size, 3 * self.floor(solution)
             # An objective that is lost in the solver's error has no digits to ask for.
             limits.append(max(relative, floor) if size < 1 or not options.rtol else relative)
         return min(limits)
 
+    def _terms(self, solution: Solution) -> float:
+        """Return the size that the objective would have if its terms did not cancel."""
+        rest, terms = self.job.outline.sense * solution.answer.objective, 0.0
+        for planner in self.open:
+            if prices := self.prices(planner, solution):
+                weights = self.plan_of(planner, solution).quadrature.weights
+                costs = np.nan_to_num(self._table(planner, solution)) * prices
+                rest -= (weights @ costs).sum()
+                terms += abs(weights) @ abs(costs).sum(axis=1) / abs(weights).sum()
+        user = abs(self.job.unit.original(solution.answer.objective)) / self.job.unit.size
+        return float(max(abs(rest) + terms, user))
+
     def _rescale(self, solution: Solution) -> bool:
         """Scale up a small objective for the solves to come. Return whether this one needed it."""
         job, size = self.job, max(abs(solution.answer.objective), 1e-300)
-        if (job.options.tol and not job.options.rtol) or job.solver is not None:
+        if job.solver is not None:
             return False
+        if job.options.tol and not job.options.rtol:
+            size = max(size, 1 / job.unit.size)
         needed = (
             100 * _SOLVER_ERROR / job.scale > self.tolerance * size and job.scale < _LARGEST_SCALE
         )
@@ -173,7 +206,7 @@ class Attempts:
 
     def attempt(self, solution: Solution, estimate: float) -> Attempt:
         options, allowed = self.job.options, self.allowed(solution)
-        absolute = self.default * max(1, abs(solution.answer.objective))
+        absolute = self.default * self._terms(solution)
         accepted = allowed if options.tol or options.rtol else max(allowed, absolute)
         if self.has_chances and not (options.tol or options.rtol):
             accepted = max(accepted, 10 * allowed)  # A quantile's third digit can take millions.
@@ -189,14 +222,13 @@ class Attempts:
         return any(template.chances for template in self.job.outline.templates)
 
     def watch(self, planner: Planner, solution: Solution) -> Watch:
-        relative = self.job.options.rtol or not self.job.options.tol
         return Watch(
             planner.original,
             self._indirect[planner],
             self._table(planner, solution),
             self.plan_of(planner, solution).quadrature.weights,
             self.allowed(solution) / self.tolerance,
-            1e-4 if relative else 1,
+            _LEAST_INTEGRAL,
         )
 
     def probe(self, planner: Planner, solution: Solution) -> Probe | None:

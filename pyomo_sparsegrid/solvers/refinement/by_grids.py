@@ -23,7 +23,7 @@ from pyomo_sparsegrid.solvers.refinement.attempts import (
 from pyomo_sparsegrid.solvers.refinement.block_refiner import BlockRefiner, grid_of_level
 from pyomo_sparsegrid.solvers.refinement.index_search import SOLVER_LIMIT, OutOfRoomError
 from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError, require_no_switching
-from pyomo_sparsegrid.solvers.refinement.rare_events import unseen_events
+from pyomo_sparsegrid.solvers.refinement.rare_events import can_be_sampled, unseen_events
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 
@@ -62,9 +62,16 @@ def _solve(attempts: Attempts, grids: Sequence[Quadrature]) -> Solution:
         solution = attempts.solve(grids)
         for statistic in variances:
             statistic.summarise()
-    except (SolveFailedError, NegativeWeightError):
+    except (SolveFailedError, NegativeWeightError) as error:
         if variances and not attempts.job.deadline.late():
             raise NotSmoothError(f"negative weights upset '{variances[0].name}'") from None
+        sampled = attempts.job.options.method == "auto" and all(map(can_be_sampled, attempts.open))
+        if (
+            sampled
+            and isinstance(error, SolveFailedError)
+            and attempts.may_be_by_chance(error.solution)
+        ):
+            raise NotSmoothError(f"it is {error.solution.answer.condition} on its grid") from None
         raise
     for planner in attempts.open:
         nodes = attempts.plan_of(planner, solution).quadrature

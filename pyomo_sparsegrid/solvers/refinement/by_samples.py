@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from pyomo.opt import TerminationCondition
 from scipy import stats
 
 from pyomo_sparsegrid.errors import SparseGridError
@@ -31,6 +32,7 @@ logger = logging.getLogger("pyomo_sparsegrid")
 
 _REPLICATES = 8
 _MOST_EVENTS = 64
+_WIDER = 4  # How many times larger the sample is that must confirm a failure.
 _WIDE = 20  # In more dimensions, Sobol points gain little over random ones.
 _WORTH_SAVING = 500_000  # Variables and rows, over the scenarios of a round.
 
@@ -45,12 +47,12 @@ class Sampling:
         self._limit = 2 ** int(math.log2(min(planner.limit for planner in attempts.open)))
         self._size = min(max(planner.default_size for planner in attempts.open), self._limit)
         self._events = {p: rare_outcomes(p.joint, self._size) for p in attempts.open}
-        self._stuck = False
+        self._stuck = self._widened = False
         self.error = math.inf
 
     def rounds(self) -> Iterator[Attempt]:
         attempts, trend = self._attempts, list[tuple[int, float]]()
-        self._job.accuracy = min(1e-5, attempts.tolerance / 100)
+        self._job.accuracy = max(self._job.accuracy, min(1e-5, attempts.tolerance / 100))
         if attempts.has_chances:
             yield from self._rounds_with_chances()
         while True:
@@ -109,7 +111,9 @@ class Sampling:
     def _solve(self) -> Solution:
         try:
             return self._attempts.solve(self._samples(self._size))
-        except (SolveFailedError, SparseGridError):
+        except (SolveFailedError, SparseGridError) as error:
+            if isinstance(error, SolveFailedError) and self._widen(error.solution):
+                return self._solve()
             shifted = [
                 e for events in self._events.values() for e in events if isinstance(e, Shifted)
             ]
@@ -119,6 +123,17 @@ class Sampling:
         self._events = {p: [e for e in own if e not in shifted] for p, own in self._events.items()}
         self._stuck = True
         return self._solve()
+
+    def _widen(self, failed: Solution) -> bool:
+        """Give a failure that may be the sample's own one more try. Return whether there is one."""
+        if self._widened or not self._attempts.may_be_by_chance(failed):
+            return False
+        self._widened, self._size = True, min(_WIDER * self._size, self._limit)
+        if failed.answer.condition != TerminationCondition.infeasible:
+            for planner, events in self._events.items():
+                width = len(planner.joint.marginals)
+                events.append(Shifted(np.zeros(width), 1 + 2 / math.sqrt(width)))
+        return True
 
     def _optima(self, samples: Sequence[Sequence[Quadrature]]) -> list[float]:
         values: list[float] = []
@@ -186,12 +201,12 @@ class Sampling:
             rate, margin = float(np.clip(slope, 0.5, rate)), 4
         elif self._work < _WORTH_SAVING or not math.isfinite(attempt.estimate):
             return None
-        best = attempt.estimate * (size / limit) ** rate
+        best, unit = attempt.estimate * (size / limit) ** rate, self._job.unit.size
         if best <= margin * max(attempt.allowed, attempt.accepted * (self._work > _WORTH_SAVING)):
             return None
         return (
-            f"the tolerance, {attempt.allowed:.1e}, is out of reach. By the trend, "
-            f"{limit:,} scenarios would leave an error of about {best:.1e}"
+            f"the tolerance, {attempt.allowed * unit:.1e}, is out of reach. By the trend, "
+            f"{limit:,} scenarios would leave an error of about {best * unit:.1e}"
         )
 
     def _gap(

@@ -1,14 +1,21 @@
-"""Refine a tree, one stage at a time. A stage's error shows when it alone gets a coarser rule."""
+"""Refine a tree, one stage at a time.
+
+A stage's error shows when it alone gets a coarser rule. Two coarse rules can both miss a rare event
+and agree. So before a result counts, each stage is compared with a rule that reaches its tails.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from pyomo_sparsegrid.errors import ScenarioLimitError, SparseGridError
 from pyomo_sparsegrid.expansion.plan import Plan, Planner
+from pyomo_sparsegrid.quadrature.distributions.marginals import FromMoments
 from pyomo_sparsegrid.quadrature.grids.positive import positive_rule
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
+from pyomo_sparsegrid.quadrature.grids.tails import MOST_CROSSED, tail_rule
 from pyomo_sparsegrid.quadrature.grids.tensor import tensor_grid
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
@@ -23,11 +30,22 @@ from pyomo_sparsegrid.solvers.refinement.index_search import SOLVER_LIMIT, OutOf
 from pyomo_sparsegrid.solvers.scenarios.readout import switching_row
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
+_LEVELS = 2, 3, 5, 8
+_MOST_GAUSS = 32  # Nodes. Larger Gauss rules spend theirs far out in the tails.
+_TRUSTED = 3  # The first step whose rule is fine enough to meet a kink.
+# In deviations. Where a model is undefined or infeasible that far out, the next one is tried.
+_REACHES = 6.5, 4.5, 3.0
+_FINER = 8  # How many times larger the rule is that checks a stage.
+_FEWEST_CHECKING = 96  # Nodes on one axis. They are a seventh of a deviation apart.
+_CHECKED_LEAVES = 4000  # A check may have so many leaves, or as many as the tree.
+_SAFETY = 1.5
+
 
 class Ladder:
     """A stage's ever larger rules, all with positive weights. `step` is the one in use.
 
-    A `rough` stage may have a kink, where two rules can agree by chance, or both miss it.
+    A `rough` stage may have a kink, where two rules can agree by chance, or both miss it. Once a
+    check has shown that, the stage has a `reach`, and takes rules that go so far into its tails.
     """
 
     def __init__(self, planner: Planner) -> None:
@@ -42,28 +60,51 @@ class Ladder:
         self.sampled = planner.config.method in SAMPLERS or planner.must_sample or joint.jumps
         self.sampled |= self._spec.outcomes > 64 or (width > 2 and (self.rough or self.bounded))
         self.rough |= self.sampled
+        self.reach: float | None = None
         self._rules: dict[int, Quadrature] = {}
 
     def rule(self, step: int) -> Quadrature:
         if step not in self._rules:
             planner, level = self.planner, _LEVELS[step] if step < len(_LEVELS) else 2**step
-            if self.sampled:
+            width = len(self._spec.dimensions)
+            if self.reach is not None and step >= _TRUSTED - 1:
+                size = self._spec.outcomes * 2 ** (step + 1 + 2 * min(width - 1, 2))
+                rule = self.tails(min(size, 2 ** (step + 8)), self.reach)
+
+            elif self.sampled:
                 rule = planner.sample(2 ** (step + 1), (step,))
-            elif level <= 32 or len(self._spec.dimensions) > 1:
-                build = positive_rule if len(self._spec.dimensions) > 2 else tensor_grid
+            elif level <= _MOST_GAUSS or width > 1:
+                build = positive_rule if width > 2 else tensor_grid
                 rule = build(GridSpec(planner.joint, level), planner.limit)
-            else:  # Larger Gauss rules spend their nodes far out in the tails.
-                rule = planner.sample(level, (step,))
+            else:
+                rule = self.tails(self._spec.outcomes * level, _REACHES[1])
             self._rules[step] = planner.rule(_without_tiny_weights(rule))
         return self._rules[step]
 
+    def tails(self, size: int, reach: float) -> Quadrature:
+        seed = self.planner.sampler((6, size))[1]
+        return self.planner.rule(tail_rule(self.planner.joint, size, reach, seed))
+
+    def yardsticks(self) -> Iterator[tuple[Quadrature, float | None]]:
+        """Yield far finer rules than the one in use, each with its reach, for one to be tried."""
+        marginals, width = self.planner.joint.marginals, len(self._spec.dimensions)
+        if any(isinstance(each, FromMoments) for each in marginals):
+            return  # It has no tails to reach.
+        if width > MOST_CROSSED and not self.rough:  # A sample's noise would hide six digits.
+            yield self.rule(self.step + 1), None
+            return
+        least = _FEWEST_CHECKING * (1 if width == 1 else 16) * min(self._spec.outcomes, 64)
+        for reach in _REACHES if self.reach is None else [self.reach]:
+            yield self.tails(max(_FINER * len(self.rule(self.step)), least), reach), reach
+
+    def reach_tails(self, reach: float) -> None:
+        if self.reach is None and self.planner.config.method == "auto":
+            self.reach, self.rough, self._rules = reach, True, {}
+            self.step = max(self.step, _TRUSTED + 1)
+
     @property
     def trusted(self) -> bool:
-        """Whether the rule reaches far enough to meet the kinks that matter."""
-        return self.step >= (3 if self.rough or self.bounded else 1)
-
-
-_LEVELS = 2, 3, 5, 8
+        return self.step >= (_TRUSTED if self.rough or self.bounded else 1)
 
 
 def _without_tiny_weights(rule: Quadrature) -> Quadrature:
@@ -72,51 +113,139 @@ def _without_tiny_weights(rule: Quadrature) -> Quadrature:
     return stored(store_of(rule).take(kept), weights, rule.method, rule.level)
 
 
-def by_stages(attempts: Attempts) -> Iterator[Attempt]:
-    job = attempts.job
-    stages = [each for planner in job.planners for each in planner.stages()]
-    exact = {p: p.rule(grid) for p in stages if (grid := enumerated(p)) is not None}
-    ladders = [Ladder(each) for each in stages if each not in exact]
-    optima: dict[tuple[int, ...], float] = {}
+Rules = Mapping[Ladder, Quadrature]
 
-    def solve(steps: Sequence[int], load: bool) -> Solution:
-        rules = exact | {each.planner: each.rule(s) for each, s in zip(ladders, steps, strict=True)}
-        plans = [
-            planner.tree([rules[each] for each in planner.stages()]) for planner in job.planners
-        ]
-        solution = attempts.solve_plans(plans, load)
-        optima[tuple(steps)] = solution.answer.objective
+
+class _Tree:
+    """Solves a tree on a rule for each of its `ladders`, and remembers the optima."""
+
+    def __init__(self, attempts: Attempts) -> None:
+        self._attempts, self._job = attempts, attempts.job
+        stages = [each for planner in self._job.planners for each in planner.stages()]
+        self._exact = {p: p.rule(grid) for p in stages if (grid := enumerated(p)) is not None}
+        self.ladders = [Ladder(each) for each in stages if each not in self._exact]
+        self._optima: dict[tuple[Quadrature, ...], float] = {}
+
+    @property
+    def rules(self) -> dict[Ladder, Quadrature]:
+        return {each: each.rule(each.step) for each in self.ladders}
+
+    def _by_planner(self, rules: Rules) -> dict[Planner, Quadrature]:
+        return self._exact | {ladder.planner: rule for ladder, rule in rules.items()}
+
+    def solve(self, rules: Rules, load: bool) -> Solution:
+        own = self._by_planner(rules)
+        plans = [top.tree([own[each] for each in top.stages()]) for top in self._job.planners]
+        solution = self._attempts.solve_plans(plans, load)
+        self._optima[tuple(rules.values())] = solution.answer.objective
         return solution
 
-    def error_of(ladder: Ladder) -> float:
-        changes, now = [], tuple(each.step for each in ladders)
-        for back in (1, 2) if ladder.rough and ladder.step > 1 else (1,):
-            steps = tuple(each.step - back * (each is ladder) for each in ladders)
+    def optimum(self, rules: Rules) -> float:
+        """Return NaN if the solve fails."""
+        if tuple(rules.values()) not in self._optima:
             try:
-                value = optima[steps] if steps in optima else solve(steps, False).answer.objective
+                self.solve(rules, load=False)
             except SolveFailedError:
-                job.deadline.check()
-                return math.inf
-            changes.append(abs(value - optima[now]) / back)
-        return max(changes) * (1.5 if ladder.rough else 1)
+                self._job.deadline.check()
+                return math.nan
+        return self._optima[tuple(rules.values())]
 
+    def leaves(self, rules: Rules) -> int:
+        sizes = {planner: len(rule) for planner, rule in self._by_planner(rules).items()}
+        return max(max(top.node_counts(sizes).values()) for top in self._job.planners)
+
+    def error_by_coarser_rules(self, ladder: Ladder) -> float:
+        rules, changes = self.rules, []
+        for back in (1, 2) if ladder.rough and ladder.step > 1 and ladder.reach is None else (1,):
+            coarser = self.optimum(rules | {ladder: ladder.rule(ladder.step - back)})
+            changes.append(abs(coarser - self.optimum(rules)) / back)
+        if np.isnan(changes).any():
+            return math.inf
+        return max(changes) * (_SAFETY if ladder.rough and ladder.reach is None else 1)
+
+    def error_by_tails(self, ladder: Ladder) -> tuple[float, float | None]:
+        """Return the change that a far finer rule makes, and its reach.
+
+        The other stages get coarser rules for the comparison, as far as its size asks for that.
+        """
+        room = max(self.leaves(self.rules), _CHECKED_LEAVES)
+        for yardstick, reach in ladder.yardsticks():
+            steps = {each: each.step for each in self.ladders}
+            rules = self.rules | {ladder: yardstick}
+            while self.leaves(rules) > room and (
+                others := [e for e in steps if e is not ladder and steps[e]]
+            ):
+                other = max(others, key=lambda each: len(rules[each]))
+                steps[other] -= 1
+                rules[other] = other.rule(steps[other])
+            try:
+                change = self.optimum(rules) - self.optimum(
+                    rules | {ladder: ladder.rule(ladder.step)}
+                )
+            except ScenarioLimitError:
+                return math.inf, None  # Nothing can vouch for this stage.
+            except SparseGridError:  # The model is not defined that far out.
+                continue
+            if not math.isnan(change):
+                return _SAFETY * abs(change), reach
+        return 0.0, None
+
+    def first_solution(self) -> Solution:
+        """On a few branches a sound model can be unbounded, or miss a bound on a statistic."""
+        while True:
+            try:
+                return self.solve(self.rules, load=True)
+            except SolveFailedError as failure:
+                coarse = [each for each in self.ladders if each.reach is None]
+                if not coarse or not self._attempts.may_be_by_chance(failure.solution):
+                    raise
+                for each in coarse:
+                    each.reach_tails(_REACHES[1])
+                if (
+                    any(each.reach is None for each in coarse)
+                    or self.leaves(self.rules) > self._job.options.max_scenarios
+                ):
+                    raise
+
+
+def by_stages(attempts: Attempts) -> Iterator[Attempt]:
+    tree, solution = _Tree(attempts), None
+    ladders = tree.ladders
     while True:
-        solution = solve([each.step for each in ladders], True)
+        solution = tree.first_solution() if solution is None else tree.solve(tree.rules, load=True)
         switching = {p.template for p in solution.stages if _switches(p, solution)}
         for ladder in ladders:
             ladder.rough |= any(each.original in switching for each in ladder.planner.stages())
-        if any(each.rough for each in ladders):
-            attempts.default = SAMPLED_TOLERANCE
-        errors = {each: error_of(each) for each in ladders}
-        attempt = attempts.attempt(solution, sum(errors.values()))
+        errors = {each: tree.error_by_coarser_rules(each) for each in ladders}
+        attempt = _attempt(attempts, solution, errors)
         unproven = [each for each in ladders if not each.trusted]
+        last = 3 * tree.leaves(tree.rules) > attempts.job.options.max_scenarios
+        missed = {}
+        if last or (attempt.estimate <= attempt.accepted and not unproven):
+            for ladder in ladders:
+                error, reach = tree.error_by_tails(ladder)
+                if reach is not None and error > 2 * errors[ladder] + attempt.allowed / 4:
+                    missed[ladder], ladder.rough = reach, True
+                errors[ladder] = max(errors[ladder], error)
+            attempt = _attempt(attempts, solution, errors)
+
         if unproven and attempt.estimate <= attempt.accepted:
             attempt = replace(attempt, estimate=math.inf)
         yield attempt
         if not ladders or (not unproven and sum(errors.values()) < attempt.estimate / 10):
             raise OutOfRoomError(SOLVER_LIMIT)
-        waiting = unproven if math.isinf(attempt.estimate) and unproven else ladders
-        max(waiting, key=errors.__getitem__).step += 1
+        before = tree.rules
+        for ladder, reach in missed.items():
+            ladder.reach_tails(reach)
+        if tree.rules == before:
+            waiting = unproven if math.isinf(attempt.estimate) and unproven else ladders
+            max(waiting, key=errors.__getitem__).step += 1
+
+
+def _attempt(attempts: Attempts, solution: Solution, errors: Mapping[Ladder, float]) -> Attempt:
+    if any(each.rough for each in errors):
+        attempts.default = SAMPLED_TOLERANCE
+    return attempts.attempt(solution, sum(errors.values()))
 
 
 def _switches(plan: Plan, solution: Solution) -> bool:

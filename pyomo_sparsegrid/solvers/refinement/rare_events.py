@@ -39,14 +39,17 @@ class Unseen:
     effect: float
 
 
+def can_be_sampled(planner: Planner) -> bool:
+    return not any(isinstance(each, FromMoments) for each in planner.joint.marginals)
+
+
 def unseen_events(
     attempts: Attempts, planner: Planner, solution: Solution, events: Sequence[Event], size: int
 ) -> list[Unseen]:
     """Return what a sample of `size`, drawn with `events`, sees too seldom. A grid has size 0."""
     template = planner.original
     switches = template.kinked or (planner.has_decisions and len(template.symbolic.sides[0]))
-    sampled = not any(isinstance(each, FromMoments) for each in planner.joint.marginals)
-    if not switches or not sampled or not attempts.job.has_engine(planner):
+    if not switches or not can_be_sampled(planner) or not attempts.job.has_engine(planner):
         return []
     probe = attempts.probe(planner, solution)
     if probe is None:  # A guess serves to find the events, and `Watch` to weigh them.

@@ -12,9 +12,15 @@ from tqdm import tqdm
 
 from pyomo_sparsegrid.errors import MomentError, ScenarioLimitError, SparseGridError
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
+from pyomo_sparsegrid.solvers.backends.outcome import Answer
 from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
 from pyomo_sparsegrid.solvers.job import Job
-from pyomo_sparsegrid.solvers.refinement.attempts import Attempt, Attempts, SolveFailedError
+from pyomo_sparsegrid.solvers.refinement.attempts import (
+    Attempt,
+    Attempts,
+    SolveFailedError,
+    enumerated,
+)
 from pyomo_sparsegrid.solvers.refinement.by_grids import on_grids
 from pyomo_sparsegrid.solvers.refinement.by_samples import Sampling
 from pyomo_sparsegrid.solvers.refinement.by_stages import by_stages
@@ -86,7 +92,7 @@ def _rounds(attempts: Attempts) -> Iterator[Attempt]:
             raise
 
 
-def refine(job: Job, start: float) -> Refined:
+def refine(job: Job) -> Refined:
     attempts, history, best = Attempts(job), list[Round](), None
     condition, why = TerminationCondition.maxTimeLimit, "the time limit is reached"
     job.tee, hidden = False, True if job.options.tee else None  # None shows it on a terminal only.
@@ -99,16 +105,13 @@ def refine(job: Job, start: float) -> Refined:
                 methods = "+".join(
                     dict.fromkeys(plan.quadrature.method for plan in solution.stages)
                 )
-                seconds = time.perf_counter() - start
-                history.append(
-                    Round(
-                        methods,
-                        solution.scenarios,
-                        solution.answer.objective,
-                        best.estimate,
-                        seconds,
-                    )
+                objective = job.unit.original(solution.answer.objective)
+                estimate, seconds = (
+                    best.estimate * job.unit.size,
+                    time.monotonic() - job.deadline.start,
                 )
+                history.append(Round(methods, solution.scenarios, objective, estimate, seconds))
+
                 progress.set_description_str(
                     line := f"round {len(history):2d}  {history[-1]}", refresh=False
                 )
@@ -118,6 +121,10 @@ def refine(job: Job, start: float) -> Refined:
                 if best.converged or job.deadline.late():
                     break
         except OutOfTimeError:
+            if best is None and job.loaded is None:
+                return Refined(
+                    Solution(Answer(condition, "The time limit is reached"), []), attempts.route
+                )
             if best is None and job.loaded is not None:
                 best = Attempt(job.loaded, math.inf, 0, 0)
         except SolveFailedError as failure:
@@ -134,9 +141,12 @@ def refine(job: Job, start: float) -> Refined:
                 ) from None
             condition, why = TerminationCondition.maxEvaluations, str(limit).rstrip(".")
     assert best is not None
-    solution, gap = best.solution, None
+    solution, gap, estimate = best.solution, None, best.estimate * job.unit.size
+    if any(enumerated(each) is None for planner in job.planners for each in planner.stages()):
+        # A method's bound is for its scenarios, and the problem is the distribution's.
+        solution = replace(solution, answer=replace(solution.answer, bound=None))
     if best.estimate > best.accepted:
-        message = f"The estimated error is {best.estimate:.1e} when refinement stops, because {why}"
+        message = f"The estimated error is {estimate:.1e} when refinement stops, because {why}"
         solution = replace(
             solution,
             answer=replace(solution.answer, condition=condition, message=message, feasible=True),
@@ -144,4 +154,5 @@ def refine(job: Job, start: float) -> Refined:
     if job.loaded is best.solution:
         with suppress(OutOfTimeError):
             gap = best.gap()
-    return Refined(solution, attempts.route, best.estimate, tuple(history), gap)
+    gap = gap and (gap[0] * job.unit.size, gap[1] * job.unit.size)
+    return Refined(solution, attempts.route, estimate, tuple(history), gap)

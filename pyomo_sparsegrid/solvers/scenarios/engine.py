@@ -1,6 +1,6 @@
 """What every engine is asked, and what it answers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
@@ -20,7 +20,9 @@ class Request:
     Decisions minimise the priced sum of the outputs. Each row of `seeds` is a sum of outputs to
     differentiate. `start` is a nearby scenario's solution, and `origin` its node. Without
     `patient`, an engine gives up on a batch in which many scenarios need a slow method. `keep`
-    says which solutions are worth getting back, as starts at the next first stage.
+    says which solutions are worth getting back, as starts at the next first stage. A `thorough`
+    engine tests all of a scenario's curvature, and follows its root step by step. `options` are for
+    HiGHS. A batch that takes over `seconds` is of no use, so an engine may leave it unfinished.
     """
 
     decided: Array
@@ -30,6 +32,9 @@ class Request:
     values: bool = False
     margins: bool = False
     patient: bool = True
+    thorough: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict)
+    seconds: float | None = None
     keep: Literal["none", "hard", "all"] = "none"
     start: Array = field(default_factory=lambda: np.zeros(0))
     origin: Array = field(default_factory=lambda: np.zeros(0))
@@ -97,9 +102,19 @@ class Engine:
         self._switches = Batched([e.free, known], e.switches)
         self._bounds = Batched([known], casadi.vertcat(e.lower, e.floor, e.upper, e.ceiling))
 
-    def settle(self, request: Request, node: Array, guess: Array) -> Array:
-        """Return a start for all scenarios, from a `guess` at the variables at a typical node."""
+    def settle(self, request: Request, node: Array, guess: Array, earlier: Request | None) -> Array:
+        """Return a start for all scenarios, from a `guess` at the variables at a typical node.
+
+        The guess is the answer to the `earlier` request, if there was one.
+        """
         return guess[: self.count]
+
+    def costs(self, request: Request, table: Array, y: Array) -> Array:
+        """Return what each scenario minimises, at the variables `y`."""
+        return np.asarray(self._outputs.at(y, request.known(table)) @ request.prices)
+
+    def margins(self, y: Array, known: Array) -> Array:
+        return self._margins.at(y, known)
 
     def solve(self, request: Request, table: Array, warm: Any = None) -> Responses:
         raise NotImplementedError

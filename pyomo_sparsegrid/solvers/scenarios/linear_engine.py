@@ -14,6 +14,8 @@ from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.modeling.tape import pick
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.backends.highs import Status, load_program, new_highs, run_highs
+from pyomo_sparsegrid.solvers.backends.whole_numbers import integrality_tolerance, leverage
+from pyomo_sparsegrid.solvers.deadline import Deadline
 from pyomo_sparsegrid.solvers.scenarios.engine import (
     Engine,
     Request,
@@ -24,7 +26,7 @@ from pyomo_sparsegrid.solvers.scenarios.engine import (
 
 _STACKED = 600  # Small scenarios are solved side by side, up to this many rows and columns.
 _STACKS_PER_BATCH = 64
-_OPTIONS = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
+_OPTIONS: dict[str, Any] = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
 _STATUSES = sorted(highspy.HighsBasisStatus.__members__.values(), key=int)
 
 
@@ -81,7 +83,8 @@ class LinearEngine(Engine):
         lower[:, :m] -= constant
         upper[:, :m] -= constant
         some = slice(None if self._random_matrix else 1)
-        batch = _Batch(self, cost, self._matrix.at(y[some], known[some]), lower, upper)
+        entries = self._matrix.at(y[some], known[some])
+        batch = _Batch(self, request, cost, entries, (lower, upper))
         bases = batch.solve_all(self._stack, warm, request.margins)
         feasible = batch.shortfall == 0
         gradients = np.empty((len(y), len(request.seeds), self.width))
@@ -100,13 +103,26 @@ class _Batch:
     """Bounds and duals are the rows', then the variables'. `entries` may be one for all."""
 
     def __init__(
-        self, engine: LinearEngine, cost: Array, entries: Array, lower: Array, upper: Array
+        self,
+        engine: LinearEngine,
+        request: Request,
+        cost: Array,
+        entries: Array,
+        bounds: tuple[Array, Array],
     ) -> None:
+        (lower, upper), self._deadline = bounds, Deadline(request.seconds)
         self._pattern, self._integer, self._m = engine._matrix, engine._integer, engine.height
         self._cost, self._entries, self._lower, self._upper = cost, entries, lower, upper
         self.y, self.duals = np.zeros(cost.shape), np.zeros(lower.shape)
         self.shortfall = np.zeros(len(cost))
-        self._highs = new_highs({} if self._integer.any() else _OPTIONS)
+        self._options = dict(request.options)
+        if self._integer.any():
+            levers = leverage(self._pattern.matrix(abs(entries).max(axis=0)), self._integer)
+            own = {"mip_feasibility_tolerance": integrality_tolerance(levers)}
+            self._options = (
+                own | self._options | ({"time_limit": request.seconds} if request.seconds else {})
+            )
+        self._highs = new_highs(self._options if self._integer.any() else _OPTIONS | self._options)
         self._loaded, self._reduced_costs = 0, False
         moves = ((lower != lower[0]) | (upper != upper[0])).any(axis=0)
         self._moves = moves[: self._m], moves[self._m :], (cost != cost[0]).any(axis=0)
@@ -119,6 +135,8 @@ class _Batch:
         defined &= (self._lower <= self._upper).all(axis=1)
         self.shortfall[~defined] = np.nan
         for i, first in enumerate(range(0, len(self.y), stack)):
+            if self._deadline.late():
+                break
             own = first + np.flatnonzero(defined[first : first + stack])
             basis = warm[i] if warm and i < len(warm) and len(own) == stack else None
             if len(own) and self._solve(own, basis):
@@ -177,7 +195,11 @@ class _Batch:
         """Find the scenarios that fail, by their least violation, and solve the others."""
         if not len(own):
             return
-        highs, (bounds, rows), gaps = new_highs({}), self._bounds(own), len(own) * self._m
+        highs, (bounds, rows), gaps = (
+            new_highs(self._options),
+            self._bounds(own),
+            len(own) * self._m,
+        )
         identity, size = sparse.eye_array(gaps), len(bounds[0])
         load_program(
             highs,

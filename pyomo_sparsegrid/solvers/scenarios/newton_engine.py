@@ -1,6 +1,6 @@
 """Solve scenarios by Newton's method: on their equations, or on their optimality conditions."""
 
-from functools import cached_property
+import itertools
 from typing import Any
 
 import casadi
@@ -10,8 +10,11 @@ from scipy.sparse import csgraph
 from pyomo_sparsegrid.modeling.batched import Batched
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.modeling.tape import pick
+from pyomo_sparsegrid.modeling.values import nudged
 from pyomo_sparsegrid.quadrature.arrays import Array, rows_of, squared_norms
 from pyomo_sparsegrid.solvers.backends.symbolic_ipopt import SymbolicIpopt
+from pyomo_sparsegrid.solvers.deadline import Deadline
+from pyomo_sparsegrid.solvers.scenarios.continuation import Root, doubtful, followed
 from pyomo_sparsegrid.solvers.scenarios.engine import (
     Engine,
     Request,
@@ -90,19 +93,35 @@ class NewtonEngine(Engine):
         )
         self._program = casadi.Function("one", [e.free, known], [cost, pick(e.body, self._rows)])
         self._newton: Newton | None = None
+        self._ipopt: list[SymbolicIpopt] = []  # Built on first use, and shared by copies.
         batch = _VALUES_PER_BATCH // (3 * self._jacobian.size + known.numel())
         self.batch = 2 ** int(np.log2(np.clip(batch, 32, 512)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_ipopt"}
+        return vars(self) | {"_ipopt": []}
 
-    def settle(self, request: Request, node: Array, guess: Array) -> Array:
+    def __copy__(self) -> "NewtonEngine":
+        twin = object.__new__(NewtonEngine)
+        vars(twin).update(vars(self))
+        return twin
+
+    @property
+    def newton(self) -> Newton:
+        """It exists once the engine has been settled."""
+        assert self._newton is not None
+        return self._newton
+
+    def settle(self, request: Request, node: Array, guess: Array, earlier: Request | None) -> Array:
         known, cold = request.known(node[None]), len(guess) != self.order
         u, solved = np.append(guess, np.zeros(self.order - len(guess))), False
         with np.errstate(all="ignore"):
             if cold:  # Newton's method would as soon find a maximum.
                 u, solved = self._by_ipopt(known[0], guess)
-            found, reached = self._reach(self._newton or self._analysed(u, known), u[None], known)
+            newton = self._newton or self._analysed(u, known)
+            if request.thorough and earlier is not None and not self.decisions:
+                root, reached = followed(newton, Root(u[None], earlier.known(node[None])), known)
+                u = root[0] if reached[0] else u
+            found, reached = self._reach(newton, u[None], known, request.thorough)
             if not reached[0] and not cold:
                 u, solved = self._by_ipopt(known[0], guess[: self.count])
             u = found[0] if reached[0] else u
@@ -162,24 +181,29 @@ class NewtonEngine(Engine):
     ) -> tuple[Array, Array, Factors, Earlier | None]:
         """Return the solutions, which scenarios have one, the Jacobians' factors there, and the
         solutions that are worth keeping."""
-        newton, start = self._newton, np.tile(request.start[:, None], len(known)).T
-        assert newton is not None
+        newton, start = self.newton, np.tile(request.start[:, None], len(known)).T
+        deadline = Deadline(request.seconds)
         kept, anchor = np.zeros(len(known), bool), request.start
         if warm and warm.suit(request.start):
             start[warm.rows] += warm.offsets
             kept[warm.rows], anchor = True, warm.anchor
-        u, counts = newton.solve(start, known, QUICK, self._box(known))
+        u, counts = newton.solve(start, known, QUICK, self.box(known))
         solved = counts > 0
         kept |= ~solved | (counts > _EASY) | (request.keep == "all")
         if not solved.all():
             self._go_further(newton, request, known, u, solved)
+        if request.thorough and not self.decisions:
+            centre = Root(request.start[None], request.known(request.origin[None]))
+            rows = doubtful(newton, centre, Root(u, known))
+            roots, reached = followed(newton, centre, known[rows])
+            u[rows[reached]], solved[rows[reached]] = roots[reached], True
         factors = newton.factors(u, known)
-        solved &= self._is_minimum(factors, len(u))
+        solved &= self._is_minimum(factors, len(u), request.thorough)
         left = np.flatnonzero(~solved)[: None if request.patient else 3 + len(u) // 64]
-        for k in left:
+        for k in itertools.takewhile(lambda _: not deadline.late(), left):
             u[k], solved[k] = self._by_ipopt(known[k], request.start[: self.count])
         if len(left):
-            polished, reached = self._reach(newton, u[left], known[left])
+            polished, reached = self._reach(newton, u[left], known[left], request.thorough)
             u[left[reached]], solved[left[reached]], kept[left] = polished[reached], True, True
             factors = newton.factors(u, known)
         else:
@@ -189,16 +213,16 @@ class NewtonEngine(Engine):
         offsets = (rows_of(u, rows) - request.start).astype(np.float32)
         return u, solved, factors, Earlier(rows, offsets, anchor) if len(rows) else None
 
-    def _box(self, known: Array) -> list[Array]:
+    def box(self, known: Array) -> list[Array]:
         """States stay inside their bounds. Those of decisions are among the equations."""
         if self.decisions or not (self.places >= self.height).any():
             return []
         return [each[:, self.height :] for each in self.bounds(known)]
 
-    def _reach(self, newton: Newton, u: Array, known: Array) -> tuple[Array, Array]:
-        u, counts = newton.solve(u, known, PATIENT, self._box(known))
+    def _reach(self, newton: Newton, u: Array, known: Array, thorough: bool) -> tuple[Array, Array]:
+        u, counts = newton.solve(u, known, PATIENT, self.box(known))
         if self.decisions:
-            counts *= self._is_minimum(newton.factors(u, known), len(u))
+            counts *= self._is_minimum(newton.factors(u, known), len(u), thorough)
         return u, counts > 0
 
     def _go_further(
@@ -209,7 +233,7 @@ class NewtonEngine(Engine):
 
         def attempt(rows: Array, starts: Array, effort: Effort) -> None:
             own = rows_of(known, rows)
-            u[rows], counts = newton.solve(starts, own, effort, self._box(own))
+            u[rows], counts = newton.solve(starts, own, effort, self.box(own))
             solved[rows] = counts > 0
 
         origin, starts = request.known(request.origin[None]), np.tile(request.start, (len(u), 1))
@@ -239,40 +263,46 @@ class NewtonEngine(Engine):
             u[solved], solved[solved] = newton.solve(u[solved], between[solved], PATIENT, [])
         return u, solved
 
-    def _is_minimum(self, factors: Factors, count: int) -> Array:
+    def _is_minimum(self, factors: Factors, count: int, thorough: bool) -> Array:
         """The inverse Jacobian, among the variables, has the signs of the reduced Hessian.
 
         A few steps of Lanczos's method on it find the curvature that is nearest to changing sign.
+        As many random directions as there are decisions find all of it, which is `thorough`.
         """
-        probes = min(self.count - len(self._equalities), _CURVATURE_PROBES)
+        freedom = self.count - len(self._equalities)
+        probes = freedom if thorough else min(freedom, _CURVATURE_PROBES)
         if not self.decisions or probes <= 0:
             return np.ones(count, bool)
+        rng = np.random.default_rng(0)
+        if thorough:
+            right = np.zeros((count, self.order, probes))
+            right[:, : self.count] = np.linalg.qr(rng.normal(size=(self.count, probes)))[0]
+            return _has_no_negative_part(right[0].T @ factors.solve(right))
         basis, images = np.zeros((2, count, probes, self.count))
-        vector = np.tile(np.random.default_rng(0).normal(size=self.count), (count, 1))
+        vector = np.tile(rng.normal(size=self.count), (count, 1))
         right = np.zeros((count, self.order))
         for i in range(probes):
             vector = vector - ((basis @ vector[:, :, None]) * basis).sum(axis=1)
             vector /= np.sqrt(squared_norms(vector))[:, None] + 1e-300
             basis[:, i] = right[:, : self.count] = vector
             images[:, i] = vector = factors.solve(right)[:, : self.count]
-        table = images @ basis.transpose(0, 2, 1)
-        finite = np.asarray(np.isfinite(table).all(axis=(1, 2)))
-        values = np.linalg.eigvalsh(np.where(finite[:, None, None], table, 0))
-        return np.asarray(finite & (values[:, 0] >= -1e-9 * abs(values[:, -1]) - 1e-12))
+        return _has_no_negative_part(images @ basis.transpose(0, 2, 1))
 
-    @cached_property
-    def _ipopt(self) -> SymbolicIpopt:
-        y, known = self._program.sx_in()
-        cost, body = self._program(y, known)
-        cost = cost if self.decisions else casadi.SX(0)
-        return SymbolicIpopt(y, known, cost, body, {"max_iter": 300})
+    def _solver(self) -> SymbolicIpopt:
+        if not self._ipopt:
+            y, known = self._program.sx_in()
+            cost, body = self._program(y, known)
+            cost = cost if self.decisions else casadi.SX(0)
+            self._ipopt.append(SymbolicIpopt(y, known, cost, body, {"max_iter": 300}))
+        return self._ipopt[0]
 
     def _by_ipopt(self, known: Array, guess: Array) -> tuple[Array, bool]:
         if not self.count:
             return guess, True
         lower, upper = (each[0] for each in self.bounds(known[None]))
         rows, own = self._rows, slice(self.height, None)
-        outcome = self._ipopt.solve(
+        guess = nudged(guess, 1) if self.decisions else guess
+        outcome = self._solver().solve(
             guess, known, (lower[own], upper[own]), (lower[rows], upper[rows])
         )
         if not self.decisions:
@@ -281,3 +311,9 @@ class NewtonEngine(Engine):
         duals[rows], duals[own] = outcome.multipliers, outcome.bound_multipliers
         pressures = np.maximum(-self.signs * duals[self.places], 0)[self._sides]
         return np.concatenate([outcome.z, duals[self._equalities], pressures]), outcome.solved
+
+
+def _has_no_negative_part(tables: Array) -> Array:
+    finite = np.asarray(np.isfinite(tables).all(axis=(1, 2)))
+    values = np.linalg.eigvalsh(np.where(finite[:, None, None], tables, 0))
+    return np.asarray(finite & (values[:, 0] >= -1e-9 * abs(values[:, -1]) - 1e-12))

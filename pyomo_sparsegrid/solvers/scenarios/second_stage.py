@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,15 @@ from pyomo_sparsegrid.solvers.scenarios.solver_engine import SolverEngine
 from pyomo_sparsegrid.solvers.workers.sharing import Workers
 
 
+@dataclass(frozen=True)
+class Context:
+    """Where scenarios are solved, the user's `options` for HiGHS, and whether to be `thorough`."""
+
+    workers: Workers
+    options: Mapping[str, Any] = field(default_factory=dict)
+    thorough: bool = False
+
+
 class SecondStage:
     """Chooses an engine from the structure of `symbolic`, and runs it in batches.
 
@@ -36,15 +45,20 @@ class SecondStage:
         symbolic: Symbolic,
         decisions: bool,
         typical: Array,
-        workers: Workers,
+        context: Context,
         priced: Sequence[int],
         solver: PyomoSolver | None = None,
     ) -> None:
-        self.symbolic, self.workers, self.decisions = symbolic, workers, decisions
+        self.symbolic, self.workers, self.decisions = symbolic, context.workers, decisions
+        self._context = context
         self._typical, self._priced = Quadrature(typical[None], [1.0]), np.array(priced, int)
         self._solver = solver
         self._guess = np.array([variable.start or 0.0 for variable in symbolic.free], float)
         self._settled: tuple[Array, Request] | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.decisions and self.symbolic.linear(False, self._priced)
 
     @cached_property
     def engine(self) -> Any:
@@ -53,7 +67,7 @@ class SecondStage:
             self._solver = solver_for_externals(symbolic.externals[0])
         if self._solver is not None and symbolic.free:
             return SolverEngine(symbolic, self.decisions, self._solver)
-        if self.decisions and symbolic.linear(False, priced):
+        if self.is_linear:
             return symbolic.memo(("linear", *priced), lambda: LinearEngine(symbolic, priced))
         for variable in (each for each in symbolic.free if each.integer):
             raise integer_error(variable.name)
@@ -81,11 +95,15 @@ class SecondStage:
         key = np.concatenate([decided, prices, data])
         if self._settled is None or not np.array_equal(key, self._settled[0]):
             origin, seeds = self.table(self._typical)[0], np.zeros((0, len(prices)))
-            request = Request(decided, prices, data, seeds)
-            start = self.engine.settle(request, origin, self._guess)
+            context = self._context
+            request = Request(
+                decided, prices, data, seeds, thorough=context.thorough, options=context.options
+            )
+            earlier = None if self._settled is None else self._settled[1]
+            start = self.engine.settle(request, origin, self._guess, earlier)
             self._guess = start if np.isfinite(start).all() else self._guess
             self._settled = key, replace(request, start=self._guess, origin=origin)
-        return replace(self._settled[1], **wanted)
+        return replace(self._settled[1], seconds=self.workers.deadline.remaining, **wanted)
 
     def table(self, nodes: Quadrature, rows: slice | Array = slice(None)) -> Array:
         """Return what the engine is given in each of the scenarios `rows`."""

@@ -25,7 +25,7 @@ class SolverEngine:
         self._symbolic, self._decisions, self._solver = symbolic, decisions, solver
         self.batch = max(1, 20_000 // len(symbolic.free))
 
-    def settle(self, request: Request, node: Array, guess: Array) -> Array:
+    def settle(self, request: Request, node: Array, guess: Array, earlier: Request | None) -> Array:
         return guess
 
     def solve(self, request: Request, table: Array, warm: Any = None) -> Responses:

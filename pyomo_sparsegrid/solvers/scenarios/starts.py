@@ -15,7 +15,7 @@ from pyomo_sparsegrid.modeling.sums import means
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
 from pyomo_sparsegrid.modeling.template import read_rows
 from pyomo_sparsegrid.solvers.deadline import Deadline
-from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
+from pyomo_sparsegrid.solvers.scenarios.second_stage import Context, SecondStage
 from pyomo_sparsegrid.solvers.workers.sharing import Workers
 
 
@@ -63,7 +63,9 @@ def _states(scenarios: ScenarioSet) -> Iterator[tuple[Any, float]]:
     ):
         return
     nodes = scenarios.quadrature
-    stage = SecondStage(symbolic, False, means(nodes), Workers(1, None, Deadline(None)), [])
+    stage = SecondStage(
+        symbolic, False, means(nodes), Context(Workers(1, None, Deadline(None))), []
+    )
     found = stage.solve(stage.request(None, values=True, patient=False), nodes)
     for variable, values in stage.by_variable(found.values).items() if found.feasible.all() else ():
         yield from zip(scenarios.variables.get(variable.origin, ()), values.tolist(), strict=False)

@@ -18,9 +18,9 @@ from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.strategies.cuts.decomposition import SMALL, Cuts, ties_scenarios
 from pyomo_sparsegrid.solvers.strategies.diagnosis import diagnosed
 from pyomo_sparsegrid.solvers.strategies.expanded_copy import ExpandedCopy
+from pyomo_sparsegrid.solvers.strategies.losses import Losses
 from pyomo_sparsegrid.solvers.strategies.master.tails import levels_in_use
 from pyomo_sparsegrid.solvers.strategies.master.trust_region import SmallMaster
-from pyomo_sparsegrid.solvers.strategies.settling import Losses
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 from pyomo_sparsegrid.solvers.strategies.strategy import Strategy, UnsuitedError
 from pyomo_sparsegrid.solvers.strategies.together import TogetherByHighs, TogetherByIpopt
@@ -62,6 +62,7 @@ def choose_strategy(job: Job, counts: Sequence[int] | None) -> Strategy:
         return together(job, why) if why else Cuts(job, "the recourse is linear")
     small = sum(n * len(t.free) for n, t in pairs) <= _FEW_VARIABLES
     small &= not any(t.chances for t in templates)  # Unsolved states upset a smoothed step.
+    small &= not job.nudge or any(each.decisions for each in planners)  # The master follows roots.
     if why := "it is small" if small else _against_master(job, planners):
         return together(job, why)
     smooth = any(planner.decisions for planner in planners)
@@ -79,8 +80,7 @@ def _suits_highs(job: Job) -> bool:
     outline = job.outline
     if not outline.linear or any(planner.template.primal for planner in job.planners):
         return False
-    integers = outline.integer_first_stage or any(t.symbolic.integer.any() for t in outline.stages)
-    return integers or all(map(is_highs_option, job.options.backend))
+    return outline.has_integers or all(map(is_highs_option, job.options.backend))
 
 
 def _against_cuts(job: Job, templates: Sequence[Template]) -> str | None:

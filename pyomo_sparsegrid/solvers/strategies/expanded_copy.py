@@ -12,9 +12,11 @@ from pyomo_sparsegrid.expansion.expander import expand
 from pyomo_sparsegrid.expansion.plan import Plan, Planner, tree_plan
 from pyomo_sparsegrid.modeling.outline import read_outline
 from pyomo_sparsegrid.solvers.backends.pyomo_solver import Call, solver_for_externals
-from pyomo_sparsegrid.solvers.compile.all_scenarios import require_entries
+from pyomo_sparsegrid.solvers.strategies.extensive_form import require_time
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 from pyomo_sparsegrid.solvers.strategies.strategy import Strategy
+
+_SECONDS_EACH = 5e-5  # For Pyomo to build a variable or a row, and to hand it to a solver.
 
 
 class ExpandedCopy(Strategy):
@@ -24,9 +26,8 @@ class ExpandedCopy(Strategy):
     def solve(self, plans: Sequence[Plan]) -> Solution:
         job, memo = self.job, dict[Any, Any]()
         stages = [each for plan in plans for each in plan.stages()]
-        for plan in stages:
-            each = len(plan.template.variables) + len(plan.template.rows)
-            require_entries(plan.template.block.name, len(plan.quadrature), each)
+        require_time(job.deadline, plans, _SECONDS_EACH)
+
         if job.solver is None:
             job.solver = solver_for_externals(job.outline.externals[0])
         model, options = job.outline.model, job.options
@@ -49,6 +50,12 @@ class ExpandedCopy(Strategy):
         expansions = [
             each for tree in expand(outline, own, options.compact) for each in tree.stages()
         ]
+        for plan, expansion in zip(stages, expansions, strict=True) if job.nudge else ():
+            starts = job.starts
+            for variable, other in zip(plan.template.free, expansion.template.free, strict=True):
+                for each in expansion.stamper.copies[other] if variable in starts else ():
+                    each.set_value(starts[variable], skip_validation=True)
+        job.deadline.check()
         call = Call(
             job.backend, job.tee, job.deadline.remaining, options.logfile, options.keepfiles
         )

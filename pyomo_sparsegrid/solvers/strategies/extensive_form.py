@@ -15,13 +15,15 @@ from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
+from pyomo_sparsegrid.solvers.backends.hard_stop import within
 from pyomo_sparsegrid.solvers.backends.highs import solve_linear
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import solve_accurately, solve_warm
 from pyomo_sparsegrid.solvers.backends.outcome import Outcome
 from pyomo_sparsegrid.solvers.compile.all_scenarios import ScenarioCompiler, require_entries
 from pyomo_sparsegrid.solvers.compile.model import ModelCompiler
 from pyomo_sparsegrid.solvers.compile.program import Program
-from pyomo_sparsegrid.solvers.strategies.solution import Solution
+from pyomo_sparsegrid.solvers.deadline import Deadline
+from pyomo_sparsegrid.solvers.strategies.solution import Solution, Witness
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class ExtensiveForm:
     A template in `apart` brings no integrals, and only the constraints of the scenarios listed
     there. The program then keeps the assembler's numbers, and ends with `spare` columns and rows.
     The variables in `past` keep those values, and their stages bring none of the user's
-    constraints.
+    constraints. Without `first_stage`, that brings neither its objective nor its constraints.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class ExtensiveForm:
         spare: tuple[int, int] = (0, 0),
         linear: bool = False,
         past: Mapping[Template, Mapping[Variable, Array]] | None = None,
+        first_stage: bool = True,
     ) -> None:
         self.plans, self.linear, self._outline, self._past = plans, linear, outline, past or {}
         self.columns: dict[Variable, Array] = {}
@@ -66,8 +69,8 @@ class ExtensiveForm:
         with PauseGC():
             self.compiler = ModelCompiler(
                 outline.model,
-                outline.objectives,
-                outline.constraints,
+                outline.objectives * first_stage,
+                outline.constraints * first_stage,
                 statistics=True,
                 integers=linear,
             )
@@ -145,7 +148,11 @@ class ExtensiveForm:
                 inner.add_conditional(
                     block.columns[integrals[i].target], integrals[i].integrand, weights
                 )
+        self._stage_added(template, block)
         return block
+
+    def _stage_added(self, template: Template, block: ScenarioCompiler) -> None:
+        """Add nothing. A subclass may add its own terms and rows for a stage."""
 
     def _links(self, decided: Mapping[Template, Array]) -> dict[Template, Link]:
         indirect = self.compiler.assembler.in_kernels() | (
@@ -167,7 +174,9 @@ class ExtensiveForm:
         scale = max(
             (len(each.quadrature) for plan in self.plans for each in plan.stages()), default=1
         )
-        return self.solution(solve_linear(self.program, options, tee, scale))
+        size, seconds = sum(self.program.linear.shape), options.get("time_limit")
+        outcome = within(seconds, size, lambda: solve_linear(self.program, options, tee, scale))
+        return self.solution(outcome, None if self.program.integer.any() else self.program)
 
     def by_ipopt(
         self, options: Mapping[str, Any], tee: bool, scale: float, near: Solution | None = None
@@ -185,14 +194,22 @@ class ExtensiveForm:
                 [(row.origin, each) for row, each in self.rows.items()],
             )
             scales = columns[program.columns], rows[program.rows]
-        outcome = None
-        if near is not None:
-            outcome = solve_warm(program, options, tee, scales, self.duals(near))
-        if outcome is None or not outcome.solved:
-            outcome = solve_accurately(program, options, tee, scales)
-        return self.solution(outcome)
 
-    def solution(self, outcome: Outcome) -> Solution:
+        def solve() -> Outcome:
+            if (
+                near is not None
+                and (warm := solve_warm(program, options, tee, scales, self.duals(near))).solved
+            ):
+                return warm
+            return solve_accurately(program, options, tee, scales)
+
+        return self.solution(
+            within(options.get("max_wall_time"), sum(program.linear.shape), solve), program
+        )
+
+    def solution(self, outcome: Outcome, solved: Program | None = None) -> Solution:
+        """`solved` is the program that the outcome's multipliers belong to, if there is one."""
+
         compiler, program = self.compiler, self.program
         self._z, self._multipliers, self._bounds = compiler.unpack(program, outcome)
         prices = [
@@ -202,12 +219,14 @@ class ExtensiveForm:
             ]
             for plan, rows in zip(self.plans, self._integrals, strict=True)
         ]
+        shared = [column for v, column in compiler.variables if v.parent_block() is not None]
         return Solution(
             compiler.answer(program, outcome),
             self.plans,
             {variable: self._z[each] for variable, each in self.columns.items()},
             None if program.integer.any() else prices,
             {id(variable): abs(self._bounds[column]) for variable, column in compiler.variables},
+            witness=solved and Witness(solved, outcome, np.searchsorted(program.columns, shared)),
         )
 
     def duals(self, near: Solution) -> tuple[Array, Array]:
@@ -245,6 +264,22 @@ class ExtensiveForm:
                 z[self.columns[price]] = values / other.quadrature.weights
         self.program.start[:] = z[self.program.columns]
         self.compiler.assembler.settle(self.program, self.program.start)
+
+
+def entries(plans: Sequence[Plan]) -> int:
+    """Count the scenarios' variables and constraints."""
+    stages = (each for plan in plans for each in plan.stages())
+    return sum(len(p.quadrature) * (len(p.template.free) + len(p.template.rows)) for p in stages)
+
+
+def require_time(deadline: Deadline, plans: Sequence[Plan], seconds_each: float) -> None:
+    """Do not start to build what could not be built and solved in the time that is left."""
+    for plan in (each for top in plans for each in top.stages()):
+        template = plan.template
+        require_entries(
+            template.block.name, len(plan.quadrature), len(template.variables) + len(template.rows)
+        )
+    deadline.check(entries(plans) * seconds_each)
 
 
 def objective_scaled(program: Program, scale: float) -> tuple[Array, Array] | None:

@@ -5,7 +5,6 @@ a scenario. With the first stage fixed, each scenario then minimises the losses 
 statistics state, and none of them may rise.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -15,15 +14,11 @@ import numpy as np
 from pyomo_sparsegrid.expansion.plan import Planner
 from pyomo_sparsegrid.modeling.graph import Node
 from pyomo_sparsegrid.modeling.open_decisions import (
-    variables_in,
     warn_of_open_decisions,
     warn_of_unsettled,
 )
-from pyomo_sparsegrid.modeling.outline import Outline, objective_prices
 from pyomo_sparsegrid.modeling.scope import Row, Variable
-from pyomo_sparsegrid.modeling.statistics import CVaR, Expectation
 from pyomo_sparsegrid.modeling.symbolic import Symbolic
-from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.nodes import Table
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of, store_of, stored
@@ -32,75 +27,30 @@ from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.scenarios.engine import Responses
 from pyomo_sparsegrid.solvers.scenarios.readout import Values, read_out
 from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
+from pyomo_sparsegrid.solvers.strategies.losses import TINY_WEIGHT, Losses
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
-
-_TINY_WEIGHT = 1e-6
-TIE_BREAK = 1e-4  # The weight of a loss that has no price, beside one that has.
-
-
-class Losses:
-    """The integrands that the model wants small, and those that it may want either way.
-
-    `nodes` start with the losses. `weights` are their prices or, for those with none, small.
-    """
-
-    def __init__(
-        self, outline: Outline, template: Template, prices: Sequence[float] | None
-    ) -> None:
-        prices = prices or objective_prices(outline, template)
-        losses: dict[tuple[Node, int], float] = defaultdict(float)
-        held = []
-        floor = 1e-7 * max(map(abs, prices or [0.0]))
-        for i in outline.in_use(template):
-            statistic = template.integrals[i].statistic
-            node, kind = template.scope.read(statistic.integrand), statistic.parent_component()
-            signs = {sign for use in outline.uses(statistic) for sign in use.signs}
-            price = (
-                prices[i]
-                if prices and isinstance(kind, Expectation) and abs(prices[i]) > floor
-                else 0
-            )
-            signs = {int(np.sign(price))} if price else signs
-            if node.local and len(signs) == 1 and isinstance(kind, Expectation | CVaR):
-                sign = signs.pop()
-                while node.op == "neg":  # A profit's mean and its CVaR have one loss.
-                    node, sign = node.args[0], -sign
-                losses[node, sign] += abs(price)
-            elif node.local:
-                held.append(node)
-        self.count, self.priced = (
-            len(losses),
-            np.array([price > 0 for price in losses.values()], bool),
-        )
-        self.nodes = [node * sign for node, sign in losses] + list(dict.fromkeys(held))
-        largest = max(losses.values(), default=0)
-        self.weights = np.zeros(len(self.nodes))
-        self.weights[: self.count] = [
-            p / largest if p else TIE_BREAK if largest else 1 for p in losses.values()
-        ]
-
-    @property
-    def settled_by_prices(self) -> bool:
-        """Whether every variable in a loss is also in one that has a price."""
-        priced = [node for node, has in zip(self.nodes, self.priced, strict=False) if has]
-        return variables_in(self.nodes[: self.count]) <= variables_in(priced)
+from pyomo_sparsegrid.solvers.strategies.tree_settling import settled_tree
 
 
 def settled(job: Job, solution: Solution) -> Solution:
     variables = dict(solution.variables)
     for i, (planner, plan) in enumerate(zip(job.planners, solution.plans, strict=True)):
-        if planner.later:
+        if planner.later and job.needs_its_solver:
             for stage, own in zip(planner.stages(), plan.stages(), strict=True):
                 if stage.decisions:
                     warn_of_unsettled(
                         job.outline, own.template, stage.decisions, own.quadrature.weights
                     )
+        elif planner.later:
+            with suppress(OutOfTimeError):
+                variables = settled_tree(job, planner, plan, replace(solution, variables=variables))
+
         elif planner.decisions:
             warn_of_open_decisions(job.outline, planner.original, planner.decisions)
             losses = Losses(
                 job.outline, planner.original, solution.prices[i] if solution.prices else None
             )
-            light = abs(plan.quadrature.weights) < _TINY_WEIGHT
+            light = abs(plan.quadrature.weights) < TINY_WEIGHT
             light &= plan.quadrature.weights > 0 if plan.quadrature.weights.min() >= 0 else False
             rows = np.flatnonzero(light | (not losses.settled_by_prices))
             if losses.count and len(rows) and not planner.original.ordered_sets:
@@ -129,7 +79,7 @@ def _settle(
 
     def solve(constraints: Sequence[Row], own: Quadrature, typical: Array) -> Responses:
         symbolic = Symbolic(template.variables, constraints, losses.nodes)
-        stage = SecondStage(symbolic, True, typical, job.workers, range(losses.count), job.solver)
+        stage = SecondStage(symbolic, True, typical, job.context, range(losses.count), job.solver)
         stage.start_from(stage.by_variable(np.median(table, axis=0)))
         return stage.solve(stage.request(losses.weights, values=True), own)
 

@@ -12,7 +12,20 @@ from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.template import Template
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.backends.outcome import Answer
+from pyomo_sparsegrid.solvers.backends.outcome import Answer, Outcome
+from pyomo_sparsegrid.solvers.compile.program import Program
+
+
+@dataclass(frozen=True)
+class Witness:
+    """The last `program` that a method solved, for the certificate to test its `outcome` on.
+
+    `first_stage` has the columns of the user's first-stage variables.
+    """
+
+    program: Program
+    outcome: Outcome
+    first_stage: Array
 
 
 @dataclass
@@ -30,6 +43,7 @@ class Solution:
     resistance: dict[int, float] = field(default_factory=dict)
     suspects: dict[Template, list[int]] = field(default_factory=dict)
     reported: Any = field(default_factory=ComponentMap)  # Probabilities, with their errors.
+    witness: Witness | None = None
 
     @property
     def scenarios(self) -> int:
@@ -56,11 +70,15 @@ class Solution:
                 helper.set_value(statistic.helper_value())
 
     def load_scenarios(self) -> None:
-        for i, plan in enumerate(self.plans):
-            scenarios = self._scenario_set(plan)
+        for scenarios in self.scenario_sets():
+            scenarios.attach()
+
+    def scenario_sets(self) -> list[ScenarioSet]:
+        sets = [self._scenario_set(plan) for plan in self.plans]
+        for i, scenarios in enumerate(sets):
             scenarios.prices = None if self.prices is None else self.prices[i]
             scenarios.reported = self.reported
-            scenarios.attach()
+        return sets
 
     def _scenario_set(self, plan: Plan) -> ScenarioSet:
         template, later = plan.template, [self._scenario_set(each) for each in plan.later]

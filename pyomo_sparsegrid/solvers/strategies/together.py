@@ -13,11 +13,14 @@ from pyomo_sparsegrid.quadrature.result import store_of, stored
 from pyomo_sparsegrid.solvers.backends.outcome import NUMERICAL_TROUBLE, Answer, first_success
 from pyomo_sparsegrid.solvers.scenarios.readout import ACTIVE
 from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
-from pyomo_sparsegrid.solvers.strategies.extensive_form import ExtensiveForm
+from pyomo_sparsegrid.solvers.strategies.extensive_form import ExtensiveForm, require_time
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 from pyomo_sparsegrid.solvers.strategies.strategy import Strategy
 
 _LOST = (*NUMERICAL_TROUBLE, TerminationCondition.unbounded, TerminationCondition.maxIterations)
+
+
+_SECONDS_EACH = 2e-6  # For a variable or a row. Building takes a third of that, and solving more.
 
 
 class TogetherByHighs(Strategy):
@@ -25,6 +28,7 @@ class TogetherByHighs(Strategy):
     action = "Solving all scenarios together with HiGHS"
 
     def solve(self, plans: Sequence[Plan]) -> Solution:
+        require_time(self.job.deadline, plans, _SECONDS_EACH)
         form = ExtensiveForm(self.job.outline, plans, {}, linear=True)
         return form.by_highs(self.job.highs_options(), self.job.tee)
 
@@ -47,7 +51,9 @@ class TogetherByIpopt(Strategy):
     def _starts(self, plans: Sequence[Plan]) -> Iterator[tuple[ExtensiveForm, Solution | None]]:
         """Yield the program from one starting point after another, for when Ipopt gets lost."""
         job = self.job
-        form = ExtensiveForm(job.outline, plans, job.starts)
+        require_time(job.deadline, plans, _SECONDS_EACH)
+        starts = job.starts | (self._states_at_start(plans) if job.nudge else {})
+        form = ExtensiveForm(job.outline, plans, starts)
         conditions = any(plan.template.primal for plan in plans)
         if conditions:
             self._guide(form, _with_positive_weights)

@@ -113,7 +113,9 @@ class LocalProcesses(Pool):
                 self._hand_out()
                 if queue[0].done:
                     batch = queue.popleft()  # If it failed by its own fault, that shows here.
-                    yield engine.solve(*batch.task) if batch.result is None else batch.result
+                    result = engine.solve(*batch.task) if batch.result is None else batch.result
+                    self.deadline.check()  # The engine may have left it unfinished.
+                    yield result
                 elif self._waiting:
                     batch = self._waiting.popleft()
                     batch.result, batch.done = batch.engine.solve(*batch.task), True

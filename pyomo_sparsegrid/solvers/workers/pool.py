@@ -26,7 +26,9 @@ class Pool:
         keep_freed_memory()
         for task in tasks:
             self.deadline.check()
-            yield engine.solve(*task)
+            result = engine.solve(*task)
+            self.deadline.check()  # The engine may have left it unfinished.
+            yield result
 
     def stop(self) -> None:
         """End the processes that the pool started."""

@@ -12,8 +12,6 @@ import numpy as np
 
 from pyomo_sparsegrid.quadrature.arrays import Array
 
-WHOLE = 1e-6  # A value this near to an integer counts as one.
-
 
 @dataclass(frozen=True, order=True)
 class Branch:
@@ -51,7 +49,7 @@ class Tree:
         if self._waiting and self._waiting[0].bound < enough:
             self.branch = heapq.heappop(self._waiting)
 
-    def split(self, bound: float, values: Array) -> None:
+    def split(self, bound: float, values: Array, fractional: Array) -> None:
         assert self.branch is not None
         self._learn(bound)
         lower, upper = self.branch.lower, self.branch.upper
@@ -59,7 +57,7 @@ class Tree:
         typical = self._gains.sum() / max(self._counts.sum(), 1) or 1.0
         rates = np.where(self._counts > 0, self._gains / np.maximum(self._counts, 1), typical)
         scores = (distances * rates + 1e-6 * typical).prod(axis=0)
-        i = int(np.where(distances.min(axis=0) > WHOLE, scores, -1).argmax())
+        i = int(np.where(fractional, scores, -1).argmax())
         here = np.arange(len(values)) == i
         limits = (
             (lower, np.where(here, np.floor(values), upper)),

@@ -15,6 +15,7 @@ from pyomo_sparsegrid.solvers.backends.highs import (
 )
 from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import solve_accurately, without_tolerances
 from pyomo_sparsegrid.solvers.backends.outcome import Outcome
+from pyomo_sparsegrid.solvers.backends.whole_numbers import integrality_tolerance, leverage
 from pyomo_sparsegrid.solvers.compile.program import Program, resized
 from pyomo_sparsegrid.solvers.job import Job
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
@@ -29,6 +30,7 @@ class CutPool:
     def __init__(self, program: Program, job: Job) -> None:
         self.program, self._job = program, job
         self._ages = np.zeros(0)
+        self.levers = leverage(program.linear[1:], program.integer)
 
     def add(self, matrix: Any, floor: Array, lasting: bool = False) -> None:
         self._ages = np.append(self._ages, np.full(len(floor), -np.inf if lasting else 0.0))
@@ -63,7 +65,10 @@ class LinearPool(CutPool):
     def __init__(self, program: Program, job: Job) -> None:
         super().__init__(program, job)
         matrix, constant = linear_parts(program)
-        self._highs = new_highs({"simplex_dual_edge_weight_strategy": 1})
+        tolerance = {"mip_feasibility_tolerance": integrality_tolerance(self.levers)}
+        own = {"simplex_dual_edge_weight_strategy": 1, "small_matrix_value": 1e-9, **tolerance}
+        self._highs = new_highs({**own, **job.context.options})
+        self._limited = "simplex_iteration_limit" in job.context.options
         rows = (program.row_lower - constant)[1:], (program.row_upper - constant)[1:]
         load_program(
             self._highs, 0 * program.start, matrix[1:], (program.lower, program.upper), rows
@@ -88,7 +93,8 @@ class LinearPool(CutPool):
         highs.changeColsBounds(count, self._all, lower, upper)
         highs.changeColsIntegrality(count, self._all, whole.astype(np.uint8))
         # On cuts of wildly different sizes, the simplex method can cycle.
-        highs.setOptionValue("simplex_iteration_limit", 20 * (count + highs.getNumRow()) + 1000)
+        if not self._limited:
+            highs.setOptionValue("simplex_iteration_limit", 20 * (count + highs.getNumRow()) + 1000)
         if (remaining := self._job.deadline.remaining) is not None:
             highs.setOptionValue(
                 "time_limit", highs.getRunTime() * (not integer) + max(remaining, 1.0)

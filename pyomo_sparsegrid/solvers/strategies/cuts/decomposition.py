@@ -26,7 +26,7 @@ from pyomo_sparsegrid.solvers.strategies.cuts.recourse_cuts import (
     UnboundedScenarioError,
 )
 from pyomo_sparsegrid.solvers.strategies.diagnosis import unbounded_scenario
-from pyomo_sparsegrid.solvers.strategies.extensive_form import ExtensiveForm, thinned
+from pyomo_sparsegrid.solvers.strategies.extensive_form import ExtensiveForm, entries, thinned
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 from pyomo_sparsegrid.solvers.strategies.strategy import Strategy, UnsuitedError
 from pyomo_sparsegrid.solvers.strategies.together import TogetherByHighs, TogetherByIpopt
@@ -36,10 +36,6 @@ _FEWEST = 16
 _GROUPS = 512
 _GROUPS_FOR_INTEGERS = 64  # Each branch solves the master again.
 _GROUPS_FOR_IPOPT = 16
-
-
-def entries(plans: Sequence[Plan]) -> int:
-    return sum(len(p.quadrature) * (len(p.template.free) + len(p.template.rows)) for p in plans)
 
 
 class Cuts(Strategy):
@@ -78,7 +74,12 @@ class Cuts(Strategy):
         ):
             message = f"The time limit is reached after {start.scenarios:,} of the scenarios"
             start.answer = replace(
-                start.answer, condition=solution.answer.condition, message=message, feasible=True
+                start.answer,
+                condition=solution.answer.condition,
+                message=message,
+                feasible=True,
+                bound=None,
+                partial=True,
             )
             return start
         return solution
@@ -125,15 +126,14 @@ class Cuts(Strategy):
         try:
             if len(linking):
                 prices = form.duals(start)[0][linking] if start else np.zeros(len(linking))
-                found = PricedConstraints(program, linking, method).minimise(
-                    z, prices, max(gap, 1e-8)
-                )
+                found = PricedConstraints(
+                    program, linking, method, self.job.context.options
+                ).minimise(z, prices, max(gap, 1e-8))
             else:
                 found = method.minimise(program.linear[:1].toarray()[0], z, gap)
         except UnboundedScenarioError as error:
-            return Solution(
-                Answer(TerminationCondition.unbounded, unbounded_scenario(*error.args)), plans
-            )
+            answer = Answer(TerminationCondition.unbounded, unbounded_scenario(*error.args))
+            return Solution(answer, plans)
         self._radius = float(np.clip(method.radius / 2, 0.02, 0.2))
         return self._solution(form, blocks, found)
 
@@ -143,13 +143,15 @@ class Cuts(Strategy):
         outcome, best, constant = found.outcome, found.best, form.program.constant[0]
         if best is None:
             solution = Solution(Answer(outcome.condition, outcome.message), form.plans)
-            solution.suspects = {block.plan.template: list(block.culprits) for block in blocks}
+            if not ties_scenarios(self.job.outline):
+                solution.suspects = {each.plan.template: list(each.culprits) for each in blocks}
             return solution
         bound = min(outcome.bound, best.value) + constant
+        gap = (best.value + constant - bound) * self.job.unit.size
         message = (
             "The cuts close the gap"
             if outcome.solved
-            else f"{outcome.message}, with a gap of {best.value + constant - bound:.3g}"
+            else f"{outcome.message}, with a gap of {gap:.3g}"
         )
         if not self.job.outline.linear:
             bound = -np.inf  # Nothing shows that the first stage is convex.

@@ -9,9 +9,10 @@ from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.backends.outcome import Outcome
+from pyomo_sparsegrid.solvers.backends.whole_numbers import WHOLE
 from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
 from pyomo_sparsegrid.solvers.job import Job
-from pyomo_sparsegrid.solvers.strategies.cuts.branching import WHOLE, Branch, Tree
+from pyomo_sparsegrid.solvers.strategies.cuts.branching import Branch, Tree
 from pyomo_sparsegrid.solvers.strategies.cuts.cut_pool import CutPool
 from pyomo_sparsegrid.solvers.strategies.cuts.recourse_cuts import RecourseCuts
 from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
@@ -120,6 +121,7 @@ class LShaped:
                     )
                 return replace(relaxed, bound=tree.bound)
             outcome = self._master(None, np.inf, False, branch)
+            outcome.z[integer] = np.clip(outcome.z[integer], branch.lower, branch.upper)
             z = np.where(integer, np.round(outcome.z), outcome.z)
             stalled = before is not None and self._distance(before, z) < 1e-13
             if outcome.condition == TerminationCondition.infeasible:
@@ -128,8 +130,8 @@ class LShaped:
                 break
             elif outcome.objective >= self._enough():
                 tree.close(outcome.objective, self._enough())
-            elif abs(z - outcome.z).max() > WHOLE:
-                tree.split(outcome.objective, outcome.z[integer])
+            elif (fractional := abs(z - outcome.z) * self._pool.levers > WHOLE).any():
+                tree.split(outcome.objective, outcome.z[integer], fractional[integer])
             elif stalled and outcome.objective >= self._enough(stalled):
                 tree.close(outcome.objective, self._enough())
             elif stalled:
@@ -214,6 +216,6 @@ class LShaped:
         program = self._pool.program
         value = self._cost @ z + sum(layer.values(z)[0] for layer in program.layers)
         if self._job.tee:
-            shown = self._job.outline.sense * (value + program.constant[0])
+            shown = self._job.unit.original(self._job.outline.sense * (value + program.constant[0]))
             sys.stdout.write(f"cuts  objective {shown:.12g}  radius {self.radius:.1e}\n")
         return Point(z, float(value), [each.values for each in found])

@@ -6,8 +6,9 @@ Wrong prices can leave the model unbounded, so it is solved in a box, which grow
 is well inside it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from pyomo.opt import TerminationCondition
@@ -32,7 +33,14 @@ _WIDEST = 1e6
 class PricedConstraints:
     """`linking` are the rows of `program` that hold a statistic. They are open in the pool."""
 
-    def __init__(self, program: Program, linking: Array, method: LShaped) -> None:
+    def __init__(
+        self, program: Program, linking: Array, method: LShaped, options: Mapping[str, Any]
+    ) -> None:
+        self._options = {
+            "primal_feasibility_tolerance": 1e-9,
+            "dual_feasibility_tolerance": 1e-9,
+            **options,
+        }
         self._program, self._linking, self._method = program, linking, method
         self._matrix, constant = linear_parts(program)
         self._sides = program.row_lower - constant, program.row_upper - constant
@@ -119,9 +127,7 @@ class PricedConstraints:
         lower, upper = (
             np.concatenate([side[1:], np.zeros(len(mixed)), [1.0]]) for side in self._sides
         )
-        highs = new_highs(
-            {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-        )
+        highs = new_highs(self._options)
         load_program(highs, cost, matrix, bounds, (lower, upper))
         found = outcome_of_highs(highs, integer=False)
         outcome = replace(

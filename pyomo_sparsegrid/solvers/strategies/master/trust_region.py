@@ -196,7 +196,7 @@ class _Descent:
             inside = length < 0.9 * radius and self._duals is not None
             small = abs(outcome.z - z) <= 1e-8 * self._scales(np.arange(len(z)))
             if feasible and inside and (predicted <= _NOISE * size or small.all()):
-                return self._solution(replace(outcome, z=z, objective=objective), sums)
+                return self._solution(replace(outcome, z=z, objective=objective), sums, program)
             prices = {
                 t: np.where(link.direct, self._prices[t], outcome.multipliers[link.definitions])
                 for t, link in links.items()
@@ -343,7 +343,7 @@ class _Descent:
             if (outcome := self._minimum(boxed, scales)).solved:
                 self._duals = outcome.multipliers, outcome.bound_multipliers
                 if self._job.tee:
-                    shown = self._job.outline.sense * outcome.objective
+                    shown = self._job.unit.original(self._job.outline.sense * outcome.objective)
                     sys.stdout.write(f"master  objective {shown:.12g}  radius {radius:.1e}\n")
                 return outcome, radius, share
             if outcome.condition != TerminationCondition.infeasible:
@@ -394,8 +394,12 @@ class _Descent:
                 change -= prices[i] * (tail.gradient(new.tails[i].shares) - tail.gradient())
             self._models[template].correct(step, change)
 
-    def _solution(self, outcome: Outcome, sums: Mapping[Template, Sums]) -> Solution:
-        solution = self._form.solution(replace(outcome, message="The small master converges"))
+    def _solution(
+        self, outcome: Outcome, sums: Mapping[Template, Sums], program: Program
+    ) -> Solution:
+        solution = self._form.solution(
+            replace(outcome, message="The small master converges"), program
+        )
         for template, model in self._models.items():
             solution.variables |= model.stage.by_variable(sums[template].values)
         return solution

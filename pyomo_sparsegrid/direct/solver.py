@@ -2,14 +2,15 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pyomo.environ as pyo
 from pyomo.opt import SolverFactory
 
+from pyomo_sparsegrid.direct.repairs import certified
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expansion.plan import targeted
 from pyomo_sparsegrid.modeling.outline import (
@@ -19,20 +20,16 @@ from pyomo_sparsegrid.modeling.outline import (
     statistic_components,
 )
 from pyomo_sparsegrid.modeling.parameters import undo_on_error
-from pyomo_sparsegrid.modeling.statistics import Variance
-from pyomo_sparsegrid.solvers.chance_constraints import calibrated, with_probabilities
-from pyomo_sparsegrid.solvers.job import Job
+from pyomo_sparsegrid.modeling.stored_solutions import keep_scenarios_with_solutions, put_scenarios
+from pyomo_sparsegrid.solvers.deadline import Deadline
 from pyomo_sparsegrid.solvers.options import SOLVE_CONFIG, SolveOptions, solve_options
 from pyomo_sparsegrid.solvers.pyomo_interface import (
     SolverInterface,
     attach_solution,
     parse_options,
+    record_solution,
     results_of,
 )
-from pyomo_sparsegrid.solvers.refinement.rounds import Refined, refine
-from pyomo_sparsegrid.solvers.scenarios.readout import switching_row
-from pyomo_sparsegrid.solvers.strategies.choice import Route
-from pyomo_sparsegrid.solvers.strategies.settling import settled
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
 logger = logging.getLogger("pyomo_sparsegrid")
@@ -79,19 +76,26 @@ class DirectSolver(SolverInterface):
         SolverResults
             With `route`, `reason`, `error_estimate`, `gap_interval` and `history` added.
         """
-        start = time.perf_counter()
         backend = parse_options(self.options) | parse_options(options)
         own = solve_options(
             backend | parse_options(keywords.pop("options_string", None)), **keywords
         )
         if own.logfile:
             Path(own.logfile).write_text("")
-        with (
-            undo_on_error(statistic_components(model)),
-            Job(_unexpanded_outline(model, own), own) as job,
-        ):
-            refined = _solved(job, start)
-        solution, answer = refined.solution, refined.solution.answer
+        deadline = Deadline(own.time_limit)
+        with undo_on_error(statistic_components(model)), _each_warning_once():
+            outline = _unexpanded_outline(model, own)
+            last = certified(outline, own, deadline)
+        verdict, solution, refined = last.verdict, last.solution, last.refined
+        answer = replace(
+            solution.answer,
+            condition=verdict.condition,
+            message=verdict.message,
+            feasible=verdict.feasible,
+        )
+        if verdict.fault is not None or not verdict.feasible:
+            answer = replace(answer, bound=None)
+
         if not answer.solved:
             state = (
                 "holds the best solution so far"
@@ -101,11 +105,18 @@ class DirectSolver(SolverInterface):
             logger.warning(
                 "Model '%s' is not solved, and %s. %s.", model.name, state, answer.message
             )
-        results = results_of(
-            answer, model, self.name, time.perf_counter() - start, _sizes(job, solution)
-        )
-        if answer.usable and not own.load_solutions:
-            attach_solution(results, answer, on_load=solution.load_scenarios)
+        seconds = time.monotonic() - deadline.start
+        results = results_of(answer, model, self.name, seconds, _sizes(outline, solution))
+        keep_scenarios_with_solutions(model)
+        if answer.usable and own.load_solutions:
+            answer.load(model)
+            solution.load_scenarios()
+            outline.note_plan()
+            record_solution(model, answer)
+        elif answer.usable:
+            attach_solution(results, answer)
+            put_scenarios(results, solution.scenario_sets())
+
         strategy = refined.route.strategy
         vars(results).update(  # Plain assignment would wrap each in a container.
             route=strategy.route,
@@ -120,38 +131,30 @@ class DirectSolver(SolverInterface):
         return results
 
 
-def _solved(job: Job, start: float) -> Refined:
-    """Solve. The model changes only if the solution is to be kept and loaded."""
-    restore = _snapshot(job.outline.model)
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """A model is read again once it is restated, and may be solved more than once."""
+    seen: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:
+            return True
+        known = len(seen)
+        seen.add(record.getMessage())
+        return len(seen) > known
+
+    logger.addFilter(is_new)
     try:
-        if job.options.fixed_by:
-            plans = [planner.plan() for planner in job.planners]
-            route = Route(job, [len(plan.quadrature) for plan in plans])
-            refined = Refined(calibrated(job, route, plans)[0], route)
-        else:
-            refined = refine(job, start)
-        solution = refined.solution
-        if not solution.answer.usable:
-            restore()
-            return replace(refined, solution=refined.route.explained(solution))
-        solution.load(job.outline.model)
-        solution = with_probabilities(job, settled(job, solution))
-        restore()
-        solution.load(job.outline.model)
-        _check_signed_weights(solution)
-        if not job.options.load_solutions:
-            restore()
-        return replace(refined, solution=solution)
-    except BaseException:
-        restore()
-        raise
+        yield
+    finally:
+        logger.removeFilter(is_new)
 
 
-def _sizes(job: Job, solution: Solution) -> tuple[int, int]:
+def _sizes(outline: Outline, solution: Solution) -> tuple[int, int]:
     """Count the variables and constraints that the extensive form has."""
     counts = [(len(plan.quadrature), plan.template.stated) for plan in solution.stages]
-    variables = len(job.outline.first_stage()) + sum(n * len(t.free) for n, t in counts)
-    return variables, len(job.outline.constraints) + sum(n * len(t.rows) for n, t in counts)
+    variables = len(outline.first_stage()) + sum(n * len(t.free) for n, t in counts)
+    return variables, len(outline.constraints) + sum(n * len(t.rows) for n, t in counts)
 
 
 def _unexpanded_outline(model: Any, options: SolveOptions) -> Outline:
@@ -167,38 +170,3 @@ def _unexpanded_outline(model: Any, options: SolveOptions) -> Outline:
             "options, apply 'sparsegrid.expand' to each, and solve with 'sparsegrid.ipopt'."
         )
     return outline
-
-
-def _check_signed_weights(solution: Solution) -> None:
-    for plan in (plan for plan in solution.plans if plan.quadrature.weights.min() < 0):
-        for statistic in plan.template.statistics:
-            if isinstance(statistic.parent_component(), Variance):
-                statistic.summarise()  # It raises if it is negative.
-        primal = plan.template.primal
-        if primal and (name := switching_row(primal, solution.variables, plan.quadrature)):
-            logger.warning(
-                "'%s' binds in some scenarios only. A signed grid resolves that kink poorly, and "
-                'may give the model local optima. Compare with validate() or method="sobol".',
-                name,
-            )
-
-
-def _snapshot(model: Any) -> Callable[[], None]:
-    """Return a function that puts back all that loading a solution changes."""
-    values = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
-    sets = [(component, component._scenario_set) for component in statistic_components(model)]
-    suffixes = [
-        (s, list(s.items())) for s in model.component_objects(pyo.Suffix, descend_into=False)
-    ]
-
-    def restore() -> None:
-        for variable, value in values:
-            if variable.value is not value:
-                variable.set_value(value, skip_validation=True)
-        for component, scenarios in sets:
-            component._scenario_set = scenarios
-        for suffix, items in suffixes:
-            suffix.clear_all_values()
-            suffix.update(items)
-
-    return restore

@@ -1,0 +1,124 @@
+"""Copy a model for analysis: unexpanded, in units of moderate size, and with scenarios loaded."""
+
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+
+from pyomo_sparsegrid.errors import SparseGridError, listed
+from pyomo_sparsegrid.expansion.expander import unexpanded_copy
+from pyomo_sparsegrid.expansion.plan import ordinary_nodes
+from pyomo_sparsegrid.modeling.components import scenario_set
+from pyomo_sparsegrid.modeling.outline import Outline, read_outline
+from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
+from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.solvers.options import SolveOptions
+from pyomo_sparsegrid.solvers.original_units import price_units
+from pyomo_sparsegrid.structure.parts import parts_of
+from pyomo_sparsegrid.structure.restatement import (
+    Restatement,
+    Unit,
+    as_written,
+    is_well_scaled,
+    restated,
+)
+from pyomo_sparsegrid.structure.scales import NOISE, Seen, find_scales
+
+
+@dataclass(frozen=True)
+class WorkingCopy:
+    """`units` has each second-stage statistic's. Unless it is `solved`, its first stage is fixed.
+
+    `translate` turns a component or an expression of the user's into the copy's, of equal value.
+    """
+
+    outline: Outline
+    objective: Unit
+    units: Sequence[Unit]
+    solved: bool
+    translate: Callable[[Any], Any]
+
+
+def working_copy(model: Any, options: SolveOptions, any_plan: bool) -> WorkingCopy:
+    """With `any_plan`, a first stage that no solve of this model gave will do."""
+    if not hasattr(model, "component_objects"):
+        raise SparseGridError(f"Expected a solved Pyomo model, not {type(model).__name__}.")
+    memo: dict[Any, Any] = {}
+    outline = read_outline(unexpanded_copy(model, memo))
+    if not outline.templates or len(outline.objectives) != 1:
+        raise SparseGridError(f"'{model.name}' needs a statistic, and one active objective.")
+    solved = not any_plan or all(_holds_its_solution(each) for each in outline.templates)
+    sets = [scenario_set(each.components[0]) for each in outline.templates] if solved else []
+    if not solved:
+        _fix_plan(outline)
+        outline = read_outline(outline.model)
+    restatement = _restated(outline, options, sets)
+    units = [restatement.unit(s) for template in outline.templates for s in template.statistics]
+    if restatement.model is not outline.model:
+        own = read_outline(restatement.model)
+        for template, twin, scenarios in zip(outline.templates, own.templates, sets, strict=False):
+            _in_new_units(scenarios, template, twin, restatement).attach()
+        outline = own
+
+    def translate(item: Any) -> Any:
+        item = deepcopy(item, memo)
+        if not restatement.twins:
+            return item
+        item = deepcopy(item, restatement.twins)  # type: ignore[arg-type]
+        return restatement.rewrite(item) if hasattr(item, "is_expression_type") else item
+
+    return WorkingCopy(outline, restatement.objective, units, solved, translate)
+
+
+def _holds_its_solution(template: Template) -> bool:
+    scenarios = template.components[0]._scenario_set
+    if scenarios is None or any(item.value != value for item, value in scenarios.plan):
+        return False
+    return all(np.isfinite(values).all() for values in scenarios.variables.values())
+
+
+def _fix_plan(outline: Outline) -> None:
+    variables = outline.first_stage()
+    if missing := [f"'{each.name}'" for each in variables if each.value is None]:
+        raise SparseGridError(
+            f"'{outline.model.name}' has no solution loaded, and {listed(missing)} has no value. "
+            "Solve it first, or give every first-stage variable a value."
+        )
+    for each in variables:
+        each.fix()
+
+
+def _restated(outline: Outline, options: SolveOptions, sets: Sequence[ScenarioSet]) -> Restatement:
+    parts, stages = parts_of(outline), [each for top in sets for each in top.stages()]
+    nodes = ordinary_nodes(outline, options, [each.rule for each in stages])
+    scales = find_scales(parts, nodes, outline.linear, Seen())
+    if is_well_scaled(outline, scales):
+        return as_written(outline.model)
+    sizes = [(v, abs(v.value or 0.0)) for v in outline.first_stage()]
+    sizes += [
+        (v, np.mean(np.abs(values))) for each in stages for v, values in each.variables.items()
+    ]
+    seen = Seen(sizes={id(v): size for v, size in sizes if size > NOISE * scales.of(v)})
+    return restated(outline, parts, find_scales(parts, nodes, outline.linear, seen), False, {})
+
+
+def _in_new_units(
+    scenarios: ScenarioSet, template: Template, twin: Template, restatement: Restatement
+) -> ScenarioSet:
+    pairs = scenarios.variables.items()
+    variables = ComponentMap(
+        (restatement.twin(v), restatement.unit(v).restated(own)) for v, own in pairs
+    )
+    stages = zip(scenarios.later, template.later, twin.later, strict=True)
+    later = [_in_new_units(*each, restatement) for each in stages]
+    prices, units = scenarios.prices, price_units(template, restatement)
+    if prices is not None:
+        prices = np.divide(prices, units).tolist() if len(prices) == len(units) else None
+    reported = ComponentMap((restatement.twin(s), pair) for s, pair in scenarios.reported.items())
+    rules = scenarios.quadrature, scenarios.rule
+    return ScenarioSet(
+        twin.scope.layout, *rules, variables, later, prices=prices, reported=reported
+    )

@@ -1,0 +1,1 @@
+"""Check an answer before it is called optimal, infeasible or unbounded."""

@@ -1,0 +1,214 @@
+"""Evaluate the user's own expressions at an answer, which is loaded in the model.
+
+Nothing here comes from a method: not its units, its compiled functions, or its helper variables.
+Each row is judged against the size of its own terms.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_sparsegrid.modeling.components import scenario_set
+from pyomo_sparsegrid.modeling.graph import Node
+from pyomo_sparsegrid.modeling.placeholder import Statistic
+from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
+from pyomo_sparsegrid.modeling.scope import Variable
+from pyomo_sparsegrid.modeling.values import describe_scenario, scenario_arrays, starting_value
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.structure.parts import Part
+from pyomo_sparsegrid.structure.scales import Scales
+
+TOLERANCE = 1e-6  # Of a row's terms. Solvers keep a row of size one to 1e-7 or better.
+# Where all of a row's terms are zero but for a solver's noise, its usual size has to serve.
+_NOISE = 1e-2
+_SAMPLED = 16  # Scenarios that show the usual size of a row's terms.
+_VALUES_AT_ONCE = 2**18  # So that a tape's values stay in the cache.
+_NO_SCENARIO = Quadrature([0.0], [1.0])
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The user's model at an answer.
+
+    `breach` describes the worst broken row or bound, if there is one. `terms` has, by id, the size
+    that the terms with a variable have in each statistic and in the objective.
+    """
+
+    objective: float
+    breach: str | None
+    terms: Mapping[int, float]
+
+
+def read_answer(parts: Sequence[Part], scales: Scales, tolerance: float = TOLERANCE) -> Reading:
+    terms: dict[int, float] = {}
+    breaches: list[tuple[float, str]] = []
+    with np.errstate(all="ignore"):
+        for part in reversed(parts):  # A statistic's size is needed by the stage before it.
+            stage = _Stage(part, scales, terms)
+            terms |= stage.terms
+            breaches += stage.breaches(tolerance)
+        breaches += _first_stage_breaches(parts, scales, tolerance)
+    return Reading(stage.objective, max(breaches)[1] if breaches else None, terms)
+
+
+class _Stage:
+    """One part in all its scenarios. The first stage has one."""
+
+    def __init__(self, part: Part, scales: Scales, later_terms: Mapping[int, float]) -> None:
+        self._part, self._symbolic = part, part.symbolic
+        self._scenarios: ScenarioSet | None = None
+        self._nodes = _NO_SCENARIO
+        if part.template is not None:
+            self._scenarios = scenario_set(part.template.components[0])
+            self._nodes = self._scenarios.quadrature
+        self._unknowns = [
+            self._values_of(each) for each in (*self._symbolic.free, *self._symbolic.decided)
+        ]
+        owners = [row.origin for row in self._symbolic.rows] + [
+            v.origin for v in self._symbolic.free
+        ]
+        self._scales = np.array([scales.of(each) for each in owners], float)
+        weights = abs(self._nodes.weights)
+        marks = (np.arange(_SAMPLED) + 0.5) / _SAMPLED * weights.sum()
+        rows, counts = np.unique(np.searchsorted(np.cumsum(weights), marks), return_counts=True)
+        values = self._tape_values(rows)
+        outputs = values[self._symbolic.slots.outputs]
+        self.objective = float(outputs[0, 0]) if len(outputs) else 0.0
+        self._measure(values, counts / _SAMPLED, later_terms)
+
+    def _values_of(self, item: Any) -> Array:
+        if isinstance(item, Variable):
+            assert self._scenarios is not None
+            return self._scenarios.variable_values(item.origin)
+        value = item.summarise() if isinstance(item, Statistic) else starting_value(item)
+        return np.broadcast_to(np.float64(value), len(self._nodes))
+
+    def _tape_values(self, rows: Any, shift: Array | float = 0.0) -> Array:
+        count = len(self._nodes.weights[rows])
+        table = np.array([each[rows] for each in self._unknowns]).reshape(-1, count)
+
+        def arrays(nodes: Sequence[Node]) -> list[Array]:
+            def local(variable: Variable) -> Any:
+                return variable.start if variable.fixed else self._values_of(variable)[rows]
+
+            return scenario_arrays(nodes, self._nodes, rows, local)
+
+        leaves = self._part.leaves(table + shift, arrays)
+        return self._symbolic.tape.values(leaves, lambda call: arrays([call])[0])
+
+    def _measure(self, values: Array, shares: Array, later_terms: Mapping[int, float]) -> None:
+        """Find the usual size of each row and output, with and without its constant terms."""
+        symbolic, unknowns = self._symbolic, self._part.unknowns
+        slots, tape = symbolic.slots, symbolic.tape
+        moving = tape.degrees(np.arange(tape.width) < len(unknowns)) > 0
+        fixed = np.nan_to_num(tape.magnitudes(np.where(moving[:, None], 0, values))) @ shares
+        whole = self._magnitudes(values, later_terms) @ shares
+        places = np.append(slots.body, np.arange(len(symbolic.free)))
+        self._usual = np.fmin(whole[places], self._scales)
+        limits = np.nan_to_num(abs(np.array(self._limits(values))), posinf=0).sum(axis=0) @ shares
+        # Data that is far below the row's size must still be met, if it is all that there is.
+        data = fixed[places] + limits
+        quiet = (data == 0) | (data >= _NOISE * self._scales)
+        self._usual = np.maximum(self._usual, _NOISE * np.where(quiet, self._scales, data))
+        varying = np.nan_to_num(whole - fixed, posinf=0)
+        self.terms: dict[int, float] = {}
+        for owner, slot in zip(self._part.owners, slots.outputs, strict=True):
+            linear = not isinstance(owner, Statistic) or owner.parent_component()._power == 1
+            self.terms[id(owner)] = varying[slot] if linear else self._plain_size(owner)
+        self._later_terms = later_terms
+
+    def _plain_size(self, statistic: Any) -> float:
+        assert self._scenarios is not None
+        if not statistic.parent_component()._power:
+            return 1.0
+        outer = self._scenarios.outer
+        if outer is None:
+            return abs(statistic.summarise())
+        return float(outer.quadrature.weights @ abs(outer.variable_values(statistic)))
+
+    def _magnitudes(
+        self, values: Array, later_terms: Mapping[int, float], whole: bool = False
+    ) -> Array:
+        """A statistic counts by its integrand's terms or, if `whole`, by at least its value."""
+        values = values.copy()
+        for i, item in enumerate(self._part.unknowns):
+            if isinstance(item, Statistic) and id(item) in later_terms:
+                values[i] = np.maximum(later_terms[id(item)], whole * abs(values[i]))
+        return self._symbolic.tape.magnitudes(values)
+
+    def _limits(self, values: Array) -> tuple[Array, Array]:
+        slots = self._symbolic.slots
+        return values[np.append(slots.lower, slots.floor)], values[
+            np.append(slots.upper, slots.ceiling)
+        ]
+
+    def _excesses(self, values: Array) -> Array:
+        """Return how far each row, and then each variable, is outside its bounds."""
+        bodies = np.vstack([values[self._symbolic.slots.body], values[: len(self._symbolic.free)]])
+        lower, upper = self._limits(values)
+        excess = np.maximum(lower - bodies, bodies - upper)
+        return np.where(np.isfinite(bodies), excess, np.inf)
+
+    def breaches(self, tolerance: float) -> Iterator[tuple[float, str]]:
+        """Yield what is broken, each with its excess over the size of its terms."""
+
+        size = max(_VALUES_AT_ONCE // self._symbolic.tape.size, 16)
+        for first in range(0, len(self._nodes) if len(self._scales) else 0, size):
+            rows = slice(first, first + size)
+            values = self._tape_values(rows)
+            excess = self._excesses(values)
+            for shift in self._sampling_errors():
+                excess = np.minimum(excess, self._excesses(self._tape_values(rows, shift)))
+            if (excess <= tolerance * self._usual[:, None]).all():
+                continue
+            sizes = self._magnitudes(values, self._later_terms, whole=True)
+            own = np.vstack([sizes[self._symbolic.slots.body], sizes[: len(self._symbolic.free)]])
+            shares = np.nan_to_num(excess / np.fmax(own, self._usual[:, None]), nan=np.inf)
+            i, k = np.unravel_index(shares.argmax(), shares.shape)
+            if shares[i, k] > tolerance:
+                yield float(shares[i, k]), self._described(int(i), first + int(k), excess[i, k])
+                return
+
+    def _sampling_errors(self) -> list[Array]:
+        """A probability comes from samples, so a row may be off by several times their error."""
+        errors = [
+            getattr(each, "error", None)
+            if isinstance(each, Statistic) and self._scenarios is None
+            else None
+            for each in self._part.unknowns
+        ]
+        if all(each is None for each in errors):
+            return []
+        shift = np.array([0 if each is None else 3 * each + TOLERANCE for each in errors])[:, None]
+        return [share * shift for share in (-1, -0.5, 0.5, 1)]
+
+    def _described(self, i: int, k: int, excess: float) -> str:
+        rows, free = self._symbolic.rows, self._symbolic.free
+        what = f"'{rows[i].name}'" if i < len(rows) else f"a bound of '{free[i - len(rows)].name}'"
+        text = (
+            f"breaks {what} by {excess:.3g}" if np.isfinite(excess) else f"leaves {what} undefined"
+        )
+        if self._part.template is None:
+            return text
+        return f"{text} in {describe_scenario(self._part.template.scope, self._nodes, k, 0)}"
+
+
+def _first_stage_breaches(
+    parts: Sequence[Part], scales: Scales, tolerance: float
+) -> Iterator[tuple[float, str]]:
+    """Yield the bounds that first-stage variables break. Those of the others are on a tape."""
+    shared = {id(each): each for part in parts for each in part.symbolic.decided}
+    for item in (each for each in shared.values() if not isinstance(each, Variable | Statistic)):
+        value, (lower, upper) = starting_value(item), item.bounds
+        excess = abs(
+            value
+            - np.clip(
+                value, -np.inf if lower is None else lower, np.inf if upper is None else upper
+            )
+        )
+        share = excess / max(abs(value), _NOISE * scales.of(item))
+        if not share <= tolerance:
+            yield share, f"breaks a bound of '{item.name}' by {excess:.3g}"

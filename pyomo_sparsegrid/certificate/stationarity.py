@@ -1,0 +1,180 @@
+"""Test the conditions of a local minimum, with a method's multipliers as the witness.
+
+The tests take a program of moderate sizes. They share the derivatives with the method, and
+nothing of its tolerances or its reasons to stop.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.backends.embedded_ipopt import solve_program
+from pyomo_sparsegrid.solvers.compile.program import Program, structure
+from pyomo_sparsegrid.solvers.strategies.solution import Witness
+
+# A constraint holds the point firmly if its multiplier is this many times its slack. One that
+# does not is left out, so the test errs towards doubt.
+_FIRM = 1e3
+_LEAST_SLACK = 1e-11
+# Curvature below this share of a variable's second derivatives could be rounding.
+_ROUNDING = 1e-8
+# If doubling a first-stage variable bends the objective by less than this share, it may be at a
+# point of inflection.
+_FLAT = 1e-5
+_MOST_DENSE = 400  # Variables.
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The Lagrangian at a witness. Each variable is measured in its own size, or in one.
+
+    Constraints are the rows after the objective, and then the variables' bounds.
+    """
+
+    witness: Witness
+    jacobian: Any
+    hessian: Any
+    multipliers: Array
+    slacks: Array
+    gradient: Array
+
+    @classmethod
+    def at(cls, witness: Witness) -> "Conditions":
+        program, z = witness.program, witness.outcome.z
+        dense, sizes = program.is_small, np.maximum(abs(z), 1)
+        values = np.append(program.values(z)[1:], z)
+        lower = np.append(program.row_lower[1:], program.lower)
+        upper = np.append(program.row_upper[1:], program.upper)
+        multipliers = np.append(witness.outcome.multipliers[1:], witness.outcome.bound_multipliers)
+        slacks = abs(np.where(multipliers > 0, upper, lower) - values)
+        # A multiplier of the wrong sign presses on a bound that is not there.
+        multipliers = np.where(np.isfinite(slacks), multipliers, 0)
+        weights = np.append(1, multipliers[: -len(z)])
+        jacobian = _finite(program.jacobian, dense, z)
+        gradient = (weights @ jacobian + multipliers[-len(z) :]) * sizes
+        hessian = _scaled(sizes, _finite(program.hessian, dense, z, weights), sizes)
+        slacks = np.where(lower == upper, 0, slacks)
+        return cls(
+            witness, _scaled(None, jacobian[1:], sizes), hessian, multipliers, slacks, gradient
+        )
+
+    def possible_gain(self) -> float:
+        """Return what moving one variable, or closing the slacks that have a price, might gain."""
+        pull, curvature = abs(self.gradient), self.hessian.diagonal()
+        reach = np.where(curvature > 0, pull / np.where(curvature > 0, 2 * curvature, 1), 1)
+        priced = self.multipliers != 0
+        gaps = abs(self.multipliers[priced]) @ self.slacks[priced]
+        return float(np.nan_to_num(pull * np.minimum(reach, 1), nan=np.inf).max(initial=0) + gaps)
+
+    def curves_upward(self, objective_size: float) -> bool:
+        """Whether the Lagrangian rises in every direction that the firm constraints allow."""
+        program = self.witness.program
+        count, firm = (
+            len(self.gradient),
+            abs(self.multipliers) > _FIRM * (self.slacks + _LEAST_SLACK),
+        )
+        firm |= np.append(
+            program.row_lower[1:] == program.row_upper[1:], program.lower == program.upper
+        )
+        free = np.flatnonzero(~firm[-count:])
+        bent = program.nonlinear_columns()[free]
+        if not bent.any():
+            return True
+        hessian = self.hessian[free][:, free]
+        norms = abs(hessian).sum(axis=1)
+        if not np.isfinite(norms).all():
+            return False
+        first_stage = np.isin(free, self.witness.first_stage)
+        margins = np.maximum(_ROUNDING * norms, _FLAT * objective_size * first_stage)
+        margins = np.where(margins > 0, margins, _ROUNDING * objective_size)
+        # Along a variable that enters only linearly, a minimum need not be strict.
+        shifts = np.where(bent, -margins, _ROUNDING**2 * objective_size)
+        scales = 1 / np.sqrt(np.where(bent, norms + margins, objective_size))
+        normals = _scaled(None, self.jacobian[np.flatnonzero(firm[:-count])][:, free], scales)
+        hessian = _scaled(scales, hessian + _diagonal(shifts, hessian), scales)
+        if len(free) <= _MOST_DENSE:
+            return _is_positive(_dense(hessian), _dense(normals))
+        return _has_a_minimum(sparse.csr_array(hessian), sparse.csr_array(normals))
+
+
+def _finite(derivative: Any, dense: bool, *point: Array) -> Any:
+    """A dense product would spread an infinite entry that the sparse one never reads."""
+    if dense and np.isfinite(found := derivative(*point, dense=True)).all():
+        return found
+    return sparse.csr_array(derivative(*point))
+
+
+def _scaled(left: Array | None, matrix: Any, right: Array) -> Any:
+    if not sparse.issparse(matrix):
+        return matrix * right * (1 if left is None else left[:, None])
+    matrix = sparse.csr_array(matrix, copy=True)
+    matrix.data *= right[matrix.indices]
+    matrix.data *= 1 if left is None else left.repeat(np.diff(matrix.indptr))
+    return matrix
+
+
+def _diagonal(entries: Array, like: Any) -> Any:
+    return sparse.diags_array(entries) if sparse.issparse(like) else np.diag(entries)
+
+
+def _dense(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def _is_positive(hessian: Array, normals: Array) -> bool:
+    if not np.isfinite(normals).all():
+        return False
+    lengths = np.linalg.norm(normals, axis=1)
+    normals = normals[lengths > 0] / lengths[lengths > 0, None]
+    if len(normals):
+        q, r, _ = linalg.qr(normals.T, pivoting=True)
+        along = q[:, int((abs(r.diagonal()) > 1e-10).sum()) :]
+        hessian = along.T @ hessian @ along
+    try:
+        np.linalg.cholesky(hessian + 1e-13 * np.eye(len(hessian)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+class _Bowl:
+    """The objective ``z @ hessian @ z / 2``, as a layer of a `Program`."""
+
+    size = 10**9  # So that it is never taken for a small one.
+
+    def __init__(self, hessian: sparse.csr_array, height: int) -> None:
+        self._hessian, self._top = hessian, sparse.eye_array(height, 1, format="csr")
+
+    def values(self, z: Array) -> Array:
+        return np.asarray(self._top @ [z @ self._hessian @ z / 2])
+
+    def jacobian(self, z: Array, dense: bool) -> Any:
+        return self._top @ sparse.csr_array((self._hessian @ z)[None])
+
+    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Any:
+        return self._hessian * multipliers[0]
+
+    def patterns(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        everywhere = sparse.csr_array(np.ones((1, self._hessian.shape[0])))
+        return self._top @ everywhere, structure(self._hessian)
+
+
+def _has_a_minimum(hessian: sparse.csr_array, normals: sparse.csr_array) -> bool:
+    """Ipopt's factorisation counts negative eigenvalues. If there is none, one step solves this."""
+    (height, width), free = normals.shape, np.full(hessian.shape[0], np.inf)
+    start = np.random.default_rng(0).normal(size=width)
+    linear = sparse.vstack([sparse.csr_array((1, width)), normals], format="csr")
+    ends, numbers = np.append(np.inf, np.zeros(height)), np.arange(height + 1)
+    program = Program(
+        *(-free, free, start, -ends, ends, np.zeros(height + 1), linear),
+        layers=[_Bowl(hessian, height + 1)],
+        columns=np.arange(width),
+        rows=numbers,
+        mix=sparse.eye_array(height + 1, format="csr"),
+        integer=np.zeros(width, bool),
+    )
+
+    return solve_program(program, {"max_iter": 3, "tol": 1e-6, "mumps_pivot_order": 6}).solved

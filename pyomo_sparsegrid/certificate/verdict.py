@@ -1,0 +1,140 @@
+"""The one place that may call an answer optimal."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.certificate.failures import VERDICTS, confirmed
+from pyomo_sparsegrid.certificate.faults import Fault, Kind
+from pyomo_sparsegrid.certificate.feasibility import TOLERANCE, Reading, read_answer
+from pyomo_sparsegrid.certificate.minimum import check_minimum
+from pyomo_sparsegrid.certificate.roots import check_roots
+from pyomo_sparsegrid.modeling.outline import Outline
+from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
+from pyomo_sparsegrid.solvers.job import Job
+from pyomo_sparsegrid.solvers.strategies.choice import Route
+from pyomo_sparsegrid.solvers.strategies.solution import Solution
+from pyomo_sparsegrid.structure.parts import Part
+from pyomo_sparsegrid.structure.restatement import FAR, Restatement
+from pyomo_sparsegrid.structure.scales import Scales
+
+# An objective whose terms are below this, in the solver's units, has lost too many digits.
+LEAST_OBJECTIVE = 2.0**-10
+_OWN_TOLERANCE = 1e-2  # A user who loosens the solver's tolerances is held only to this.
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The user's model, and the restatement that was solved. `start` is that one's first stage."""
+
+    outline: Outline
+    parts: Sequence[Part]
+    scales: Scales
+    restatement: Restatement
+    start: Mapping[int, float]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How a solve ends. With a `fault`, another try may do better.
+
+    The point may be loaded if it is `feasible`. `terms` are those of a `Reading`.
+    """
+
+    condition: TerminationCondition
+    message: str
+    feasible: bool = False
+    fault: Fault | None = None
+    terms: Mapping[int, float] = field(default_factory=dict)
+
+    @property
+    def optimal(self) -> bool:
+        return bool(self.condition == TerminationCondition.optimal)
+
+
+def judge_failure(job: Job, route: Route, solution: Solution) -> Verdict:
+    """Judge a solve that ended without a point."""
+    if solution.answer.condition in VERDICTS:
+        try:
+            found = confirmed(job, solution)
+            if isinstance(found, Fault):
+                return Verdict(TerminationCondition.other, found.message, fault=found)
+            solution = route.explained(found)
+        except OutOfTimeError:
+            return _out_of_time(feasible=False)
+    return Verdict(solution.answer.condition, solution.answer.message)
+
+
+def judge_point(problem: Problem, job: Job, route: Route, solution: Solution) -> Verdict:
+    """Judge a point that is loaded: in the user's model, and in the restated one."""
+    answer, tolerance = solution.answer, _OWN_TOLERANCE if job.has_own_tolerances else TOLERANCE
+    reading = read_answer(problem.parts, problem.scales, tolerance)
+    try:
+        fault = _broken(problem, job, solution, reading, tolerance)
+        if fault is None and (
+            answer.solved or answer.condition == TerminationCondition.maxEvaluations
+        ):
+            fault = _beyond_feasibility(problem, job, route, solution, reading)
+    except OutOfTimeError:
+        return _out_of_time(feasible=True)
+    if fault is None:
+        condition = TerminationCondition.optimal if answer.solved else answer.condition
+        return Verdict(condition, answer.message, True, terms=reading.terms)
+    condition = TerminationCondition.other if answer.solved else answer.condition
+    message = f"{answer.message}, but its point {fault.message}"
+    return Verdict(condition, message, reading.breach is None, fault, reading.terms)
+
+
+def at_zero(verdict: Verdict, message: str) -> Verdict:
+    """Accept an objective that is out of scale because its optimum is zero.
+
+    The caller has seen two solves, in units far apart, end at the same point.
+    """
+    assert verdict.fault is not None and verdict.fault.kind == Kind.OUT_OF_SCALE
+    return replace(verdict, condition=TerminationCondition.optimal, message=message, fault=None)
+
+
+def _out_of_time(feasible: bool) -> Verdict:
+    message = "The time limit is reached before the answer is checked"
+    return Verdict(TerminationCondition.maxTimeLimit, message, feasible)
+
+
+def _broken(
+    problem: Problem, job: Job, solution: Solution, reading: Reading, tolerance: float
+) -> Fault | None:
+    if reading.breach is not None:
+        return Fault(Kind.BROKEN, reading.breach)
+    if problem.restatement.shortened and (name := _far_variable(solution)):
+        return Fault(Kind.BROKEN, f"has '{name}' so large that a big M may have held it back")
+
+    outline, answer = problem.outline, solution.answer
+    if not outline.objectives or any(each.chances for each in outline.templates):
+        return None  # A method sees a smoothed probability, so its objective is not the user's.
+    claimed = job.unit.original(answer.objective)
+    size = max(reading.terms[id(outline.objectives[0])], LEAST_OBJECTIVE * job.unit.size)
+    # The objective may be better than claimed: a CVaR's helpers only bound it, short of an optimum.
+    if not outline.sense * (reading.objective - claimed) <= tolerance * max(size, abs(claimed)):
+        return Fault(Kind.BROKEN, f"has the objective {reading.objective:.9g}, not {claimed:.9g}")
+    return None
+
+
+def _far_variable(solution: Solution) -> str | None:
+    """Name a variable that is near the reach of a big M that the restatement has shrunk."""
+    pairs = [*solution.answer.values.items(), *solution.variables.items()]
+    return next((v.name for v, values in pairs if np.abs(values).max() > FAR / 64), None)
+
+
+def _beyond_feasibility(
+    problem: Problem, job: Job, route: Route, solution: Solution, reading: Reading
+) -> Fault | None:
+    objectives = problem.outline.objectives
+    size = reading.terms[id(objectives[0])] / job.unit.size if objectives else 0.0
+    fault = check_roots(job, solution, problem.start)
+    fault = fault or check_minimum(
+        job, route, solution, max(size, LEAST_OBJECTIVE) if size else 1.0
+    )
+    if fault is None and 0 < size < LEAST_OBJECTIVE:
+        return Fault(Kind.OUT_OF_SCALE, "has an objective that keeps falling towards zero")
+    return fault

@@ -1,0 +1,1 @@
+"""The solver ``"sparsegrid"``: from a model to checked results."""

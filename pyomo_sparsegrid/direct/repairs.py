@@ -1,0 +1,188 @@
+"""Solve until the certificate accepts an answer, or until nothing is left to try."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.certificate.failures import VERDICTS
+from pyomo_sparsegrid.certificate.faults import Kind
+from pyomo_sparsegrid.certificate.verdict import Problem, at_zero
+from pyomo_sparsegrid.direct.attempt import Attempt, attempt
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expansion.plan import ordinary_nodes
+from pyomo_sparsegrid.modeling.outline import Outline
+from pyomo_sparsegrid.modeling.placeholder import Statistic
+from pyomo_sparsegrid.solvers.deadline import Deadline
+from pyomo_sparsegrid.solvers.options import SolveOptions
+from pyomo_sparsegrid.solvers.strategies.solution import Solution
+from pyomo_sparsegrid.structure.parts import Part, parts_of
+from pyomo_sparsegrid.structure.restatement import as_written, is_well_scaled, restated
+from pyomo_sparsegrid.structure.scales import NOISE, Scales, Seen, find_scales
+
+logger = logging.getLogger("pyomo_sparsegrid")
+
+_MOST_ATTEMPTS = 5
+
+_LONGEST_RESCALING = 2.0**-40  # Of the objective, in one step. Ipopt can undo no more than that.
+_STILL = 1e-2  # A share of its size by which no variable moves, where the optimum is zero.
+_LOST = (
+    TerminationCondition.internalSolverError,
+    TerminationCondition.minStepLength,
+    TerminationCondition.maxIterations,
+    TerminationCondition.error,
+    TerminationCondition.other,
+)
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """How to state the model for one attempt.
+
+    With `own_units` it keeps the user's, and with `far_limits` those that look like "none".
+    """
+
+    seen: Seen = field(default_factory=Seen)
+    own_units: bool = False
+    far_limits: bool = False
+    nudge: int = 0
+
+
+def certified(outline: Outline, options: SolveOptions, deadline: Deadline) -> Attempt:
+    """Return the attempt that the certificate accepts, or else the most useful one."""
+    parts = parts_of(outline)
+    nodes = ordinary_nodes(outline, options)
+    first = setting = _Setting(own_units=options.scaled_by_user, far_limits=options.scaled_by_user)
+    tried: list[tuple[_Setting, Problem, Attempt]] = []
+    for _ in range(_MOST_ATTEMPTS):
+        scales = find_scales(parts, nodes, outline.linear, setting.seen)
+        problem = _stated(outline, parts, scales, setting, setting is first)
+        if setting is first:
+            last = attempt(problem, options, deadline, setting.nudge)
+        else:
+            logger.info("Solving again, because this was the outcome: %s.", last.verdict.message)
+            try:
+                last = attempt(problem, options, deadline, setting.nudge)
+            except SparseGridError:
+                break  # The first attempt was accepted, so the cause is no fault of the user's.
+        if tried and _stays_at_zero(tried[-1][2], last, tried[-1][1].scales):
+            kept = tried[-1][2]
+            return replace(kept, verdict=at_zero(kept.verdict, kept.solution.answer.message))
+        tried.append((setting, problem, last))
+        following = None if deadline.late() else _repair(tried, options)
+        if following is None:
+            break
+        setting = following
+    attempts = [each for _, _, each in tried]
+    return max(attempts, key=lambda each: _usefulness(each, each is attempts[-1]))
+
+
+def _stated(
+    outline: Outline, parts: Sequence[Part], scales: Scales, setting: _Setting, first: bool
+) -> Problem:
+    if first and (setting.own_units or is_well_scaled(outline, scales)):
+        restatement = as_written(outline.model)
+    else:
+        units = Scales({}, {}) if setting.own_units else scales
+        restatement = restated(outline, parts, units, setting.far_limits, setting.seen.values)
+    shared = (
+        each for part in parts[1:] for each in part.unknowns if not isinstance(each, Statistic)
+    )
+    twins = (restatement.twin(each) for each in shared)
+    start = {id(each): each.value for each in twins if each.value is not None}
+    return Problem(outline, parts, scales, restatement, start)
+
+
+def _usefulness(each: Attempt, last: bool) -> tuple[bool, ...]:
+    """A verdict on a model without its far limits gives way to a later one."""
+    verdict = each.verdict
+    return (
+        verdict.optimal,
+        verdict.feasible,
+        verdict.condition in VERDICTS and last,
+        verdict.feasible and last,
+    )
+
+
+def _repair(
+    tried: Sequence[tuple[_Setting, Problem, Attempt]], options: SolveOptions
+) -> _Setting | None:
+    """Return what to try after the last of `tried`, if anything."""
+    setting, problem, last = tried[-1]
+    verdict, fault = last.verdict, last.verdict.fault
+    broken = fault is not None and fault.kind in (Kind.BROKEN, Kind.UNPROVEN)
+    if problem.restatement.relaxed and (broken or verdict.condition in VERDICTS):
+        seen = _seen(last, last.solution, problem) if last.solution.answer.usable else setting.seen
+        return replace(setting, seen=seen, far_limits=True)
+    if fault is not None and fault.kind == Kind.OTHER_ROOT:
+        return None if setting.nudge else replace(setting, seen=Seen(), nudge=1)
+    earlier = [each.verdict.fault and each.verdict.fault.kind for _, _, each in tried[:-1]]
+    persistent = fault is not None and earlier.count(fault.kind) >= (
+        3 if fault.kind in (Kind.OUT_OF_SCALE, Kind.NOT_A_MINIMUM) else 1
+    )
+    point = last.better or (last.solution if last.solution.answer.usable else None)
+    if fault is not None and point is not None and not persistent:
+        nudge = fault.nudge if fault.kind == Kind.NOT_A_MINIMUM else setting.nudge
+        return replace(
+            setting, seen=_seen(last, point, problem), own_units=options.scaled_by_user, nudge=nudge
+        )
+    limited = any("iter" in name for name in options.backend)  # The user asked for that ending.
+    if (fault is None and verdict.condition not in _LOST) or limited or options.scaled_by_user:
+        return None
+    # The units may be to blame. Try those that have not been: the user's, or ours.
+    if any(each.own_units or p.restatement.model is p.outline.model for each, p, _ in tried):
+        untried = all(
+            each.own_units or p.restatement.model is p.outline.model for each, p, _ in tried
+        )
+        return _Setting(nudge=1) if untried else None
+    return _Setting(own_units=True, far_limits=True)
+
+
+def _typical(solution: Solution) -> dict[int, tuple[Any, float, float]]:
+    """Return each of the user's variables with a typical value, and with its mean magnitude."""
+    found = {
+        id(v): (v, value, abs(value))
+        for v, value in solution.answer.values.items()
+        if value is not None
+    }
+    for plan in solution.stages:
+        weights = abs(plan.quadrature.weights) / abs(plan.quadrature.weights).sum()
+        for variable in plan.template.stated.free:
+            values = solution.variables[variable]
+            middle = float(np.quantile(values, 0.5, method="lower"))
+            found[id(variable.origin)] = variable.origin, middle, float(weights @ abs(values))
+    return found
+
+
+def _seen(last: Attempt, point: Solution, problem: Problem) -> Seen:
+    """Return what `point` shows of the model's sizes, and its values as the next start."""
+    scales, typical = problem.scales, _typical(point)
+    broken = last.verdict.fault is not None and last.verdict.fault.kind == Kind.BROKEN
+    sizes = {
+        key: size
+        for key, (v, _, size) in typical.items()
+        if size > NOISE ** (1 + broken) * scales.of(v)
+    }
+    terms: Mapping[int, float] = last.verdict.terms if last.better is None else {}
+    for owner in (each for part in problem.parts for each in part.owners):
+        if terms.get(id(owner), 0) > 0:
+            sizes[id(owner)] = max(terms[id(owner)], _LONGEST_RESCALING * scales.of(owner))
+    values = {key: value for key, (_, value, _) in typical.items() if np.isfinite(value)}
+    return Seen(values, {key: size for key, size in sizes.items() if np.isfinite(size)})
+
+
+def _stays_at_zero(before: Attempt, after: Attempt, scales: Scales) -> bool:
+    """Whether a solve in far finer units of the objective found nothing more to gain."""
+    fault = before.verdict.fault
+    if fault is None or fault.kind != Kind.OUT_OF_SCALE or not before.solution.answer.solved:
+        return False
+    if after.verdict.optimal or not after.verdict.feasible:
+        return False
+    old, new = _typical(before.solution), _typical(after.solution)
+    return all(
+        abs(value - new[key][1]) <= _STILL * max(scales.of(variable), size)
+        for key, (variable, value, size) in old.items()
+    )

@@ -1,0 +1,65 @@
+"""Follow one root of a system of equations while its parameters move (Allgower and Georg, 1990).
+
+Tables have one row per system. `origin` is a single solution, with what was known there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.solvers.scenarios.newton import QUICK, Newton
+
+# A chord is tested at this share of its length. A simple fraction could meet a periodic root.
+_SHARE = 0.382
+# How far the branch may then be from the chord, as a share of the chord. On one branch it is an
+# eighth of the relative change in slope. Between two roots it is about a quarter.
+_MOST_BEND = 0.08
+_SHORTEST_STEP = 2.0**-9  # A branch that needs a shorter one ends there, at a fold.
+_MOST_STEPS = 200
+_NEGLIGIBLE = 1e-7  # In a model of moderate sizes, a change that says nothing of a root.
+
+
+class Root(NamedTuple):
+    unknowns: Array
+    known: Array
+
+
+def bends(newton: Newton, origin: Root, ends: Root) -> Array:
+    """Return how far the solutions between `origin` and each of `ends` are from a straight line.
+
+    `origin` has one row, or as many as `ends`.
+    """
+    chord = ends.unknowns - origin.unknowns
+    between = origin.known + _SHARE * (ends.known - origin.known)
+    misses = newton.residuals.at(origin.unknowns + _SHARE * chord, between)
+    factors = newton.factors(*origin)
+    alone = len(origin.known) == 1
+    corrections = factors.solve(misses.T[None])[0].T if alone else factors.solve(misses)
+    scales = abs(origin.unknowns) + abs(chord) + _NEGLIGIBLE / _MOST_BEND
+    lengths = (abs(chord) / scales).max(axis=1) + _NEGLIGIBLE
+    return np.nan_to_num((abs(corrections) / scales).max(axis=1) / lengths, nan=np.inf)
+
+
+def doubtful(newton: Newton, origin: Root, ends: Root) -> Array:
+    """Return those of `ends` that may be on another branch, the most doubtful first."""
+    own = bends(newton, origin, ends)
+    return np.argsort(-own, kind="stable")[: int((own > _MOST_BEND).sum())]
+
+
+def followed(newton: Newton, origin: Root, known: Array) -> tuple[Array, Array]:
+    """Return the roots at `known` on the branch of `origin`, and which of them were reached."""
+    u = np.repeat(origin.unknowns, len(known), axis=0)
+    reached, steps = np.zeros(len(known)), np.full(len(known), 0.5)
+    for _ in range(_MOST_STEPS):
+        rows = np.flatnonzero((reached < 1) & (steps >= _SHORTEST_STEP))
+        if not len(rows):
+            break
+        shares, change = np.minimum(reached[rows] + steps[rows], 1), known[rows] - origin.known
+        here = Root(u[rows], origin.known + reached[rows, None] * change)
+        ahead = origin.known + shares[:, None] * change
+        found, counts = newton.solve(here.unknowns, ahead, QUICK, [])
+        smooth = (counts > 0) & (bends(newton, here, Root(found, ahead)) <= _MOST_BEND)
+        u[rows[smooth]], reached[rows[smooth]] = found[smooth], shares[smooth]
+        steps[rows] *= np.where(smooth, 1.5, 0.4)
+    return u, reached >= 1

@@ -1,0 +1,71 @@
+"""A model's parts as the user wrote them: the first stage, and one scenario of each block."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_sparsegrid.modeling.graph import Node
+from pyomo_sparsegrid.modeling.outline import Outline
+from pyomo_sparsegrid.modeling.scope import Variable
+from pyomo_sparsegrid.modeling.symbolic import Symbolic
+from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.quadrature.arrays import Array
+
+
+@dataclass(frozen=True)
+class Part:
+    """`owners` has the objective or the statistic that each output of `symbolic` belongs to.
+
+    The first stage has no `template`. No helper variable or row of ours is in a part.
+    """
+
+    symbolic: Symbolic
+    owners: Sequence[Any]
+    template: Template | None
+
+    @cached_property
+    def unknowns(self) -> list[Any]:
+        """The Pyomo variables and statistics behind the first leaves of the tape."""
+        items = [*self.symbolic.free, *self.symbolic.decided]
+        return [each.origin if isinstance(each, Variable) else each for each in items]
+
+    def leaves(self, unknowns: Array, given: Callable[[Sequence[Node]], Sequence[Array]]) -> Array:
+        """Return the tape's leaves, with one column for each column of `unknowns`."""
+        count, symbolic = unknowns.shape[1], self.symbolic
+        data = np.repeat(symbolic.data_values()[:, None], count, axis=1)
+        rows = given(symbolic.given) if symbolic.given else ()
+        return np.vstack([unknowns, data, *(np.broadcast_to(each, count) for each in rows)])
+
+
+def parts_of(outline: Outline) -> list[Part]:
+    """Return the first stage, and then each block in the order of `outline.stages`."""
+    first = Part(outline.symbolic, outline.objectives, None)
+    return [first, *map(_block_part, outline.stages)]
+
+
+def _block_part(template: Template) -> Part:
+    statistics = template.statistics
+    if not any(each.parent_component()._has_helpers for each in statistics):
+        return Part(template.symbolic, statistics, template)
+    pairs = [(each, term) for each in statistics for term in each.arguments]
+    outputs = [template.scope.read(term) for _, term in pairs]
+    stated = template.stated
+    return Part(Symbolic(stated.variables, stated.rows, outputs), [s for s, _ in pairs], template)
+
+
+def is_binary(item: Any) -> bool:
+    if not item.is_variable_type() or item.is_continuous():
+        return False
+    try:
+        return bool(item.bounds == (0, 1))
+    except ValueError:  # A bound is a random parameter with no value of its own.
+        return bool(item.is_binary())
+
+
+def power_of_two(size: float) -> float:
+    """Dividing by a power of two changes no digit."""
+    return math.ldexp(1.0, round(math.log2(size)))

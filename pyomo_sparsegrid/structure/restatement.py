@@ -1,0 +1,361 @@
+"""Restate a model in units in which its variables, constraints and statistics are near one.
+
+Solvers' tolerances are absolute, and so are many of ours. They all mean the same on any model once
+it has passed through here. The restated model is a clone with the original's names.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import (
+    DivisionExpression,
+    MonomialTermExpression,
+    NegationExpression,
+    ProductExpression,
+    SumExpression,
+)
+
+from pyomo_sparsegrid.modeling.moving import with_arguments
+from pyomo_sparsegrid.modeling.outline import Outline
+from pyomo_sparsegrid.modeling.placeholder import Statistic
+from pyomo_sparsegrid.modeling.reader import leaves
+from pyomo_sparsegrid.structure.parts import Part, is_binary
+from pyomo_sparsegrid.structure.scales import Scales
+
+# Sizes in this range cost a solver at most two of its ten digits, so such a model is solved as it
+# is. Tolerances are relative above one, which is why the range reaches further up.
+_MODERATE = 2.0**-7, 2.0**14
+# A solver resolves a large objective better than a small one, and an optimum is often far below
+# the terms that the size was judged by.
+_OBJECTIVE_SIZE = 2.0**6
+# A limit that is this many times its row or variable is taken to mean "none". A binary that is
+# whole to 1e-9 then lets through 1e-4 of the row.
+FAR = 2.0**17
+# A constant that is this many times the rest of a cost would swallow a relative tolerance.
+_DOMINANT = 2.0**8
+# A start that is this many times its variable's size was written without regard to the units.
+_ABSURD_START = 2.0**20
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A quantity is ``offset + size * restated``."""
+
+    size: float = 1.0
+    offset: float = 0.0
+
+    def original(self, restated: Any) -> Any:
+        return self.offset + self.size * restated
+
+    def restated(self, original: Any) -> Any:
+        return (original - self.offset) / self.size
+
+
+@dataclass(frozen=True)
+class Restatement:
+    """`model` restates `source`. `twins` and `units` go by the ids of the source's components.
+
+    It is `relaxed` if a far limit was dropped or, where it is also `shortened`, brought nearer.
+    `rewrite` turns an expression in the twins' original units into one in their new ones.
+    """
+
+    source: Any
+    model: Any
+    objective: Unit
+    twins: Mapping[int, Any]
+    units: Mapping[int, Unit]
+    relaxed: bool = False
+    shortened: bool = False
+    rewrite: Callable[[Any], Any] = lambda expression: expression
+
+    @cached_property
+    def originals(self) -> dict[int, Any]:
+        """The source's variables and constraints, by the ids of their twins."""
+        items = self.source.component_data_objects((pyo.Var, pyo.Constraint)) if self.twins else ()
+        return {id(self.twin(each)): each for each in items}
+
+    def twin(self, item: Any) -> Any:
+        return self.twins.get(id(item), item)
+
+    def unit(self, item: Any) -> Unit:
+        return self.units.get(id(item), Unit())
+
+
+def as_written(model: Any) -> Restatement:
+    return Restatement(model, model, Unit(), {}, {})
+
+
+def is_well_scaled(outline: Outline, scales: Scales) -> bool:
+    """Whether restating the model would gain nothing."""
+    low, high = _MODERATE
+    if not all(low <= size <= high for size in scales.sizes.values()):
+        return False
+    if any(limit > FAR * scales.sizes.get(key, 1.0) for key, limit in scales.limits.items()):
+        return False
+    random = _random_ids(outline)
+    costs = [(each, each.expr) for each in outline.objectives]
+    costs += [(s, s.integrand) for t in outline.stages for s in t.statistics if _shifts(s)]
+    return not any(_dominant(expr, scales.of(owner), random)[0] for owner, expr in costs)
+
+
+def restated(
+    outline: Outline,
+    parts: Sequence[Part],
+    scales: Scales,
+    far_limits: bool,
+    starts: Mapping[int, float],
+) -> Restatement:
+    """Return a clone in the units `scales`. Without `far_limits`, those are taken to mean none.
+
+    `starts` has new initial values, by the ids of the variables.
+    """
+    with PauseGC():
+        return _Restater(outline, parts, scales, far_limits).run(starts)
+
+
+class _Restater:
+    def __init__(
+        self, outline: Outline, parts: Sequence[Part], scales: Scales, far_limits: bool
+    ) -> None:
+        self._outline, self._parts, self._scales = outline, parts, scales
+        self._far = math.inf if far_limits else FAR
+        self._statistics = [each for t in outline.stages for each in t.statistics]
+        # The scenarios of an earlier solve are large, and of no use to the clone.
+        self._twins: dict[Any, Any] = {
+            id(c._scenario_set): None for t in outline.stages for c in t.components
+        }
+        self._twins.pop(id(None), None)
+        self._model = outline.model.clone(self._twins)
+        self._random = {id(self._twins[key]) for key in _random_ids(outline)}
+        self._units: dict[int, Unit] = {}
+        self._rewrite = _Rewriter()
+        self._relaxed = self._shortened = False
+
+    def run(self, starts: Mapping[int, float]) -> Restatement:
+        unknowns = {id(each): each for part in self._parts for each in part.unknowns}
+        for item in unknowns.values():
+            if not isinstance(item, Statistic):
+                self._restate_variable(item, starts.get(id(item), item.value))
+        # A later stage's statistic is a term of the integrand before it, so it comes first.
+        integrands = [(each, self._declare(each)) for each in reversed(self._statistics)]
+        for statistic, integrand in integrands:
+            self._twins[id(statistic)]._restate(
+                self._rewrite, integrand, self._units[id(statistic)].size
+            )
+        for component in (c for t in self._outline.stages for c in t.components):
+            declared = self._twins[id(component)]._declared
+            declared.distribution = with_arguments(declared.distribution, self._rewrite)
+        rows = (row.origin for part in self._parts for row in part.symbolic.rows)
+        for constraint in {id(each): each for each in rows if each is not None}.values():
+            self._restate_constraint(constraint)
+        units = [self._restate_objective(each) for each in self._outline.objectives]
+        objective = units[0] if units else Unit()
+        models, changes = (self._outline.model, self._model), (self._relaxed, self._shortened)
+        return Restatement(*models, objective, self._twins, self._units, *changes, self._rewrite)
+
+    def _restate_variable(self, item: Any, start: float | None) -> None:
+        twin, size = self._twins[id(item)], self._scales.of(item)
+        self._units[id(item)] = Unit(size)
+        lower, upper = twin.lower, twin.upper  # These include the domain's.
+        if twin.is_continuous():
+            twin.domain = pyo.Reals
+        twin.lower = self._bound(lower, -1, size)
+        twin.upper = self._bound(upper, 1, size)
+        if start is not None:
+            absurd = (
+                abs(start) > _ABSURD_START * size and twin.is_continuous() and self._scales.sizes
+            )
+            twin.set_value(
+                math.copysign(1, start) if absurd else start / size, skip_validation=True
+            )
+        if size != 1:
+            self._rewrite.known[id(twin)] = twin, size * twin
+
+    def _bound(self, bound: Any, side: int, size: float) -> Any:
+        if bound is None:
+            return None
+        if _is_constant(bound, self._random) and side * pyo.value(bound) > self._far * size:
+            self._relaxed = True
+            return None
+        return bound * (1 / size)
+
+    def _declare(self, statistic: Any) -> Any:
+        """Give a statistic its unit. Return its integrand, less any constant that went there."""
+        twin, size = self._twins[id(statistic)], self._scales.of(statistic)
+        offset, rest = 0.0, twin.integrand
+        if _shifts(statistic):
+            offset, rest = _dominant(rest, size, self._random)
+        self._units[id(statistic)] = Unit(size, offset)
+        self._rewrite.known[id(twin)] = twin, _with_units(offset, twin) + size * twin
+        return rest
+
+    def _restate_constraint(self, constraint: Any) -> None:
+        twin, size = self._twins[id(constraint)], self._scales.of(constraint)
+        self._units[id(constraint)] = Unit(size)
+        lower, body, upper = twin.to_bounded_expression()
+        body = self._rewrite(body)
+        if twin.equality:
+            twin.set_value((body * (1 / size), lower * (1 / size)))
+            return
+        if self._scales.limits.get(id(constraint), 0.0) > self._far * size:
+            lower, body, upper = self._with_nearer_limits(constraint, lower, body, upper)
+        if lower is None and upper is None:
+            twin.deactivate()
+            return
+        ends = [None if each is None else each * (1 / size) for each in (lower, upper)]
+        twin.set_value((ends[0], body * (1 / size), ends[1]))
+
+    def _with_nearer_limits(self, constraint: Any, lower: Any, body: Any, upper: Any) -> Any:
+        """Shrink each big M. A far constant alone is no limit at all."""
+        far, terms = self._far * self._scales.of(constraint), list(_terms(body))
+        reach = [_reach(term, self._random) * abs(factor) for factor, term in terms]
+        switched = [
+            r > far and not _is_constant(t, self._random)
+            for r, (_, t) in zip(reach, terms, strict=True)
+        ]
+        if not any(switched):
+            constant = sum(
+                f * pyo.value(t) for r, (f, t) in zip(reach, terms, strict=True) if r > far
+            )
+            size = self._scales.of(constraint)
+            ends = [None if each is None else each - constant for each in (lower, upper)]
+            lower = None if self._bound(ends[0], -1, size) is None else lower
+            upper = None if self._bound(ends[1], 1, size) is None else upper
+            return lower, body, upper
+        # One factor for all that is far keeps M - M * y at zero where y is one.
+        shrink = far / min(r for r, own in zip(reach, switched, strict=True) if own)
+        self._relaxed = self._shortened = True
+        body = sum(
+            f * (shrink if r > far else 1) * t for r, (f, t) in zip(reach, terms, strict=True)
+        )
+        ends = [
+            each * shrink if each is not None and _reach(each, self._random) > far else each
+            for each in (lower, upper)
+        ]
+        return ends[0], body, ends[1]
+
+    def _restate_objective(self, objective: Any) -> Unit:
+        twin, size = self._twins[id(objective)], self._scales.of(objective)
+        offset, rest = _dominant(self._rewrite(twin.expr), size, self._random)
+        size /= _OBJECTIVE_SIZE if self._scales.sizes else 1
+        twin.expr = rest * (1 / size)
+        return Unit(size, offset)
+
+
+class _Rewriter:
+    """Replaces the leaves in `known`. What expressions share stays shared, and is walked once."""
+
+    def __init__(self) -> None:
+        self.known: dict[int, tuple[Any, Any]] = {}  # Holding the object keeps its id unique.
+
+    def __call__(self, expression: Any) -> Any:
+        stack: list[tuple[Any, Iterator[Any], list[Any]]] = [(None, iter([expression]), [])]
+        while True:
+            parent, children, done = stack[-1]
+            for child in children:
+                if id(child) in self.known:
+                    done.append(self.known[id(child)][1])
+                elif (
+                    type(child) in native_types
+                    or isinstance(child, Statistic)
+                    or not child.is_expression_type()
+                ):
+                    done.append(child)
+                else:
+                    stack.append((child, iter(child.args), []))
+                    break
+            else:
+                if parent is None:
+                    return done[0]
+                self.known[id(parent)] = parent, self._rebuilt(parent, done)
+                stack.pop()
+                stack[-1][2].append(self.known[id(parent)][1])
+
+    @staticmethod
+    def _rebuilt(node: Any, args: list[Any]) -> Any:
+        if all(new is old for new, old in zip(args, node.args, strict=True)):
+            return node
+        if node.is_named_expression_type():
+            node.set_value(args[0])
+            return node
+        if isinstance(node, MonomialTermExpression):
+            return args[0] * args[1]
+        return (
+            SumExpression(args)
+            if isinstance(node, SumExpression)
+            else node.create_node_with_local_data(tuple(args))
+        )
+
+
+def _random_ids(outline: Outline) -> set[int]:
+    return {id(each) for template in outline.stages for each in template.parameters}
+
+
+def _shifts(statistic: Any) -> bool:
+    """Whether a constant in the integrand adds just itself to the statistic."""
+    return bool(statistic.parent_component()._power == 1)
+
+
+def _with_units(number: float, statistic: Any) -> Any:
+    units = statistic.get_units() if number else None
+    return number if units is None else number * units
+
+
+def _is_constant(expression: Any, random: set[int]) -> bool:
+    return type(expression) in native_types or all(
+        not isinstance(each, Statistic) and each.is_fixed() and id(each) not in random
+        for each in leaves(expression)
+    )
+
+
+def _terms(expression: Any) -> Iterator[tuple[float, Any]]:
+    """Yield the terms of a sum with their factors, through names, signs and plain numbers."""
+    stack, opened = [(1.0, expression)], set()
+    while stack:
+        factor, item = stack.pop()
+        plain = type(item) in native_types or isinstance(item, Statistic) or id(item) in opened
+        args = () if plain or not item.is_expression_type() else item.args
+        opened.add(id(item))  # A sum that is reached again stays whole, or the terms could double.
+        if args and (isinstance(item, SumExpression) or item.is_named_expression_type()):
+            stack += [(factor, each) for each in reversed(args)]
+        elif args and isinstance(item, NegationExpression):
+            stack.append((-factor, args[0]))
+        elif args and isinstance(item, ProductExpression) and type(args[0]) in native_types:
+            stack.append((factor * args[0], args[1]))
+        elif args and isinstance(item, ProductExpression) and type(args[1]) in native_types:
+            stack.append((factor * args[1], args[0]))
+        elif args and isinstance(item, DivisionExpression) and type(args[1]) in native_types:
+            stack.append((factor / args[1], args[0]))
+        else:
+            yield factor, item
+
+
+def _dominant(expression: Any, size: float, random: set[int]) -> tuple[float, Any]:
+    """Split off the constant terms, if they are far above `size`. Return their sum and the rest."""
+    constant, rest = 0.0, []
+    for factor, term in _terms(expression):
+        if _is_constant(term, random):
+            constant += factor * pyo.value(term)
+        else:
+            rest.append((factor, term))
+    if not abs(constant) > _DOMINANT * size or not rest:
+        return 0.0, expression
+    return constant, sum(factor * term for factor, term in rest)
+
+
+def _reach(term: Any, random: set[int]) -> float:
+    """Return the size of a term that reads only constants and binaries. For others, return 0."""
+    if _is_constant(term, random):
+        return abs(pyo.value(term))
+    moving = [each for each in leaves(term) if not _is_constant(each, random)]
+    if not all(id(each) not in random and is_binary(each) for each in moving):
+        return 0.0
+    halves = _Rewriter()
+    halves.known = {id(each): (each, 0.5) for each in moving}
+    return 2 * abs(pyo.value(halves(term)))
