@@ -187,10 +187,8 @@ def main(seeds):
             unsolved += any(each.unsolved for each in found.values())
             for name, each in found.items():
                 if each.fault or each.unsolved:
-                    print(
-                        f"seed {seed}, {', '.join(kind.values())}; {name}, {each.route}: {each.fault or each.unsolved}",
-                        flush=True,
-                    )
+                    where = f"seed {seed}, {', '.join(kind.values())}; {name}, {each.route}"
+                    print(f"{where}: {each.fault or each.unsolved}", flush=True)
     for aspect in ("route", "family", "statistic", "integers"):
         counts = (f"{name} {n}" for (own, name), n in sorted(coverage.items()) if own == aspect)
         print(f"{aspect}: {', '.join(counts)}")

@@ -43,9 +43,7 @@ def rank_parameters(
     ['day.demand']
     """
     size = counting_number(size, "size", least=2)
-    with Solved(
-        model, any_plan=True, seed=seed, solver=solver, workers=workers, executor=executor
-    ) as solved:
+    with Solved(model, seed=seed, solver=solver, workers=workers, executor=executor) as solved:
         solved.outline.require_two_stages("rank_parameters")
         effects, variance = {}, 0.0
         for number, template in enumerate(solved.outline.templates):

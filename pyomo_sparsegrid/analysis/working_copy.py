@@ -85,10 +85,23 @@ def _fix_plan(outline: Outline) -> None:
     if missing := [f"'{each.name}'" for each in variables if each.value is None]:
         raise SparseGridError(
             f"'{outline.model.name}' has no solution loaded, and {listed(missing)} has no value. "
-            "Solve it first, or give every first-stage variable a value."
+            "Solve it first, with SolverFactory('sparsegrid'), or give the first stage values."
+        )
+    if variables and all(map(_is_as_declared, variables)):
+        raise SparseGridError(
+            f"'{outline.model.name}' is not solved, and its first stage has only its initial "
+            "values. Solve it with SolverFactory('sparsegrid') or, if they are the plan, fix them."
         )
     for each in variables:
         each.fix()
+
+
+def _is_as_declared(variable: Any) -> bool:
+    """Pyomo keeps no record of an assignment, and has no public way to a Var's initialiser."""
+    initialiser = variable.parent_component()._rule_init
+    if initialiser is None or not initialiser.constant():  # A rule may do more than give a value.
+        return False
+    return bool(variable.value == initialiser(None, None))
 
 
 def _restated(outline: Outline, options: SolveOptions, sets: Sequence[ScenarioSet]) -> Restatement:

@@ -72,7 +72,8 @@ class _Stage:
         ]
         self._scales = np.array([scales.of(each) for each in owners], float)
         weights = abs(self._nodes.weights)
-        marks = (np.arange(_SAMPLED) + 0.5) / _SAMPLED * weights.sum()
+        # Not at equal steps, which would pick Sobol points that lie together.
+        marks = np.random.default_rng(0).random(_SAMPLED) * weights.sum()
         rows, counts = np.unique(np.searchsorted(np.cumsum(weights), marks), return_counts=True)
         values = self._tape_values(rows)
         outputs = values[self._symbolic.slots.outputs]
@@ -117,7 +118,9 @@ class _Stage:
         self.terms: dict[int, float] = {}
         for owner, slot in zip(self._part.owners, slots.outputs, strict=True):
             linear = not isinstance(owner, Statistic) or owner.parent_component()._power == 1
-            self.terms[id(owner)] = varying[slot] if linear else self._plain_size(owner)
+            size = self._plain_size(owner) if isinstance(owner, Statistic) else 0.0
+            # The sample can miss a rare cost, which the statistic's own value then shows.
+            self.terms[id(owner)] = max(varying[slot], size - 2 * fixed[slot]) if linear else size
         self._later_terms = later_terms
 
     def _plain_size(self, statistic: Any) -> float:

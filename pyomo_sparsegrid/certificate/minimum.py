@@ -15,6 +15,7 @@ from pyomo_sparsegrid.solvers.strategies.strategy import UnsuitedError
 # A share of the objective's terms. It is the default solve's own tolerance, and far above what a
 # converged solver leaves.
 _GAIN = 1e-6
+_LEEWAY = 100  # A tolerance applies to each variable, and the gain is over all.
 _MOST_SCENARIOS = 512  # That are solved again, spread over all.
 
 
@@ -25,7 +26,7 @@ def check_minimum(job: Job, route: Route, solution: Solution, size: float) -> Fa
         with np.errstate(all="ignore"):
             conditions = Conditions.at(witness)
             gain = conditions.possible_gain()
-            if gain > _GAIN * size and not job.has_own_tolerances:
+            if gain > _negligible(job, size):
                 message = f"is not stationary, and a step may gain {gain * job.unit.size:.2g}"
                 return Fault(Kind.NOT_STATIONARY, message)
             clear = clear or conditions.curves_upward(size)
@@ -40,6 +41,11 @@ def check_minimum(job: Job, route: Route, solution: Solution, size: float) -> Fa
     return None if clear else _by_restarts(job, route, solution, size)
 
 
+def _negligible(job: Job, size: float) -> float:
+    """A user who loosens the solver's tolerances, which are absolute, is held only to those."""
+    return max(_GAIN * size, _LEEWAY * job.own_tolerance * max(size, 1))
+
+
 def _by_restarts(job: Job, route: Route, solution: Solution, size: float) -> Fault | None:
     """Where derivatives leave a doubt, solve again from a little way off, on either side."""
     gains = {}
@@ -51,7 +57,7 @@ def _by_restarts(job: Job, route: Route, solution: Solution, size: float) -> Fau
             except UnsuitedError:
                 continue
         gain = job.outline.sense * (solution.answer.objective - other.answer.objective)
-        if other.answer.solved and gain > _GAIN * size * (1000 if job.has_own_tolerances else 1):
+        if other.answer.solved and gain > _negligible(job, size):
             gains[nudge] = gain, other
     job.load(solution)
     job.deadline.check()

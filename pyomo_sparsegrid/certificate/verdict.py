@@ -22,7 +22,7 @@ from pyomo_sparsegrid.structure.scales import Scales
 
 # An objective whose terms are below this, in the solver's units, has lost too many digits.
 LEAST_OBJECTIVE = 2.0**-10
-_OWN_TOLERANCE = 1e-2  # A user who loosens the solver's tolerances is held only to this.
+_LEEWAY = 100  # Over a tolerance of the user's, which is absolute, in a row of moderate size.
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def judge_failure(job: Job, route: Route, solution: Solution) -> Verdict:
 
 def judge_point(problem: Problem, job: Job, route: Route, solution: Solution) -> Verdict:
     """Judge a point that is loaded: in the user's model, and in the restated one."""
-    answer, tolerance = solution.answer, _OWN_TOLERANCE if job.has_own_tolerances else TOLERANCE
+    answer, tolerance = solution.answer, max(TOLERANCE, _LEEWAY * job.own_tolerance)
     reading = read_answer(problem.parts, problem.scales, tolerance)
     try:
         fault = _broken(problem, job, solution, reading, tolerance)

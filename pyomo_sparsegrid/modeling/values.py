@@ -63,15 +63,18 @@ def interior_start(variable: Variable, quadrature: Quadrature) -> Array:
     return np.clip(variable.start or 0.0, lower + margin, upper - margin)
 
 
-def start_reader(statistics: bool = False) -> Reader:
+def start_reader(statistics: bool = False, values: Any = ()) -> Reader:
     """Return a reader that turns an expression into its value at the starting point.
 
     An unexpanded statistic is NaN, unless `statistics` says that a solve has given it a value.
+    A variable in the mapping `values` has its value from there.
     """
 
     def leaf(item: Any) -> Node:
         if isinstance(item, Statistic):
             return const(item.summarise() if statistics else np.nan)
+        if values and item in values:
+            return const(values[item])
         return const(starting_value(item) if item.is_variable_type() else pyo.value(item))
 
     return Reader(leaf, collapse=False)

@@ -88,9 +88,12 @@ class Job:
         )
 
     @property
-    def has_own_tolerances(self) -> bool:
+    def own_tolerance(self) -> float:
+        """The loosest tolerance that the user gives the solver, or zero."""
         given = {**(self.solver.own_options if self.solver else {}), **self.options.backend}
-        return without_tolerances(given) != given
+        kept = without_tolerances(given)
+        values = (float(v) for k, v in given.items() if k not in kept and not k.endswith("_iter"))
+        return min(max(values, default=0.0), 1.0)
 
     @property
     def needs_its_solver(self) -> bool:

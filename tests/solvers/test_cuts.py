@@ -155,12 +155,13 @@ def test_an_unbounded_model_says_where(where, message, size):
     assert message in results.solver.message
 
 
-def test_a_time_limit_leaves_the_best_solution_with_its_gap():
+def test_a_time_limit_leaves_a_solution_on_some_scenarios_and_claims_no_bound():
     m = network(plants=12, shops=30)
     m.room.deactivate()
     results = pyo.SolverFactory("sparsegrid").solve(m, size=2**16, time_limit=4)
     assert results.solver.termination_condition == TerminationCondition.maxTimeLimit
-    assert results.problem.lower_bound <= pyo.value(m.obj) == approx(results.problem.upper_bound)
+    assert "of the scenarios" in results.solver.message and sum(x.value for x in m.x.values()) > 0
+    assert (results.problem.lower_bound, results.problem.upper_bound) == (-np.inf, np.inf)
 
 
 def test_the_gap_interval_holds_the_true_gap():

@@ -8,7 +8,7 @@ import math
 from functools import reduce
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
@@ -61,7 +61,8 @@ def _axis(marginal: Marginal, count: int, reach: float) -> tuple[Array, Array]:
     low, high = (reach if np.isinf(end) else min(reach, _NEAR_AN_END) for end in marginal.support)
     # The nodes of one size lie between those of the next, so two do not agree by sharing them.
     scores = -low + (low + high) * (np.arange(count) + 0.5) / count
-    weights = np.exp(-(scores**2) / 2)
+    weights = stats.norm.pdf(scores) * (low + high) / count
+    weights[[0, -1]] += special.ndtr([-low, -high])
     normal = isinstance(marginal, StandardNormal)
     nodes, owners = np.unique(
         scores if normal else marginal.quantile(special.ndtr(scores)), return_inverse=True

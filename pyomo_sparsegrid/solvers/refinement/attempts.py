@@ -101,7 +101,7 @@ class Attempts:
     def _distance_to_a_strict_solve(self, solution: Solution) -> float:
         """The user's own tolerances may leave any error, and only another solve can tell."""
         job = self.job
-        if not job.has_own_tolerances or self.route.strategy.apart:
+        if not job.own_tolerance or self.route.strategy.apart:
             return 0.0
         job.strict = True
         try:

@@ -39,6 +39,7 @@ _FINER = 8  # How many times larger the rule is that checks a stage.
 _FEWEST_CHECKING = 96  # Nodes on one axis. They are a seventh of a deviation apart.
 _CHECKED_LEAVES = 4000  # A check may have so many leaves, or as many as the tree.
 _SAFETY = 1.5
+_BY_CHANCE = 0.25  # Of the tolerance. At a kink or a jump, closer agreement is no evidence.
 
 
 class Ladder:
@@ -61,6 +62,7 @@ class Ladder:
         self.sampled |= self._spec.outcomes > 64 or (width > 2 and (self.rough or self.bounded))
         self.rough |= self.sampled
         self.reach: float | None = None
+        self.is_checked = False
         self._rules: dict[int, Quadrature] = {}
 
     def rule(self, step: int) -> Quadrature:
@@ -90,7 +92,7 @@ class Ladder:
         marginals, width = self.planner.joint.marginals, len(self._spec.dimensions)
         if any(isinstance(each, FromMoments) for each in marginals):
             return  # It has no tails to reach.
-        if width > MOST_CROSSED and not self.rough:  # A sample's noise would hide six digits.
+        if not (self.is_narrow or self.rough):  # A sample's noise would hide six digits.
             yield self.rule(self.step + 1), None
             return
         least = _FEWEST_CHECKING * (1 if width == 1 else 16) * min(self._spec.outcomes, 64)
@@ -101,6 +103,11 @@ class Ladder:
         if self.reach is None and self.planner.config.method == "auto":
             self.reach, self.rough, self._rules = reach, True, {}
             self.step = max(self.step, _TRUSTED + 1)
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether its rules for the tails are grids, which beat a sample of their size."""
+        return len(self._spec.dimensions) <= MOST_CROSSED
 
     @property
     def trusted(self) -> bool:
@@ -155,13 +162,14 @@ class _Tree:
         return max(max(top.node_counts(sizes).values()) for top in self._job.planners)
 
     def error_by_coarser_rules(self, ladder: Ladder) -> float:
+        # At a kink a trapezoid rule's error falls fourfold with each step, and a sample's twofold.
         rules, changes = self.rules, []
-        for back in (1, 2) if ladder.rough and ladder.step > 1 and ladder.reach is None else (1,):
+        on_grid = ladder.reach is not None and ladder.is_narrow
+        shares = (1, 1 / 5) if on_grid else (_SAFETY, _SAFETY / 2) if ladder.rough else (1,)
+        for back, share in enumerate(shares[: ladder.step], 1):
             coarser = self.optimum(rules | {ladder: ladder.rule(ladder.step - back)})
-            changes.append(abs(coarser - self.optimum(rules)) / back)
-        if np.isnan(changes).any():
-            return math.inf
-        return max(changes) * (_SAFETY if ladder.rough and ladder.reach is None else 1)
+            changes.append(share * abs(coarser - self.optimum(rules)))
+        return math.inf if np.isnan(changes).any() else max(changes)
 
     def error_by_tails(self, ladder: Ladder) -> tuple[float, float | None]:
         """Return the change that a far finer rule makes, and its reach.
@@ -182,11 +190,12 @@ class _Tree:
                 change = self.optimum(rules) - self.optimum(
                     rules | {ladder: ladder.rule(ladder.step)}
                 )
-            except ScenarioLimitError:
-                return math.inf, None  # Nothing can vouch for this stage.
+            except ScenarioLimitError:  # Then an earlier check has to do.
+                return math.inf if ladder.reach is None and not ladder.is_checked else 0.0, None
             except SparseGridError:  # The model is not defined that far out.
                 continue
             if not math.isnan(change):
+                ladder.is_checked = True
                 return _SAFETY * abs(change), reach
         return 0.0, None
 
@@ -209,7 +218,7 @@ class _Tree:
 
 
 def by_stages(attempts: Attempts) -> Iterator[Attempt]:
-    tree, solution = _Tree(attempts), None
+    tree, solution, checked = _Tree(attempts), None, False
     ladders = tree.ladders
     while True:
         solution = tree.first_solution() if solution is None else tree.solve(tree.rules, load=True)
@@ -221,10 +230,16 @@ def by_stages(attempts: Attempts) -> Iterator[Attempt]:
         unproven = [each for each in ladders if not each.trusted]
         last = 3 * tree.leaves(tree.rules) > attempts.job.options.max_scenarios
         missed = {}
-        if last or (attempt.estimate <= attempt.accepted and not unproven):
+        # The first check comes early, so that no rounds are spent on rules that miss an event.
+        if last or (not unproven and (attempt.estimate <= attempt.accepted or not checked)):
+            checked = True
             for ladder in ladders:
                 error, reach = tree.error_by_tails(ladder)
-                if reach is not None and error > 2 * errors[ladder] + attempt.allowed / 4:
+                misleading = error > 2 * errors[ladder] + attempt.allowed / 4
+                slow = (
+                    ladder.rough and max(error, errors[ladder] * ladder.is_narrow) > attempt.allowed
+                )
+                if reach is not None and (misleading or slow):
                     missed[ladder], ladder.rough = reach, True
                 errors[ladder] = max(errors[ladder], error)
             attempt = _attempt(attempts, solution, errors)
@@ -243,9 +258,12 @@ def by_stages(attempts: Attempts) -> Iterator[Attempt]:
 
 
 def _attempt(attempts: Attempts, solution: Solution, errors: Mapping[Ladder, float]) -> Attempt:
-    if any(each.rough for each in errors):
-        attempts.default = SAMPLED_TOLERANCE
-    return attempts.attempt(solution, sum(errors.values()))
+    if not any(each.rough for each in errors):
+        return attempts.attempt(solution, sum(errors.values()))
+    attempts.default = SAMPLED_TOLERANCE
+    return attempts.attempt(
+        solution, max(sum(errors.values()), _BY_CHANCE * attempts.allowed(solution))
+    )
 
 
 def _switches(plan: Plan, solution: Solution) -> bool:

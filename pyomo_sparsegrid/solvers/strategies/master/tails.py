@@ -12,8 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sparsegrid.expansion.plan import Plan
+from pyomo_sparsegrid.modeling.graph import Node, substitute
 from pyomo_sparsegrid.modeling.outline import Outline
 from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.modeling.values import start_reader
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 from pyomo_sparsegrid.solvers.compile.program import Program
@@ -32,13 +34,18 @@ def with_excesses(solution: Solution, plans: Sequence[Plan]) -> Solution:
 
     Those follow from the losses when it is loaded.
     """
-    variables = dict(solution.variables)
+    variables, read = dict(solution.variables), start_reader(values=solution.answer.values).read
+
+    def at_solution(leaf: Node) -> Node:
+        return read(leaf.value) if leaf.op == "shared" else leaf
+
     for plan in plans:
         solved, nodes = plan.template.with_losses, plan.quadrature
         for excess, (i, alpha) in zip(
             plan.template.excesses, solved.tail_levels.items(), strict=True
         ):
-            losses = read_out(solved, [solved.integrals[i].integrand], variables, nodes)[:, 0]
+            loss = substitute([solved.integrals[i].integrand], at_solution)
+            losses = read_out(solved, loss, variables, nodes)[:, 0]
             threshold = weighted_quantile(losses, nodes.weights, alpha)
             variables[excess] = np.maximum(losses - threshold, 0)
     return replace(solution, plans=plans, variables=variables)
