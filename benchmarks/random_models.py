@@ -73,6 +73,8 @@ def right_answer(spec):
         m.budget.deactivate()
         m.obj.expr = mean
         assert _solve_by_hand(spec, m)
+    if spec.linear and spec.limit is not None:  # Scenarios can share a ration in several best ways.
+        return found
     return found | {"losses": [pyo.value(each) for each in losses]}
 
 
@@ -145,7 +147,7 @@ def run(spec, right, guise, solve, twice=False):
         found["duals"] = duals(m, guise)
     if route != "expansion" or spec.statistic != "cvar alone":  # That warns that those are open.
         found["losses"] = m.mean.scenario_values() * guise.unit("loss in b")
-    for key in found:
+    for key in found.keys() & right.keys():
         tolerance = SAMPLED if spec.statistic == "probability" else TOLERANCES[key]
         if not np.allclose(found[key], right[key], rtol=tolerance, atol=tolerance):
             return Run(

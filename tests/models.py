@@ -51,6 +51,24 @@ def tracking(distribution=None):
     return m
 
 
+def blank(*names):
+    """Return a model and its block `b`, which has these mutable Params."""
+    m = pyo.ConcreteModel()
+    m.b = pyo.Block()
+    for name in names:
+        m.b.add_component(name, pyo.Param(mutable=True, initialize=1))
+    return m, m.b
+
+
+def shop(demand):
+    """Stock x, and make up what is missing later. `m.late` is the mean of that."""
+    m, b = blank("d")
+    m.x, b.y = pyo.Var(within=pyo.NonNegativeReals), pyo.Var(within=pyo.NonNegativeReals)
+    b.cover = pyo.Constraint(expr=m.x + b.y >= b.d)
+    m.late = Expectation(block=b, distribution={"d": demand}, expr=b.y)
+    return m, b
+
+
 def printed(m):
     stream = io.StringIO()
     for variable in m.component_data_objects(pyo.Var):

@@ -44,10 +44,11 @@ class Reading:
 
 def read_answer(parts: Sequence[Part], scales: Scales, tolerance: float = TOLERANCE) -> Reading:
     terms: dict[int, float] = {}
+    summaries: dict[int, Array] = {}
     breaches: list[tuple[float, str]] = []
     with np.errstate(all="ignore"):
         for part in reversed(parts):  # A statistic's size is needed by the stage before it.
-            stage = _Stage(part, scales, terms)
+            stage = _Stage(part, scales, terms, summaries)
             terms |= stage.terms
             breaches += stage.breaches(tolerance)
         breaches += _first_stage_breaches(parts, scales, tolerance)
@@ -55,15 +56,27 @@ def read_answer(parts: Sequence[Part], scales: Scales, tolerance: float = TOLERA
 
 
 class _Stage:
-    """One part in all its scenarios. The first stage has one."""
+    """One part in all its scenarios. The first stage has one.
 
-    def __init__(self, part: Part, scales: Scales, later_terms: Mapping[int, float]) -> None:
-        self._part, self._symbolic = part, part.symbolic
+    In a tree, `summaries` has each later statistic's value in every node, and gains this stage's.
+    """
+
+    def __init__(
+        self,
+        part: Part,
+        scales: Scales,
+        later_terms: Mapping[int, float],
+        summaries: dict[int, Array],
+    ) -> None:
+        self._part, self._symbolic, self._summaries = part, part.symbolic, summaries
         self._scenarios: ScenarioSet | None = None
         self._nodes = _NO_SCENARIO
         if part.template is not None:
             self._scenarios = scenario_set(part.template.components[0])
             self._nodes = self._scenarios.quadrature
+            for statistic in part.template.statistics if self._scenarios.outer else ():
+                (values,) = self._arrays([part.template.scope.read(statistic.integrand)])
+                summaries[id(statistic)] = self._scenarios.by_node(statistic, values)
         self._unknowns = [
             self._values_of(each) for each in (*self._symbolic.free, *self._symbolic.decided)
         ]
@@ -83,29 +96,30 @@ class _Stage:
     def _values_of(self, item: Any) -> Array:
         if isinstance(item, Variable):
             assert self._scenarios is not None
-            return self._scenarios.variable_values(item.origin)
+            found = self._summaries.get(id(item.origin))
+            own = found is not None and len(found) == len(self._nodes)
+            return np.asarray(found) if own else self._scenarios.variable_values(item.origin)
         value = item.summarise() if isinstance(item, Statistic) else starting_value(item)
         return np.broadcast_to(np.float64(value), len(self._nodes))
+
+    def _arrays(self, nodes: Sequence[Node], rows: Any = slice(None)) -> list[Array]:
+        def local(variable: Variable) -> Any:
+            return variable.start if variable.fixed else self._values_of(variable)[rows]
+
+        return scenario_arrays(nodes, self._nodes, rows, local)
 
     def _tape_values(self, rows: Any, shift: Array | float = 0.0) -> Array:
         count = len(self._nodes.weights[rows])
         table = np.array([each[rows] for each in self._unknowns]).reshape(-1, count)
-
-        def arrays(nodes: Sequence[Node]) -> list[Array]:
-            def local(variable: Variable) -> Any:
-                return variable.start if variable.fixed else self._values_of(variable)[rows]
-
-            return scenario_arrays(nodes, self._nodes, rows, local)
-
-        leaves = self._part.leaves(table + shift, arrays)
-        return self._symbolic.tape.values(leaves, lambda call: arrays([call])[0])
+        leaves = self._part.leaves(table + shift, lambda nodes: self._arrays(nodes, rows))
+        return self._symbolic.tape.values(leaves, lambda call: self._arrays([call], rows)[0])
 
     def _measure(self, values: Array, shares: Array, later_terms: Mapping[int, float]) -> None:
         """Find the usual size of each row and output, with and without its constant terms."""
         symbolic, unknowns = self._symbolic, self._part.unknowns
         slots, tape = symbolic.slots, symbolic.tape
         moving = tape.degrees(np.arange(tape.width) < len(unknowns)) > 0
-        fixed = np.nan_to_num(tape.magnitudes(np.where(moving[:, None], 0, values))) @ shares
+        fixed = np.nan_to_num(tape.magnitudes(values, without=moving)) @ shares
         whole = self._magnitudes(values, later_terms) @ shares
         places = np.append(slots.body, np.arange(len(symbolic.free)))
         self._usual = np.fmin(whole[places], self._scales)
@@ -130,7 +144,7 @@ class _Stage:
         outer = self._scenarios.outer
         if outer is None:
             return abs(statistic.summarise())
-        return float(outer.quadrature.weights @ abs(outer.variable_values(statistic)))
+        return float(outer.quadrature.weights @ abs(self._summaries[id(statistic)]))
 
     def _magnitudes(
         self, values: Array, later_terms: Mapping[int, float], whole: bool = False
@@ -157,7 +171,6 @@ class _Stage:
 
     def breaches(self, tolerance: float) -> Iterator[tuple[float, str]]:
         """Yield what is broken, each with its excess over the size of its terms."""
-
         size = max(_VALUES_AT_ONCE // self._symbolic.tape.size, 16)
         for first in range(0, len(self._nodes) if len(self._scales) else 0, size):
             rows = slice(first, first + size)
@@ -172,7 +185,10 @@ class _Stage:
             shares = np.nan_to_num(excess / np.fmax(own, self._usual[:, None]), nan=np.inf)
             i, k = np.unravel_index(shares.argmax(), shares.shape)
             if shares[i, k] > tolerance:
-                yield float(shares[i, k]), self._described(int(i), first + int(k), excess[i, k])
+                yield (
+                    float(shares[i, k]),
+                    self._described(int(i), first + int(k), float(excess[i, k])),
+                )
                 return
 
     def _sampling_errors(self) -> list[Array]:

@@ -52,10 +52,10 @@ def attempt(problem: Problem, options: SolveOptions, deadline: Deadline, nudge: 
                 verdict = judge_failure(job, refined.route, refined.solution)
     finally:
         restore()
-    better = verdict.fault and verdict.fault.better
-    return Attempt(
-        verdict, own, refined, better and in_original_units(better, problem.outline, restatement)
-    )
+    better = verdict.fault.better if verdict.fault else None
+    if better is not None:
+        better = in_original_units(better, problem.outline, restatement)
+    return Attempt(verdict, own, refined, better)
 
 
 def _solved(job: Job) -> Refined:

@@ -185,12 +185,16 @@ class ScenarioSet(Scenarios, Staged):
 
         return scenario_arrays(roots, self.quadrature, rows, local)
 
+    def by_node(self, statistic: Any, integrand: Array) -> Array:
+        """Return a statistic's value in each node of the stage before, from its integrand's."""
+        reduce, weights = statistic.parent_component()._reduce, self.rule.weights
+        return np.array([reduce(row, weights) for row in integrand.reshape(-1, len(weights))])
+
     def variable_values(self, origin: Any) -> Array:
         """Return the values of this or an earlier stage's variable, or of a later statistic."""
         for each in self.later if isinstance(origin, Statistic) else ():
-            if (component := origin.parent_component()).block is each.layout.block:
-                table = each.values_of(origin.integrand).reshape(len(self), -1)
-                return np.array([component._reduce(row, each.rule.weights) for row in table])
+            if origin.parent_component().block is each.layout.block:
+                return each.by_node(origin, each.values_of(origin.integrand))
         found = self.variables.get(origin)
         if found is None and self.outer is not None:
             return np.repeat(self.outer.variable_values(origin), len(self.rule))

@@ -6,7 +6,7 @@ from typing import Any, Self
 from pyomo_sparsegrid.errors import ScenarioLimitError
 
 # With two outcomes in each, far fewer stages are already past any limit on scenarios.
-MAX_STAGES = 128
+MAX_STAGES = 100
 
 
 def too_deep(what: str) -> ScenarioLimitError:

@@ -133,9 +133,13 @@ class Tape:
                     )
         return pool
 
-    def magnitudes(self, values: Array) -> Array:
-        """Return what each slot of `values` would be if no terms of its sums cancelled."""
-        pool, start = abs(values), self.width + len(self._numbers)
+    def magnitudes(self, values: Array, without: Array | None = None) -> Array:
+        """Return what each slot of `values` would be if no terms of its sums cancelled.
+
+        A term is left out if it has a factor among the slots that `without` marks.
+        """
+        out = np.zeros((self.size, 1), bool) if without is None else without[:, None]
+        pool, start = np.where(out, 0, abs(values)), self.width + len(self._numbers)
         with np.errstate(all="ignore"):
             for op, _, args, ends in self._steps:
                 own = slice(start, start := start + len(ends) - 1)
@@ -144,7 +148,10 @@ class Tape:
                 elif op == "mul":
                     pool[own] = pool[args[::2]] * pool[args[1::2]]
                 elif op == "div":
-                    pool[own] = pool[args[::2]] / abs(values[args[1::2]])
+                    divisors = args[1::2]
+                    pool[own] = pool[args[::2]] / np.where(
+                        out[divisors], np.inf, abs(values[divisors])
+                    )
         return pool
 
     def run(self, leaves: Any, external: Callable[..., Any]) -> Any:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -193,8 +193,7 @@ def _read_stage(scope: Scope, joints: Mapping[Layout, Joint | None], hoist: bool
     layout, template = scope.layout, Template(scope, joints[scope.layout])
 
     def own(ctype: type) -> list[Any]:
-        found = owned(layout.block, ctype)
-        return [c for c in found if not any(inside(c, each.block) for each in layout.later)]
+        return owned(layout.block, ctype, [each.block for each in layout.later])
 
     for constraint in (each for each in own(pyo.Constraint) if not isinstance(each, Guard)):
         rows = read_rows(scope, constraint)
@@ -252,10 +251,16 @@ def _warn_of_unused(template: Template) -> None:
         )
 
 
-def owned(block: Any, ctype: type) -> list[Any]:
-    """Return the active members of a type that belong to `block`, not just by a Reference."""
+def owned(block: Any, ctype: type, apart_from: Sequence[Any] = ()) -> list[Any]:
+    """Return the active members of a type that belong to `block`, not just by a Reference.
+
+    Those in the inner blocks `apart_from` are left out.
+    """
+    ends = {id(each) for each in (block, *apart_from)}
     return [
-        each for each in block.component_data_objects(ctype, active=True) if inside(each, block)
+        each
+        for each in block.component_data_objects(ctype, active=True)
+        if next((outer for outer in enclosing(each) if id(outer) in ends), None) is block
     ]
 
 

@@ -276,6 +276,6 @@ class Evidence:
             terms.append(limits)
             loose.append((side * self._signed[limits] > 0) & ~symbolic.equal)
         sizes = np.full((2, len(bodies)), np.nan)
-        places = np.concatenate(loose).astype(int), np.concatenate(rows)
-        np.fmax.at(sizes, places, self.logs(np.concatenate(terms)).at(unknowns))
+        cells = np.concatenate(loose).astype(int), np.concatenate(rows)
+        np.fmax.at(sizes, cells, self.logs(np.concatenate(terms)).at(unknowns))
         return sizes[0], sizes[1]

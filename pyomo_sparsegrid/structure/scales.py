@@ -123,7 +123,7 @@ def _ones(wanted: Sequence[Node]) -> list[Array]:
 
 
 def _bounds(parts: Sequence[Part], found: Sequence[Evidence]) -> dict[int, tuple[float, float]]:
-    bounds = {}
+    bounds: dict[int, Any] = {}
     for part, evidence in zip(parts, found, strict=True):
         pairs = evidence.variable_bounds().T.tolist()
         bounds |= {id(v.origin): tuple(b) for v, b in zip(part.symbolic.free, pairs, strict=True)}
@@ -147,7 +147,6 @@ class _Equations:
         self._entries: list[tuple[Array, Array, Array]] = []
         self._constants: list[Array] = []
         self._trust: list[Array] = []
-        self._singles: list[tuple[float, ...]] = []
 
     def _add(self, logs: Logs, columns: Array, trust: Array) -> None:
         first = sum(map(len, self._constants))
@@ -218,7 +217,8 @@ class _Equations:
         matrix: Any = sparse.csr_array((entries, places), (len(constants), self._width))
         if self._width <= _MOST_DENSE:
             matrix = matrix.toarray()
-        weights, solution = np.minimum(above, below), np.zeros(self._width)
+        weights: Array = np.minimum(above, below)
+        solution = np.zeros(self._width)
         # A limit that is broken is no outlier, so it loses weight slowly, by Huber's loss.
         strong, side = np.maximum(above, below), np.sign(above - below)
         for _ in range(_ITERATIONS if self._width else 0):

@@ -12,11 +12,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_sparsegrid.errors import ScenarioLimitError
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
 from pyomo_sparsegrid.quadrature.grids.axis import Axis, axis
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.nodes import require_count
 from pyomo_sparsegrid.quadrature.result import Quadrature, stored
+
+# The work grows with the fourth power of the level, even in one dimension. This one is exact for
+# polynomials of degree 255.
+MAX_LEVEL = 128
 
 
 @dataclass(frozen=True)
@@ -38,9 +43,16 @@ def count_nodes(spec: GridSpec, limit: int) -> int:
     # Any level adds a node to each axis, which bounds the count before a rule is computed.
     n, q = sum(each.level == spec.top_level for each in spec.dimensions), spec.top_level - 1
     require_count(math.comb(n + q, min(n, q, 60)), limit, what)
+    if spec.top_level > MAX_LEVEL:
+        raise ScenarioLimitError(
+            f"{what} is past the highest level, which is {MAX_LEVEL}. Lower the level, or leave "
+            "it out to have it chosen."
+        )
     kinds = Counter((each.marginal, each.rule, each.level) for each in spec.dimensions)
     count = spec.outcomes
-    for level in range(2, spec.top_level + 1):
+    level = 1
+    while level < spec.top_level:
+        level = min(level + 1 + level // 8, spec.top_level)
         by_cost = np.array([1], object)
         for (marginal, rule, own), repeats in kinds.items():
             added = np.bincount(axis(marginal, rule, min(own, level)).costs).astype(object)

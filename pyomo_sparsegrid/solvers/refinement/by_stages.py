@@ -253,8 +253,7 @@ def by_stages(attempts: Attempts) -> Iterator[Attempt]:
         for ladder, reach in missed.items():
             ladder.reach_tails(reach)
         if tree.rules == before:
-            waiting = unproven if math.isinf(attempt.estimate) and unproven else ladders
-            max(waiting, key=errors.__getitem__).step += 1
+            max(unproven or ladders, key=errors.__getitem__).step += 1
 
 
 def _attempt(attempts: Attempts, solution: Solution, errors: Mapping[Ladder, float]) -> Attempt:

@@ -17,6 +17,7 @@ _SHARE = 0.382
 _MOST_BEND = 0.08
 _SHORTEST_STEP = 2.0**-9  # A branch that needs a shorter one ends there, at a fold.
 _MOST_STEPS = 200
+_DIFFERENCE = 1e-7  # The share of a step over which its tangent is taken.
 _NEGLIGIBLE = 1e-7  # In a model of moderate sizes, a change that says nothing of a root.
 
 
@@ -38,7 +39,11 @@ def bends(newton: Newton, origin: Root, ends: Root) -> Array:
     corrections = factors.solve(misses.T[None])[0].T if alone else factors.solve(misses)
     scales = abs(origin.unknowns) + abs(chord) + _NEGLIGIBLE / _MOST_BEND
     lengths = (abs(chord) / scales).max(axis=1) + _NEGLIGIBLE
-    return np.nan_to_num((abs(corrections) / scales).max(axis=1) / lengths, nan=np.inf)
+    # Two branches can run side by side, closer than any chord shows. A fold lies between them, so
+    # their Jacobians correct one miss in opposite directions.
+    opposed = (corrections * newton.factors(*ends).solve(misses) / scales**2).sum(axis=1) < 0
+    own = (abs(corrections) / scales).max(axis=1) / lengths + 2 * _MOST_BEND * opposed
+    return np.nan_to_num(own, nan=np.inf)
 
 
 def doubtful(newton: Newton, origin: Root, ends: Root) -> Array:
@@ -58,8 +63,14 @@ def followed(newton: Newton, origin: Root, known: Array) -> tuple[Array, Array]:
         shares, change = np.minimum(reached[rows] + steps[rows], 1), known[rows] - origin.known
         here = Root(u[rows], origin.known + reached[rows, None] * change)
         ahead = origin.known + shares[:, None] * change
-        found, counts = newton.solve(here.unknowns, ahead, QUICK, [])
+        found, counts = newton.solve(_along_tangent(newton, here, ahead), ahead, QUICK, [])
         smooth = (counts > 0) & (bends(newton, here, Root(found, ahead)) <= _MOST_BEND)
         u[rows[smooth]], reached[rows[smooth]] = found[smooth], shares[smooth]
         steps[rows] *= np.where(smooth, 1.5, 0.4)
     return u, reached >= 1
+
+
+def _along_tangent(newton: Newton, here: Root, ahead: Array) -> Array:
+    nearby = here.known + _DIFFERENCE * (ahead - here.known)
+    pushes = newton.residuals.at(here.unknowns, nearby) - newton.residuals.at(*here)
+    return here.unknowns - np.nan_to_num(newton.factors(*here).solve(pushes / _DIFFERENCE))

@@ -226,7 +226,9 @@ class ExtensiveForm:
             {variable: self._z[each] for variable, each in self.columns.items()},
             None if program.integer.any() else prices,
             {id(variable): abs(self._bounds[column]) for variable, column in compiler.variables},
-            witness=solved and Witness(solved, outcome, np.searchsorted(program.columns, shared)),
+            witness=Witness(solved, outcome, np.searchsorted(program.columns, shared))
+            if solved
+            else None,
         )
 
     def duals(self, near: Solution) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ def settled_tree(
 ) -> dict[Variable, Array]:
     """`solution` is loaded, and the model is left with the settled values."""
     stages = list(zip(planner.stages(), plan.stages(), strict=True))
-    prices = solution.prices and solution.prices[job.planners.index(planner)]
+    prices = solution.prices[job.planners.index(planner)] if solution.prices else None
     open_from: set[Planner | None] = set()
     for stage, own in stages:
         losses = Losses(job.outline, own.template, prices if stage is planner else None)
