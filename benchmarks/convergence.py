@@ -1,7 +1,7 @@
 """Is a claim of convergence true? Solve every problem with a known answer, at several seeds.
 
 Exits with status 1 unless 95% of the claims are within their tolerance, and all within ten times.
-Give parts of names to run only those problems.
+Give parts of names to run only those problems, or --fresh for those that did not guide the design.
 """
 
 import logging
@@ -10,6 +10,7 @@ import sys
 import numpy as np
 import pyomo.environ as pyo
 
+from benchmarks.fresh_problems import fresh_problems
 from benchmarks.known_answers import PROBLEMS
 from benchmarks.timing import row, table, timed
 
@@ -32,7 +33,8 @@ def run(problem, tol, seed):
 def rare_events(problems):
     """Return the largest ratio of the true error to the estimate, in default solves."""
     worst = 0
-    table("Default solve", "Scenarios", "Time", "Error / estimate, by seed")
+    if problems:
+        table("Default solve", "Scenarios", "Time", "Error / estimate, by seed")
     for problem in problems:
         ratios = []
         for seed in SEEDS:
@@ -53,7 +55,9 @@ def rare_events(problems):
 
 def main(names):
     logging.getLogger("pyomo_sparsegrid").setLevel(logging.ERROR)
-    chosen = [p for p in PROBLEMS if not names or any(name in p.name for name in names)]
+    problems = fresh_problems() if "--fresh" in names else PROBLEMS
+    names = [name for name in names if name != "--fresh"]
+    chosen = [p for p in problems if not names or any(name in p.name for name in names)]
     shares = []
     table("Problem", "tol", "Method", "Scenarios", "Time", "Error / tol, by seed")
     for problem in chosen:

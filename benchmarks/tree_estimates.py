@@ -177,7 +177,7 @@ if __name__ == "__main__":
     table("Tree", "Leaves", "Error", "Estimate", "Ratio", "Ends", "Time")
     ratios = []
     for name in TREES:
-        (error, results), seconds = timed(partial(error_and_estimate, name))
+        (error, results), seconds = timed(partial(error_and_estimate, name, time_limit=20))
         ratios.append(error / results.error_estimate)
         figures = f"{error:.1e}", f"{results.error_estimate:.1e}", f"{ratios[-1]:.2f}"
         ending = results.solver.termination_condition

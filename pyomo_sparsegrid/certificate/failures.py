@@ -202,7 +202,7 @@ def _has_ray(job: Job, program: Program) -> bool:
     matrix, constant = linear_parts(program)
 
     def cone(limits: Array, reach: float) -> Array:
-        return np.where(np.isfinite(limits), 0.0, np.sign(limits) * reach)
+        return np.where(np.isfinite(limits), 0.0, np.copysign(reach, limits))
 
     directions = replace(
         program,

@@ -78,7 +78,7 @@ def _initial_root(stage: SecondStage, centre: Root, start: Mapping[int, float]) 
     for i, item in enumerate(symbolic.decided):
         if not isinstance(item, Statistic):
             known[0, 1 + i] = start.get(id(item), known[0, 1 + i])
-    guess = np.array([[each.start or 0.0 for each in symbolic.free]])
+    guess = np.array([[each.start or 0.0 for each in symbolic.free]], float)
     root, counts = stage.newton.newton.solve(guess, known, PATIENT, stage.newton.box(known))
     return Root(root, known) if counts[0] else None
 

@@ -224,7 +224,7 @@ class _Equations:
         for _ in range(_ITERATIONS if self._width else 0):
             before, solution = solution, _least_squares(matrix, constants, weights)
             residuals = matrix @ solution + constants
-            earlier, weights = weights, np.where(residuals > 0, above, below)
+            earlier, weights = weights, np.asarray(np.where(residuals > 0, above, below))
             pressed = (side * residuals > 0) & (strong > _ONE_SIDED * np.minimum(above, below))
             excess = np.where(pressed, abs(residuals) / _OUTLIER, (residuals / _OUTLIER) ** 2)
             weights = np.where(weights < _SURE, weights / (1 + excess), weights)

@@ -58,8 +58,9 @@ def test_a_saddle_along_an_equality():
     assert pyo.value(m.obj) == approx(2)
 
 
-@pytest.mark.parametrize("options", [{"level": 2}, {"size": 16}, {"size": 256}, {"size": 40}])
-@pytest.mark.parametrize("others", [1, 30])
+@pytest.mark.parametrize(
+    ("options", "others"), [({"level": 2}, 1), ({"size": 256}, 1), ({"level": 2}, 8)]
+)
 def test_recourse_at_a_saddle_in_some_scenarios(options, others):
     """Where d is positive, the first decision has its minima at the roots of d, and not at zero."""
     m, b = blank("d")

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pyomo_sparsegrid as sg
 from benchmarks import problems
-from tests.models import direct, expand, ipopt
+from tests.models import direct, expand, ipopt, shop
 
 
 def network(seed=0, kind="plain", plants=4, shops=6):
@@ -122,11 +122,20 @@ def test_a_model_that_only_its_integers_make_infeasible_is_reported():
 
 
 def test_integer_recourse_goes_to_the_extensive_form_and_the_log_says_why(caplog):
-    m = network()
-    m.b.lost[0].domain = pyo.NonNegativeIntegers
+    """With as many scenarios, a continuous recourse goes to cuts, and costs a third less."""
+    demands = np.tile([0.2, 1.4, 2.1, 3.3], 2**11)
+    m, b = shop(sg.Empirical(demands + 1e-5 * np.arange(len(demands))))
+    m.x.setub(1)
+    m.obj = pyo.Objective(expr=0.1 * m.x + m.late)
+    assert direct(m).route == "cuts"
+    short = np.maximum(m.late.scenario_values("d") - 1, 0)
+    assert pyo.value(m.obj) == approx(0.1 + short.mean())
+    b.y.domain = pyo.NonNegativeIntegers
+    m.x.fix(1)
     with caplog.at_level("INFO", "pyomo_sparsegrid"):
-        direct(m, size=8)
+        direct(m)
     assert "together with HiGHS, because block 'b' has integer decisions" in caplog.text
+    assert pyo.value(m.obj) == approx(0.1 + np.ceil(short).mean())
 
 
 @pytest.mark.parametrize("size", [16, 512])

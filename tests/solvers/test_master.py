@@ -71,9 +71,13 @@ def test_the_default_is_six_significant_digits(size):
 
 
 def test_an_objective_of_zero_converges():
-    m = tracking()
-    m.obj.expr -= 0.25
-    assert direct(m, rtol=1e-8).error_estimate < 1e-9
+    """No grid is exact for the reactor, and no error is small beside zero."""
+    m = problems.reactor()
+    m.obj.expr -= problems.REACTOR
+    results = direct(m)
+    assert results.route == "scenarios" and results.history[-1].scenarios < 500
+    assert abs(pyo.value(m.obj)) <= results.error_estimate + 1e-10 < 1e-6
+    assert m.tau.value == approx(1.212479, rel=1e-5)
 
 
 def test_a_default_solve_samples_a_bend_that_is_too_sharp_for_its_grids():

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import pyomo_sparsegrid as sg
 from benchmarks import plants
 from pyomo_sparsegrid.solvers.strategies.master.tails import Tail
-from tests.models import TIGHT, direct, ipopt
+from tests.models import TIGHT, direct, expand, ipopt
 
 
 def in_objective(m):
@@ -91,8 +91,15 @@ def test_a_profits_mean_and_its_cvar_are_one_loss_and_two_losses_are_solved_toge
         m.obj.expr = 8 * m.limit - m.gain + m.risk
         return m
 
-    assert direct(make(False), size=128).route == "scenarios"
-    assert "several losses" in direct(make(True), size=128).reason
+    for other in (False, True):
+        results = direct(m := make(other), size=128)
+        assert (results.route == "scenarios", "several losses" in results.reason) == (
+            not other,
+            other,
+        )
+        ipopt(expand(plain := make(other), size=128, method=m.e.quadrature.method))
+        assert pyo.value(m.obj) == approx(pyo.value(plain.obj), rel=1e-6)
+        assert m.limit.value == approx(plain.limit.value, rel=1e-3)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 40), st.floats(0.01, 0.999))

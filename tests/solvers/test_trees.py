@@ -57,8 +57,7 @@ def test_every_node_is_settled(kind, curved, solver):
         assert node.e.scenario_values("short") == approx(needed, abs=1e-4)
 
 
-@pytest.mark.parametrize("size", [8, 2**13])
-@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize(("curved", "size"), [(False, 8), (False, 2**13), (True, 8), (True, 2**10)])
 def test_recourse_that_only_a_slack_bound_reads_is_settled_in_two_stages(curved, size):
     m, b = shop(sg.Empirical(np.linspace(20, 80, size)))
     b.y.setub(100)

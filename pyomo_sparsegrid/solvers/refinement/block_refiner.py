@@ -27,11 +27,14 @@ def is_positive(planner: Planner, apart: bool) -> bool:
     return method == "positive" or (method == "auto" and bool(planner.freedom) and not apart)
 
 
-def grid_of_level(planner: Planner, level: int, apart: bool = False) -> Quadrature:
+def grid_of_level(
+    planner: Planner, level: int, apart: bool = False, most: float = math.inf
+) -> Quadrature:
+    limit = int(min(planner.limit, most))
     if is_positive(planner, apart):
-        return positive_rule(GridSpec(planner.joint, level), planner.limit)
+        return positive_rule(GridSpec(planner.joint, level), limit)
     build = tensor_grid if planner.config.method == "tensor" else smolyak_grid
-    return build(GridSpec(planner.joint, level, planner.config.rule), planner.limit)
+    return build(GridSpec(planner.joint, level, planner.config.rule), limit)
 
 
 def _same(later: Quadrature, earlier: Quadrature) -> bool:

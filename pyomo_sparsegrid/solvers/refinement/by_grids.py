@@ -6,8 +6,9 @@ from dataclasses import replace
 from itertools import count
 
 import numpy as np
+from pyomo.opt import TerminationCondition
 
-from pyomo_sparsegrid.errors import NegativeWeightError
+from pyomo_sparsegrid.errors import MomentError, NegativeWeightError, ScenarioLimitError
 from pyomo_sparsegrid.expansion.plan import Planner
 from pyomo_sparsegrid.modeling.statistics import Variance
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -70,6 +71,7 @@ def _solve(attempts: Attempts, grids: Sequence[Quadrature]) -> Solution:
             sampled
             and isinstance(error, SolveFailedError)
             and attempts.may_be_by_chance(error.solution)
+            and not _stays_infeasible(attempts, error.solution)
         ):
             raise NotSmoothError(f"it is {error.solution.answer.condition} on its grid") from None
         raise
@@ -77,6 +79,23 @@ def _solve(attempts: Attempts, grids: Sequence[Quadrature]) -> Solution:
         nodes = attempts.plan_of(planner, solution).quadrature
         require_no_switching(planner.original, solution.variables, nodes)
     return solution
+
+
+def _stays_infeasible(attempts: Attempts, failed: Solution) -> bool:
+    """Whether a much finer grid is infeasible too. On samples, Ipopt takes minutes to say so."""
+    if failed.answer.condition != TerminationCondition.infeasible:
+        return False
+    apart = attempts.route.strategy.apart
+    for level in (5, 4, 3):
+        try:
+            grids = [grid_of_level(planner, level, apart, _TELLING) for planner in attempts.open]
+            attempts.solve(grids, load=False)
+        except SolveFailedError as error:
+            return bool(error.solution.answer.condition == failed.answer.condition)
+        except (MomentError, ScenarioLimitError):
+            continue
+        break
+    return False
 
 
 def _by_levels(attempts: Attempts) -> Iterator[Attempt]:
