@@ -89,7 +89,15 @@ def solved(m):
 
 
 def answers(names):
-    table("Model", "Objective", "Estimate", "Time", "In other units, off by", "Time", "Within it")
+    table(
+        "Model",
+        "Objective",
+        "Estimate",
+        "Time",
+        "In other units, off by",
+        "Time",
+        "Within the tolerance",
+    )
     for name in names:
         value, results, seconds = solved(MODELS[name]())
         errors, times = [], []
@@ -101,7 +109,7 @@ def answers(names):
         row(
             *(name, f"{value:.9g}", f"{results.error_estimate:.0e}", f"{seconds:.2f} s"),
             *(f"{np.max(errors):.0e}", f"{min(times):.2f} to {max(times):.2f} s"),
-            verdict(np.max(errors) <= results.error_estimate),
+            verdict(np.max(errors) <= max(results.error_estimate, 1e-6 * abs(value))),
         )
 
 

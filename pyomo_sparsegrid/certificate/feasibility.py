@@ -12,6 +12,7 @@ import numpy as np
 
 from pyomo_sparsegrid.modeling.components import scenario_set
 from pyomo_sparsegrid.modeling.graph import Node
+from pyomo_sparsegrid.modeling.linear_forms import Compactor
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
 from pyomo_sparsegrid.modeling.scope import Variable
@@ -58,7 +59,7 @@ def read_answer(parts: Sequence[Part], scales: Scales, tolerance: float = TOLERA
 class _Stage:
     """One part in all its scenarios. The first stage has one.
 
-    In a tree, `summaries` has each later statistic's value in every node, and gains this stage's.
+    `summaries` has each later statistic's value in every node, and gains this stage's.
     """
 
     def __init__(
@@ -74,9 +75,8 @@ class _Stage:
         if part.template is not None:
             self._scenarios = scenario_set(part.template.components[0])
             self._nodes = self._scenarios.quadrature
-            for statistic in part.template.statistics if self._scenarios.outer else ():
-                (values,) = self._arrays([part.template.scope.read(statistic.integrand)])
-                summaries[id(statistic)] = self._scenarios.by_node(statistic, values)
+            for statistic in part.template.statistics:
+                summaries[id(statistic)] = self._summary(statistic)
         self._unknowns = [
             self._values_of(each) for each in (*self._symbolic.free, *self._symbolic.decided)
         ]
@@ -93,13 +93,26 @@ class _Stage:
         self.objective = float(outputs[0, 0]) if len(outputs) else 0.0
         self._measure(values, counts / _SAMPLED, later_terms)
 
+    def _summary(self, statistic: Any) -> Array:
+        template, scenarios = self._part.template, self._scenarios
+        assert template is not None and scenarios is not None
+        if statistic in scenarios.reported:
+            return np.array([statistic.summarise()])
+        integrand = Compactor().compact(template.scope.read(statistic.integrand))
+        return scenarios.by_node(statistic, self._arrays([integrand])[0])
+
     def _values_of(self, item: Any) -> Array:
         if isinstance(item, Variable):
             assert self._scenarios is not None
             found = self._summaries.get(id(item.origin))
             own = found is not None and len(found) == len(self._nodes)
             return np.asarray(found) if own else self._scenarios.variable_values(item.origin)
-        value = item.summarise() if isinstance(item, Statistic) else starting_value(item)
+        if not isinstance(item, Statistic):
+            value = starting_value(item)
+        else:
+            value = (
+                self._summaries[id(item)][0] if id(item) in self._summaries else item.summarise()
+            )
         return np.broadcast_to(np.float64(value), len(self._nodes))
 
     def _arrays(self, nodes: Sequence[Node], rows: Any = slice(None)) -> list[Array]:
@@ -141,10 +154,8 @@ class _Stage:
         assert self._scenarios is not None
         if not statistic.parent_component()._power:
             return 1.0
-        outer = self._scenarios.outer
-        if outer is None:
-            return abs(statistic.summarise())
-        return float(outer.quadrature.weights @ abs(self._summaries[id(statistic)]))
+        outer = _NO_SCENARIO if self._scenarios.outer is None else self._scenarios.outer.quadrature
+        return float(outer.weights @ abs(self._summaries[id(statistic)]))
 
     def _magnitudes(
         self, values: Array, later_terms: Mapping[int, float], whole: bool = False

@@ -8,6 +8,7 @@ where it does, and what that adds to the expectation.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special, stats
@@ -78,6 +79,18 @@ class _Search:
         found = self._probe.respond(at_scores(self._joint, scores))
         found.feasible &= np.isfinite(found.outputs).all(axis=1)
         return found
+
+    @cached_property
+    def _plane(self) -> Array | None:
+        """The outputs' slopes in the parameters, if the sample is large enough to fit them."""
+        nodes = at_scores(self._joint, self._scores).nodes
+        if 2 * nodes.shape[1] > len(nodes):
+            return None
+        spreads = np.where(nodes.std(axis=0) > 0, nodes.std(axis=0), 1)
+        centred, outputs = nodes - nodes.mean(axis=0), self._sample.outputs[self._sample.feasible]
+        return np.asarray(
+            np.linalg.lstsq(centred / spreads, outputs, rcond=1e-8)[0] / spreads[:, None]
+        )
 
     def _signals(self, found: Responses) -> Array:
         """Return quantities that are positive in the usual state, and zero where it ends."""
@@ -170,12 +183,14 @@ class _Search:
         return Unseen(Shifted(centre), float(effects.sum()))
 
     def _rays(self, directions: Sequence[Array], offsets: Array | None = None) -> list[Responses]:
+        """The outputs come twice: as they are, and less the plane."""
         if not directions:
             return []
         scores = np.vstack([np.outer(_RADII, each) for each in directions])
-        found = self._respond(
-            scores if offsets is None else scores + offsets.repeat(len(_RADII), axis=0)
-        )
+        scores = scores if offsets is None else scores + offsets.repeat(len(_RADII), axis=0)
+        found = self._respond(scores)
+        plane = 0 if self._plane is None else at_scores(self._joint, scores).nodes @ self._plane
+        found.outputs = np.hstack([found.outputs, found.outputs - plane])
         return [
             found.part(slice(i * len(_RADII), (i + 1) * len(_RADII)))
             for i in range(len(directions))
@@ -220,6 +235,9 @@ class _Search:
         excess = ray.outputs[first - 1 : last] - ray.outputs[first - 1]
         excess -= np.outer(np.arange(len(excess)), trend)
         excess[abs(excess) < 1e-7 * (abs(ray.outputs[first - 1 : last]) + 1e-2)] = 0
+        # A bounded or discrete parameter bends even a linear output along a ray. That is no event.
+        plain, beside_plane = np.hsplit(excess, 2)
+        excess = np.where(abs(beside_plane) < abs(plain), beside_plane, plain)
         if not excess.any():
             return []
         radii = np.arange(_RADII[first - 1], _RADII[last - 1], 0.05)

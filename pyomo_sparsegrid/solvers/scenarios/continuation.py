@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.scenarios.newton import QUICK, Newton
+from pyomo_sparsegrid.solvers.scenarios.sparse_lu import Factors
 
 # A chord is tested at this share of its length. A simple fraction could meet a periodic root.
 _SHARE = 0.382
@@ -26,15 +27,15 @@ class Root(NamedTuple):
     known: Array
 
 
-def bends(newton: Newton, origin: Root, ends: Root) -> Array:
+def _bends(newton: Newton, origin: Root, factors: Factors, ends: Root) -> Array:
     """Return how far the solutions between `origin` and each of `ends` are from a straight line.
 
-    `origin` has one row, or as many as `ends`.
+    `origin` has one row, or as many as `ends`, and `factors` are its Jacobian's.
     """
     chord = ends.unknowns - origin.unknowns
     between = origin.known + _SHARE * (ends.known - origin.known)
     misses = newton.residuals.at(origin.unknowns + _SHARE * chord, between)
-    factors = newton.factors(*origin)
+
     alone = len(origin.known) == 1
     corrections = factors.solve(misses.T[None])[0].T if alone else factors.solve(misses)
     scales = abs(origin.unknowns) + abs(chord) + _NEGLIGIBLE / _MOST_BEND
@@ -48,7 +49,7 @@ def bends(newton: Newton, origin: Root, ends: Root) -> Array:
 
 def doubtful(newton: Newton, origin: Root, ends: Root) -> Array:
     """Return those of `ends` that may be on another branch, the most doubtful first."""
-    own = bends(newton, origin, ends)
+    own = _bends(newton, origin, newton.factors(*origin), ends)
     return np.argsort(-own, kind="stable")[: int((own > _MOST_BEND).sum())]
 
 
@@ -63,14 +64,15 @@ def followed(newton: Newton, origin: Root, known: Array) -> tuple[Array, Array]:
         shares, change = np.minimum(reached[rows] + steps[rows], 1), known[rows] - origin.known
         here = Root(u[rows], origin.known + reached[rows, None] * change)
         ahead = origin.known + shares[:, None] * change
-        found, counts = newton.solve(_along_tangent(newton, here, ahead), ahead, QUICK, [])
-        smooth = (counts > 0) & (bends(newton, here, Root(found, ahead)) <= _MOST_BEND)
+        factors = newton.factors(*here)
+        found, counts = newton.solve(_along_tangent(newton, here, factors, ahead), ahead, QUICK, [])
+        smooth = (counts > 0) & (_bends(newton, here, factors, Root(found, ahead)) <= _MOST_BEND)
         u[rows[smooth]], reached[rows[smooth]] = found[smooth], shares[smooth]
         steps[rows] *= np.where(smooth, 1.5, 0.4)
     return u, reached >= 1
 
 
-def _along_tangent(newton: Newton, here: Root, ahead: Array) -> Array:
+def _along_tangent(newton: Newton, here: Root, factors: Factors, ahead: Array) -> Array:
     nearby = here.known + _DIFFERENCE * (ahead - here.known)
     pushes = newton.residuals.at(here.unknowns, nearby) - newton.residuals.at(*here)
-    return here.unknowns - np.nan_to_num(newton.factors(*here).solve(pushes / _DIFFERENCE))
+    return here.unknowns - np.nan_to_num(factors.solve(pushes / _DIFFERENCE))
