@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.opt import TerminationCondition
@@ -51,12 +51,18 @@ class _Setting:
     nudge: int = 0
 
 
+class _Tried(NamedTuple):
+    setting: _Setting
+    problem: Problem
+    attempt: Attempt
+
+
 def certified(outline: Outline, options: SolveOptions, deadline: Deadline) -> Attempt:
     """Return the attempt that the certificate accepts, or else the most useful one."""
     parts = parts_of(outline)
     nodes = ordinary_nodes(outline, options)
     first = setting = _Setting(own_units=options.scaled_by_user, far_limits=options.scaled_by_user)
-    tried: list[tuple[_Setting, Problem, Attempt]] = []
+    tried: list[_Tried] = []
     for _ in range(_MOST_ATTEMPTS):
         scales = find_scales(parts, nodes, outline.linear, setting.seen)
         problem = _stated(outline, parts, scales, setting, setting is first)
@@ -68,15 +74,15 @@ def certified(outline: Outline, options: SolveOptions, deadline: Deadline) -> At
                 last = attempt(problem, options, deadline, setting.nudge)
             except SparseGridError:
                 break  # The first attempt was accepted, so the cause is no fault of the user's.
-        if tried and _stays_at_zero(tried[-1][2], last, tried[-1][1].scales):
-            kept = tried[-1][2]
+        if tried and _stays_at_zero(tried[-1].attempt, last, tried[-1].problem.scales):
+            kept = tried[-1].attempt
             return replace(kept, verdict=at_zero(kept.verdict, kept.solution.answer.message))
-        tried.append((setting, problem, last))
+        tried.append(_Tried(setting, problem, last))
         following = None if deadline.late() else _repair(tried, options)
         if following is None:
             break
         setting = following
-    attempts = [each for _, _, each in tried]
+    attempts = [each.attempt for each in tried]
     return max(attempts, key=lambda each: _usefulness(each, each is attempts[-1]))
 
 
@@ -107,9 +113,7 @@ def _usefulness(each: Attempt, last: bool) -> tuple[bool, ...]:
     )
 
 
-def _repair(
-    tried: Sequence[tuple[_Setting, Problem, Attempt]], options: SolveOptions
-) -> _Setting | None:
+def _repair(tried: Sequence[_Tried], options: SolveOptions) -> _Setting | None:
     """Return what to try after the last of `tried`, if anything."""
     setting, problem, last = tried[-1]
     verdict, fault = last.verdict, last.verdict.fault
@@ -119,26 +123,33 @@ def _repair(
         return replace(setting, seen=seen, far_limits=True)
     if fault is not None and fault.kind == Kind.OTHER_ROOT:
         return None if setting.nudge else replace(setting, seen=Seen(), nudge=1)
-    earlier = [each.verdict.fault and each.verdict.fault.kind for _, _, each in tried[:-1]]
-    persistent = fault is not None and earlier.count(fault.kind) >= (
-        3 if fault.kind in (Kind.OUT_OF_SCALE, Kind.NOT_A_MINIMUM) else 1
-    )
     point = last.better or (last.solution if last.solution.answer.usable else None)
-    if fault is not None and point is not None and not persistent:
+    if fault is not None and point is not None and not _persists(fault.kind, tried):
         nudge = fault.nudge if fault.kind == Kind.NOT_A_MINIMUM else setting.nudge
-        return replace(
-            setting, seen=_seen(last, point, problem), own_units=options.scaled_by_user, nudge=nudge
-        )
+        seen = _seen(last, point, problem)
+        return replace(setting, seen=seen, own_units=options.scaled_by_user, nudge=nudge)
     limited = any("iter" in name for name in options.backend)  # The user asked for that ending.
     if (fault is None and verdict.condition not in _LOST) or limited or options.scaled_by_user:
         return None
-    # The units may be to blame. Try those that have not been: the user's, or ours.
-    if any(each.own_units or p.restatement.model is p.outline.model for each, p, _ in tried):
-        untried = all(
-            each.own_units or p.restatement.model is p.outline.model for each, p, _ in tried
-        )
-        return _Setting(nudge=1) if untried else None
-    return _Setting(own_units=True, far_limits=True)
+    return _in_other_units(tried)
+
+
+def _persists(kind: Kind, tried: Sequence[_Tried]) -> bool:
+    """A new scale or a better point is progress, and may be needed several times over."""
+    faults = [each.attempt.verdict.fault for each in tried[:-1]]
+    repairs = sum(each is not None and each.kind == kind for each in faults)
+    return repairs >= (3 if kind in (Kind.OUT_OF_SCALE, Kind.NOT_A_MINIMUM) else 1)
+
+
+def _in_other_units(tried: Sequence[_Tried]) -> _Setting | None:
+    """The units may be to blame. Try those that have not been: the user's, or ours."""
+    in_own_units = [
+        setting.own_units or problem.restatement.model is problem.outline.model
+        for setting, problem, _ in tried
+    ]
+    if not any(in_own_units):
+        return _Setting(own_units=True, far_limits=True)
+    return _Setting(nudge=1) if all(in_own_units) else None
 
 
 def _typical(solution: Solution) -> dict[int, tuple[Any, float, float]]:

@@ -20,7 +20,10 @@ _SUM_TOLERANCE = 1e-3
 _TOTAL = re.compile(r"(?i)^\W*(grand|sub)?[ -]?(totals?|totale|sum|summe|gesamt)\b|\btotals?\W*$")
 # pandas calls its margins "All", whether they are sums or means.
 _SUMMARY = re.compile(r"(?i)\W*(all|overall|mean|average|avg)\W*")
-_DATE = re.compile(r"\d{4}-\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}|\d\d?:\d\d")
+_DATE = re.compile(
+    r"(?i)\d{4}-\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}|\d\d?:\d\d"
+    r"|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W{1,2}\d"
+)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
-from pyomo_sparsegrid.structure.parts import Part, is_binary
+from pyomo_sparsegrid.structure.parts import Part, is_binary, is_whole
 
 
 class Trust(NamedTuple):
@@ -82,6 +82,7 @@ class Evidence:
         self._start, self._signed = values.T
         self._moving = self._depends(np.flatnonzero(~binary))
         self._switched = self._depends(np.flatnonzero(binary))
+        self._continuous = self._depends(np.flatnonzero([not is_whole(each) for each in unknowns]))
         self._random = self._depends(np.arange(tape.width - len(symbolic.given), tape.width))
         known = np.where(self._switched, tape.magnitudes(values)[:, 1], abs(self._signed))
         self._known = np.log2(np.where((known > 0) & (known < np.inf), known, np.nan))
@@ -192,7 +193,9 @@ class Evidence:
         trust[cost & ~moving] = _CONSTANT_COST
         trust[cost & ~moving & self._switched[terms]] = _RANDOM_COST
         trust[cost & ~moving & random] = _RANDOM_COST
-        relaxing = ~moving & (sides * signs < 0)
+        # Beside a continuous variable, a multiple of any integer can be a big M.
+        relaxing = ~self._continuous[terms] & (~moving | self._continuous[totals])
+        relaxing &= sides * signs < 0
         trust[relaxing] = self._limit_trust(totals[relaxing], terms[relaxing])
         self._loose[places[relaxing]] = True
         # Many terms add up to more than each, though some cancel.
@@ -262,7 +265,7 @@ class Evidence:
     def row_sizes(self, unknowns: Array) -> tuple[Array, Array]:
         """Return the logarithm of each row's largest term, and that of its largest limit.
 
-        A limit is a constant, or a multiple of binaries, that loosens an inequality.
+        A limit is a constant, or a multiple of integers, that loosens an inequality.
         """
         symbolic = self._part.symbolic
         bodies = symbolic.slots.body

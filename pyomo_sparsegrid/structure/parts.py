@@ -57,8 +57,12 @@ def _block_part(template: Template) -> Part:
     return Part(Symbolic(stated.variables, stated.rows, outputs), [s for s, _ in pairs], template)
 
 
+def is_whole(item: Any) -> bool:
+    return bool(item.is_variable_type() and not item.is_continuous())
+
+
 def is_binary(item: Any) -> bool:
-    if not item.is_variable_type() or item.is_continuous():
+    if not is_whole(item):
         return False
     try:
         return bool(item.bounds == (0, 1))

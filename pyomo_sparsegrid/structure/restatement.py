@@ -25,7 +25,7 @@ from pyomo_sparsegrid.modeling.moving import with_arguments
 from pyomo_sparsegrid.modeling.outline import Outline
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
-from pyomo_sparsegrid.structure.parts import Part, is_binary
+from pyomo_sparsegrid.structure.parts import Part, is_whole
 from pyomo_sparsegrid.structure.scales import Scales
 
 # Sizes in this range cost a solver at most two of its ten digits, so such a model is solved as it
@@ -350,11 +350,11 @@ def _dominant(expression: Any, size: float, random: set[int]) -> tuple[float, An
 
 
 def _reach(term: Any, random: set[int]) -> float:
-    """Return the size of a term that reads only constants and binaries. For others, return 0."""
+    """Return the size of a term that reads only constants and integers. For others, return 0."""
     if _is_constant(term, random):
         return abs(pyo.value(term))
     moving = [each for each in leaves(term) if not _is_constant(each, random)]
-    if not all(id(each) not in random and is_binary(each) for each in moving):
+    if not all(id(each) not in random and is_whole(each) for each in moving):
         return 0.0
     halves = _Rewriter()
     halves.known = {id(each): (each, 0.5) for each in moving}

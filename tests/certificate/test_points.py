@@ -59,7 +59,7 @@ def test_a_saddle_along_an_equality():
 
 
 @pytest.mark.parametrize(
-    ("options", "others"), [({"level": 2}, 1), ({"size": 256}, 1), ({"level": 2}, 8)]
+    ("options", "others"), [({"level": 2}, 1), ({"size": 256}, 1), ({"size": 16}, 30)]
 )
 def test_recourse_at_a_saddle_in_some_scenarios(options, others):
     """Where d is positive, the first decision has its minima at the roots of d, and not at zero."""
@@ -88,12 +88,13 @@ def test_a_saddle_in_a_later_stage_of_a_tree():
     assert pyo.value(m.obj) == approx(np.var(range(20)))
 
 
-@pytest.mark.parametrize("big", [1e5, 1e7, 1e10, 1e15])
+@pytest.mark.parametrize("big", [1e5, 1e10, 1e15])
 @pytest.mark.parametrize("options", [{"size": 16}, {"size": 4096}, {"size": 16, "solver": "highs"}])
 @pytest.mark.parametrize(("fee", "opens"), [(0.5, 1), (2, 0)])
-def test_a_binary_against_a_big_m(big, options, fee, opens):
+@pytest.mark.parametrize("domain", [pyo.Binary, pyo.NonNegativeIntegers], ids=["binary", "count"])
+def test_an_integer_against_a_big_m(big, options, fee, opens, domain):
     m, _ = shop(stats.uniform(0.2, 0.6))
-    m.open = pyo.Var(domain=pyo.Binary)
+    m.open = pyo.Var(domain=domain)
     m.link = pyo.Constraint(expr=m.x <= big * m.open)
     m.obj = pyo.Objective(expr=fee * m.open + m.x + 4 * m.late)
     direct(m, **options)

@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyomo.opt import TerminationCondition
 
+from pyomo_sparsegrid.modeling.values import nudged
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.backends.embedded_ipopt import solve_program
 from pyomo_sparsegrid.solvers.backends.outcome import Outcome, first_success
@@ -16,6 +19,7 @@ _TOLERANCES = re.compile(
     r"(OF_)?(tol|acceptable_.*|.*_(inf|viol)_tol|bound_relax_factor|mu_(target|min)"
     r"|mip_(rel|abs)_gap|.*_tolerance)"
 )
+_ON_A_RIDGE = 30  # Iterations. A solve that needs more only loses its multipliers by the restart.
 
 
 def without_tolerances(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -62,6 +66,27 @@ def solve_accurately(
         return solve_program(program, {**own, **left}, tee, scales, duals)
 
     return first_success(_options_for(program, options), solve)
+
+
+def solve_from_cold(
+    program: Program, options: Mapping[str, Any], tee: bool, scales: tuple[Array, Array] | None
+) -> Outcome:
+    """Solve from a start that may lie on a ridge, such as a variable at zero that is squared.
+
+    Ipopt never leaves a ridge. It damps every step for the negative curvature, and so crawls.
+    """
+    deadline = Deadline(options.get("max_wall_time"))
+    with np.errstate(all="ignore"):
+        slopes = abs(program.jacobian(program.start)).sum(axis=0)
+    still = program.nonlinear_columns() & (slopes == 0)
+    if "max_iter" in options or not still.any():
+        return solve_accurately(program, options, tee, scales)
+    first = solve_accurately(program, {**options, "max_iter": _ON_A_RIDGE}, tee, scales)
+    if first.condition != TerminationCondition.maxIterations:
+        return first
+    start = np.where(still & (first.z == program.start), nudged(first.z, 1), first.z)
+    left = {} if deadline.remaining is None else {"max_wall_time": deadline.remaining}
+    return solve_accurately(replace(program, start=start), {**options, **left}, tee, scales)
 
 
 def solve_warm(

@@ -17,7 +17,7 @@ from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.solvers.backends.hard_stop import within
 from pyomo_sparsegrid.solvers.backends.highs import solve_linear
-from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import solve_accurately, solve_warm
+from pyomo_sparsegrid.solvers.backends.ipopt_tolerances import solve_from_cold, solve_warm
 from pyomo_sparsegrid.solvers.backends.outcome import Outcome
 from pyomo_sparsegrid.solvers.compile.all_scenarios import ScenarioCompiler, require_entries
 from pyomo_sparsegrid.solvers.compile.model import ModelCompiler
@@ -201,11 +201,11 @@ class ExtensiveForm:
                 and (warm := solve_warm(program, options, tee, scales, self.duals(near))).solved
             ):
                 return warm
-            return solve_accurately(program, options, tee, scales)
+            return solve_from_cold(program, options, tee, scales)
 
-        return self.solution(
-            within(options.get("max_wall_time"), sum(program.linear.shape), solve), program
-        )
+        # A nonlinear term costs far less than a row does, since it is never factored.
+        size = sum(program.linear.shape) + sum(each.size for each in program.layers) // 64
+        return self.solution(within(options.get("max_wall_time"), size, solve), program)
 
     def solution(self, outcome: Outcome, solved: Program | None = None) -> Solution:
         """`solved` is the program that the outcome's multipliers belong to, if there is one."""
