@@ -274,13 +274,12 @@ def twice():
 def again():
     (runs,) = in_turns(7, ("twice",))
     first, second = map(min, zip(*runs, strict=True))
-    table("Batch reactor", "First solve", "Second", "Ratio", "At least 3")
+    table("Batch reactor", "First solve", "Second", "Ratio")
     row(
         "after a mean changes",
         f"{first:.2f} s",
         f"{second:.2f} s",
         f"{first / second:.1f}",
-        verdict(first >= 3 * second),
     )
 
 

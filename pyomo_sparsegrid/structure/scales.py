@@ -259,5 +259,7 @@ def _least_squares(matrix: Any, constants: Array, weights: Array) -> Array:
     weighted.data *= np.repeat(weights, np.diff(matrix.indptr))
     normal = sparse.csc_array(matrix.T @ weighted + _RIDGE * sparse.eye_array(width))
     return np.asarray(
-        splu(normal, diag_pivot_thresh=0, options={"SymmetricMode": True}).solve(right)
+        splu(normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve(
+            right
+        )
     )
