@@ -14,7 +14,7 @@ from pyomo_sparsegrid.modeling.graph import Node, const, substitute
 from pyomo_sparsegrid.modeling.linear_forms import Compactor, additive_terms
 from pyomo_sparsegrid.modeling.outline import Outline, Use
 from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.modeling.reader import leaves
+from pyomo_sparsegrid.modeling.reader import is_known
 from pyomo_sparsegrid.modeling.values import scenario_arrays
 
 logger = logging.getLogger("pyomo_sparsegrid")
@@ -55,12 +55,8 @@ def _at_one(leaf: Node) -> Node:
     """Put one in the place of each variable, which leaves a term's coefficient."""
     if leaf.op == "local":
         return const(leaf.value.start if leaf.value.fixed else 1.0)
-    known = leaf.op != "shared" or isinstance(leaf.value, str) or _is_known(leaf.value)
+    known = leaf.op != "shared" or is_known(leaf.value)
     return leaf if known else const(1.0)
-
-
-def _is_known(expression: object) -> bool:
-    return all(not isinstance(each, Statistic) and each.is_fixed() for each in leaves(expression))
 
 
 def _factor(statistic: Statistic, use: Use) -> float:
@@ -70,4 +66,4 @@ def _factor(statistic: Statistic, use: Use) -> float:
     body = use.user.expr if use.user.ctype is pyo.Objective else use.user.to_bounded_expression()[1]
 
     factor = (Compactor().coefficients(read_over([statistic], body)) or {}).get(0, 1.0)
-    return abs(pyo.value(factor)) or 1.0 if _is_known(factor) else 1.0
+    return abs(pyo.value(factor)) or 1.0 if is_known(factor) else 1.0

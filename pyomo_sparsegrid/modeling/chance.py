@@ -21,8 +21,9 @@ import pyomo.environ as pyo
 from scipy import optimize
 
 from pyomo_sparsegrid.errors import UnsupportedModelError
-from pyomo_sparsegrid.modeling.graph import Node, apply, substitute, total
+from pyomo_sparsegrid.modeling.graph import Node, apply, ordered, substitute, total
 from pyomo_sparsegrid.modeling.linear_forms import additive_terms
+from pyomo_sparsegrid.modeling.reader import is_known
 from pyomo_sparsegrid.modeling.scope import Variable
 from pyomo_sparsegrid.modeling.template import Integral, Template
 from pyomo_sparsegrid.modeling.values import at_start, scenario_arrays
@@ -34,6 +35,8 @@ _LEAST_DEVIATION = 1e-7
 _SURE = 1e-4  # Stands for the relative deviation of an inequality that is not random.
 _FEWEST_SCENARIOS = 32
 _FARTHEST = 50  # Scores and shifts, in deviations.
+# In deviations. An inequality of data alone, such as 0 <= 0, has no decision to buy it a margin.
+_ROOM_IF_SURE = 20.0
 
 
 def _step(score: Any, standard: Any, width: Any, sqrt: Any = np.sqrt, tanh: Any = np.tanh) -> Any:
@@ -64,6 +67,10 @@ class _Inequality:
         self.steady = total(term for term in terms if not term.varies)
         varying = total(term for term in terms if term.varies)
         self._centre, self._unit = helper(0.0, fixed=True), helper(1.0, fixed=True)
+        self._room = helper(0.0, fixed=True)
+        self._is_data = not gap.local and all(
+            is_known(node.value) for node in ordered([gap]) if node.op == "shared"
+        )
         self._mean = self._deviation = self._floor = None
         self.score = helper(0.0, (-_FARTHEST, _FARTHEST))
         self.pairs: list[tuple[Any, Node]] = []
@@ -77,7 +84,7 @@ class _Inequality:
             self.pairs += [(self._mean, standard), (self._deviation, (deviation + spread) * 0.5)]
             standard, reach = (standard - mean) / deviation, mean + deviation * reach
         quantile = helper(0.0, (0 if side <= 0 else None, 0 if side >= 0 else None))
-        self.pairs.append((quantile, (self.steady + centre) / unit + reach))
+        self.pairs.append((quantile, (self.steady + centre) / unit + reach - _node(self._room)))
         self._standard, self._width = standard, width
         self.step = _node_step(_node(self.score), standard, _node(width))
 
@@ -98,6 +105,7 @@ class _Inequality:
             deviation = (size or 1.0) * (1 if self._mean is not None else _SURE)
         self._centre.set_value(float(centre))
         self._unit.set_value(deviation)
+        self._room.set_value(_ROOM_IF_SURE * (self._is_data and not varies and gaps.max() <= 0))
         if self._mean is not None and self._deviation is not None:
             self._mean.set_value(0.0)
             self._deviation.set_value(1.0)

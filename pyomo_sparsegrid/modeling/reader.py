@@ -169,3 +169,9 @@ def has_units(expression: Any) -> bool:
     return any(
         getattr(item, "get_units", lambda: None)() is not None for item in leaves(expression)
     )
+
+
+def is_known(expression: Any) -> bool:
+    """Whether an expression reads no statistic, and no variable that is free."""
+    items = () if isinstance(expression, str) else leaves(expression)
+    return all(not isinstance(each, Statistic) and each.is_fixed() for each in items)

@@ -6,7 +6,7 @@ from scipy import stats
 
 import pyomo_sparsegrid as sg
 from benchmarks import chance, plants
-from tests.models import assert_refused, direct, expand, expanded, ipopt
+from tests.models import assert_refused, blank, direct, expand, expanded, ipopt
 
 
 def on_a_copy(m):
@@ -228,3 +228,21 @@ def test_a_level_that_cannot_be_met_is_not_reported_as_optimal():
     m = stocking(stats.norm())
     m.x.setub(1)
     assert not pyo.check_optimal_termination(pyo.SolverFactory("sparsegrid").solve(m))
+
+
+@pytest.mark.parametrize("member", ["zero times a parameter", "equal data", "a fixed variable"])
+@pytest.mark.parametrize("level", [0.5, 0.9])
+def test_a_member_of_data_that_always_holds_changes_nothing(member, level):
+    m, b = blank("d")
+    m.x, m.off = pyo.Var(bounds=(-40, 40), initialize=0), pyo.Var(initialize=0)
+    m.off.fix()
+    m.spare = pyo.Param(mutable=True, initialize=0)
+    sure = {
+        "zero times a parameter": m.spare * b.d <= 0,
+        "equal data": m.spare + 3 <= 3,
+        "a fixed variable": m.off * b.d <= m.off,
+    }
+    m.p = sg.Probability(block=b, distribution=stats.norm(10, 2), expr=[b.d <= m.x, sure[member]])
+    m.safe, m.obj = pyo.Constraint(expr=m.p >= level), pyo.Objective(expr=m.x)
+    direct(m)
+    assert m.x.value == approx(stats.norm(10, 2).ppf(level), rel=1e-3)
