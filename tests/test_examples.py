@@ -1,10 +1,12 @@
 """Every example runs, and prints answers that agree with the known ones beside them."""
 
+import json
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
@@ -91,3 +93,14 @@ def test_the_papers_experiments_agree_in_quick_mode(tmp_path, capsys):
     assert not paper.main(["--quick", "--plot", str(tmp_path / "errors.png")])
     assert "44 of 44 checks pass" in capsys.readouterr().out
     assert (tmp_path / "errors.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_notebook_runs_and_finds_the_known_design():
+    cells = json.loads((EXAMPLES / "stirred_tank.ipynb").read_text("utf-8"))["cells"]
+    names = {}
+    for cell in (each for each in cells if each["cell_type"] == "code"):
+        exec("".join(cell["source"]), names)
+    plt.close("all")
+    assert names["s"].scenario.tau.value == pytest.approx(problems.REACTOR_TAU, rel=1e-5)
+    low, high = names["report"].interval
+    assert low < problems.REACTOR < high
