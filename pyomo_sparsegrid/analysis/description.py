@@ -94,12 +94,13 @@ def describe(model: Any) -> Description:
     """
     with undo_on_error(statistic_components(model)):
         expanded = any(map(is_expanded, statistic_components(model)))
-        outline = read_outline(unexpanded_copy(model) if expanded else model, hoist=True)
+        options, source = solve_options(), unexpanded_copy(model) if expanded else model
+        outline = read_outline(source, hoist=True, enumerated=options.enumerated)
         if not outline.templates:
             raise SparseGridError(
                 f"'{model.name}' has no statistic. Add an Expectation, or use two_stage."
             )
-        job = Job(outline, solve_options())
+        job = Job(outline, options)
         sections = [("First stage", (("variables", (_grouped(outline.first_stage()),)),))]
         starts = {each: _start(each) for planner in job.planners for each in planner.stages()}
         for planner in job.planners:

@@ -36,7 +36,7 @@ def attempt(problem: Problem, options: SolveOptions, deadline: Deadline, nudge: 
     restatement, restore = problem.restatement, _snapshot(problem.outline.model)
     outline = problem.outline
     if restatement.model is not outline.model:
-        outline = read_outline(restatement.model, hoist=True)
+        outline = read_outline(restatement.model, hoist=True, enumerated=options.enumerated)
     try:
         with Job(
             outline, options, deadline=deadline, unit=restatement.objective, nudge=nudge

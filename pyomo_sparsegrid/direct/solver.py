@@ -163,7 +163,7 @@ def _unexpanded_outline(model: Any, options: SolveOptions) -> Outline:
             f"'{component.name}' is already expanded. Solve this model with "
             "SolverFactory('sparsegrid.ipopt'), or leave out the transformation."
         )
-    outline = read_outline(model, hoist=True)
+    outline = read_outline(model, hoist=True, enumerated=options.enumerated)
     if len(targeted(outline, options.targets)) < len(outline.templates):
         raise SparseGridError(
             "targets leaves out a block, and a solve needs them all. To give each block its own "

@@ -33,7 +33,7 @@ from pyomo_sparsegrid.quadrature.result import Quadrature
 _WIDEST = 0.2  # The smoothing's deviation, in those of the inequality.
 _LEAST_DEVIATION = 1e-7
 _SURE = 1e-4  # Stands for the relative deviation of an inequality that is not random.
-_FEWEST_SCENARIOS = 32
+FEWEST_SCENARIOS = 32
 _FARTHEST = 50  # Scores and shifts, in deviations.
 # In deviations. An inequality of data alone, such as 0 <= 0, has no decision to buy it a margin.
 _ROOM_IF_SURE = 20.0
@@ -53,6 +53,12 @@ def _node(helper: Any) -> Node:
     return Node("shared", value=helper)
 
 
+def is_data(node: Node) -> bool:
+    """Whether it reads only parameters, random or not, and fixed first-stage variables."""
+    shared = (each.value for each in ordered([node]) if each.op == "shared")
+    return not node.local and all(map(is_known, shared))
+
+
 class _Inequality:
     """One inequality's helpers. `pairs` has those that are defined, each with its integrand.
 
@@ -68,9 +74,8 @@ class _Inequality:
         varying = total(term for term in terms if term.varies)
         self._centre, self._unit = helper(0.0, fixed=True), helper(1.0, fixed=True)
         self._room = helper(0.0, fixed=True)
-        self._is_data = not gap.local and all(
-            is_known(node.value) for node in ordered([gap]) if node.op == "shared"
-        )
+        self._is_data = is_data(gap)
+
         self._mean = self._deviation = self._floor = None
         self.score = helper(0.0, (-_FARTHEST, _FARTHEST))
         self.pairs: list[tuple[Any, Node]] = []
@@ -161,10 +166,10 @@ class Chance:
         return helper
 
     def require_scenarios(self, nodes: Quadrature) -> None:
-        if len(nodes) < _FEWEST_SCENARIOS:
+        if len(nodes) < FEWEST_SCENARIOS:
             raise UnsupportedModelError(
                 f"Probability '{self.statistic.name}' has {len(nodes)} scenarios, and its smooth "
-                f"form needs {_FEWEST_SCENARIOS}. Use more or, for so few outcomes, give each "
+                f"form needs {FEWEST_SCENARIOS}. Use more or, for so few outcomes, give each "
                 "scenario a binary variable and bound its Expectation."
             )
 

@@ -15,6 +15,7 @@ from pyomo_sparsegrid.modeling.dae_integrals import refresh_integrals
 from pyomo_sparsegrid.modeling.directions import BOTH, read_over, reader_over, slopes
 from pyomo_sparsegrid.modeling.graph import Node
 from pyomo_sparsegrid.modeling.hidden import Guard
+from pyomo_sparsegrid.modeling.indicators import Indicators, indicators_for
 from pyomo_sparsegrid.modeling.linear_forms import Coefficients, Compactor
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
@@ -233,8 +234,12 @@ def is_expanded(component: Any) -> bool:
     return component._scenario_set is not None and component._scenario_set.expansion is not None
 
 
-def read_outline(model: Any, hoist: bool = False) -> Outline:
-    """Analyse and check the model. With `hoist`, `constraints` include the templates' `common`."""
+def read_outline(model: Any, hoist: bool = False, enumerated: int = 0) -> Outline:
+    """Analyse and check the model. With `hoist`, `constraints` include the templates' `common`.
+
+    `enumerated` says up to how many outcomes a block will be solved on all of them, by HiGHS if
+    the model is linear. A chance constraint can then be stated exactly.
+    """
     if not model.is_constructed():
         raise SparseGridError(f"Model '{model.name}' is abstract. Call create_instance() first.")
     refresh_integrals(model)
@@ -279,7 +284,7 @@ def read_outline(model: Any, hoist: bool = False) -> Outline:
         list(outside(pyo.SOSConstraint)),
     )
     _check_tails(outline)
-    _add_chances(outline)
+    _add_chances(outline, enumerated)
     return outline
 
 
@@ -313,19 +318,42 @@ def _outer_block(model: Any, group: list[Any], blocks: Collection[int]) -> Any:
     return around(block)
 
 
-def _add_chances(outline: Outline) -> None:
+def _add_chances(outline: Outline, enumerated: int) -> None:
+    used = []
     for template in outline.stages:
-        for each in (
-            s for s in template.statistics if isinstance(s.parent_component(), Probability)
-        ):
-            outline.require_two_stages(f"Probability '{each.name}'")
-            signs = {sign for use in outline.uses(each) for sign in use.signs}
-            if signs:
-                rows = (use.user for use in outline.uses(each) if use.user.ctype is pyo.Constraint)
-                levels = [
-                    b for row in rows for b in (row.lb, row.ub) if b is not None and 0 < b < 1
-                ]
-                template.chances.append(Chance(template, each, signs, levels))
+        for each in template.statistics:
+            if isinstance(each.parent_component(), Probability):
+                outline.require_two_stages(f"Probability '{each.name}'")
+                signs = {sign for use in outline.uses(each) for sign in use.signs}
+                users = [use.user for use in outline.uses(each)]
+                used += [(template, each, signs, users)] * bool(signs)
+    suffixes = outline.model.component_objects(pyo.Suffix, active=True, descend_into=False)
+    if any(each.import_enabled() for each in suffixes):
+        enumerated = 0  # A program with binaries has no duals.
+    found = (
+        indicators_for(template, each, users, enumerated) if signs == {-1} else None
+        for template, each, signs, users in used
+    )
+    exact = [each for each in found if each is not None]
+    if exact and len(exact) == len(used) and _is_linear_with(outline, exact):
+        for form in exact:
+            form.add()
+        return
+    for template, each, signs, users in used:
+        rows = (user for user in users if user.ctype is pyo.Constraint)
+        levels = [b for row in rows for b in (row.lb, row.ub) if b is not None and 0 < b < 1]
+        template.chances.append(Chance(template, each, signs, levels))
+
+
+def _is_linear_with(outline: Outline, exact: Sequence[Indicators]) -> bool:
+    replaced = {id(each.statistic) for each in exact}
+    steady = [part for each in exact for part in each.steady_parts]
+    for template in outline.templates:
+        integrals = (template.integrals[i] for i in outline.in_use(template))
+        outputs = [each.integrand for each in integrals if id(each.statistic) not in replaced]
+        if not Symbolic(template.variables, template.rows, outputs).linear(True):
+            return False
+    return outline.linear_first_stage and Symbolic([], [], steady).linear(True)
 
 
 def _check_uses(outline: Outline, expanded: list[Layout], ordered_sets: list[Any]) -> None:

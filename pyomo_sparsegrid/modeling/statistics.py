@@ -161,7 +161,7 @@ class CVaR(StatisticComponent):
 class ProbabilityData(StatisticData):
     """Each of `gaps` is at most zero where its inequality holds. The integrand is 1 if all do."""
 
-    __slots__ = ("gaps",)
+    __slots__ = ("gaps", "strict")
 
     def set_value(self, expr: Any) -> None:
         """Replace the inequalities."""
@@ -176,6 +176,7 @@ class ProbabilityData(StatisticData):
                 small - large < -room if strict else small - large <= room, holds, 0
             )
         super().set_value(holds)
+        self.strict = any(strict for _, _, strict in sides)
         self.gaps = [_without_units(small - large) for small, large, _ in sides]
 
     @property
@@ -227,8 +228,9 @@ def _given(inequalities: Any, *index: Any) -> Any:
 class Probability(StatisticComponent):
     """The probability that an inequality holds, or that a list of them hold together.
 
-    ``m.safe >= 0.95`` is a chance constraint. The solver sees a smoothed quantile, so the model
-    needs no binaries. After a direct solve the value, and its `error`, come from fresh samples.
+    ``m.safe >= 0.95`` is a chance constraint. As a rule the solver sees a smoothed quantile, so
+    the model needs no binaries. After a direct solve the value, and its `error`, come from fresh
+    samples or, where the outcomes are finite, from all of them.
 
     Parameters
     ----------

@@ -10,6 +10,8 @@ from pyomo.common.config import Bool, ConfigValue, PositiveFloat
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expansion.options import ScenarioOptions, scenario_options
 from pyomo_sparsegrid.quadrature.arrays import counting_number
+from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
+from pyomo_sparsegrid.solvers.backends.highs import is_highs_option
 
 MAX_FIXED = 5_000_000
 _MAX_REFINED = 200_000
@@ -51,6 +53,13 @@ class SolveOptions(ScenarioOptions):
     logfile: str | None
     keepfiles: bool
     backend: Mapping[str, Any]
+
+    @property
+    def enumerated(self) -> int:
+        """Up to how many outcomes a block is solved on them all, and by HiGHS if that suits."""
+        sampled = self.size or self.method in SAMPLERS or self.quadrature or self.stages
+        other = self.solver is not None or not all(map(is_highs_option, self.backend))
+        return 0 if sampled or other or self.recourse == "kkt" else self.max_scenarios
 
     @property
     def scaled_by_user(self) -> bool:

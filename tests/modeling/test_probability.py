@@ -1,12 +1,16 @@
+import itertools
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pytest import approx
 from scipy import stats
 
 import pyomo_sparsegrid as sg
 from benchmarks import chance, plants
-from tests.models import assert_refused, blank, direct, expand, expanded, ipopt
+from tests.models import assert_refused, blank, direct, expand, expanded, ipopt, shop
 
 
 def on_a_copy(m):
@@ -246,3 +250,51 @@ def test_a_member_of_data_that_always_holds_changes_nothing(member, level):
     m.safe, m.obj = pyo.Constraint(expr=m.p >= level), pyo.Objective(expr=m.x)
     direct(m)
     assert m.x.value == approx(stats.norm(10, 2).ppf(level), rel=1e-3)
+
+
+@settings(max_examples=12, deadline=None)
+@given(
+    seed=st.integers(0, 10**6),
+    level=st.sampled_from([0.3, 0.8, 0.85, 1]),
+    unit=st.sampled_from([1e-9, 1, 1e9]),
+    complement=st.booleans(),
+    whole=st.booleans(),
+)
+def test_a_joint_limit_on_observed_days_is_exact(seed, level, unit, complement, whole):
+    """The best pair of limits is found by trying every pair of observed values."""
+    days = np.random.default_rng(seed).integers(10, 100, (40, 2))
+    m, b = blank("east", "west")
+    m.x, m.y = pyo.Var(initialize=50), pyo.Var(domain=pyo.Integers if whole else pyo.Reals)
+    m.p = sg.Probability(
+        block=b,
+        distribution={("east", "west"): sg.Empirical(unit * days)},
+        expr=[b.east <= m.x, b.west <= unit * m.y],
+    )
+    m.safe = pyo.Constraint(expr=1 - m.p <= 1 - level if complement else m.p >= level)
+    m.obj = pyo.Objective(expr=m.x / unit + 2 * m.y)
+    assert "HiGHS" in str(sg.describe(m))
+    direct(m)
+    pairs = itertools.product(*days.T)
+    best = min(x + 2 * y for x, y in pairs if (days <= (x, y)).all(axis=1).mean() >= level)
+    assert pyo.value(m.obj) == approx(best) and pyo.value(m.p) >= level - 1e-12
+    observed = {"east": unit * days[:, 0], "west": unit * days[:, 1]}
+    assert sg.validate(m, data=observed).statistics["p"] == approx(pyo.value(m.p))
+
+
+def test_an_exact_chance_constraint_beside_recourse_and_a_cvar():
+    m, b = shop(sg.Empirical(np.arange(1.0, 41)))
+    m.tail = sg.CVaR(block=b, expr=b.y, alpha=0.9)
+    m.p = sg.Probability(block=b, expr=b.d <= m.x)
+    m.safe, m.obj = pyo.Constraint(expr=m.p >= 0.75), pyo.Objective(expr=m.x + m.late + m.tail / 2)
+    direct(m)
+    assert pyo.value(m.obj) == approx(30 + 55 / 40 + 8.5 / 2)
+    assert m.late.scenario_values() == approx(np.maximum(np.arange(1, 41) - 30, 0), abs=1e-6)
+    assert sg.validate(m).statistics["p"] == approx(0.75, abs=1e-3)
+
+
+def test_a_chance_constraint_on_observations_still_has_its_dual():
+    """With a hundred observations one apart, a unit of probability costs a hundred."""
+    m = stocking(sg.Empirical(np.arange(100.0)))
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    direct(m)
+    assert m.dual[m.service] == approx(100, rel=0.3)
