@@ -46,15 +46,13 @@ def confirmed(job: Job, solution: Solution) -> Solution | Fault:
     form = ExtensiveForm(outline, plans, job.starts, linear=outline.linear)
     closest, violations = _least_violation(job, form)
     if closest.solved and violations.max(initial=0) > _VIOLATED:
-        message = (
-            claim.message
-            if claim.condition == TerminationCondition.infeasible
-            else "No point is feasible"
-        )
-        if outline.is_tree or not outline.linear:
-            message = _where_it_fails(form, violations) + ", as far as a local search shows" * (
-                not outline.linear
-            )
+        agreed = claim.condition == TerminationCondition.infeasible
+        message = claim.message if agreed else "No point is feasible"
+        if not outline.linear:
+            message = f"{_where_it_fails(form, violations)}, as far as a local search shows"
+        elif outline.is_tree:
+            message = _where_it_fails(form, violations)
+
         return _with_verdict(solution, TerminationCondition.infeasible, message)
     job.deadline.check()
     if claim.condition != TerminationCondition.infeasible and closest.solved:
@@ -157,9 +155,8 @@ def _least_violation(job: Job, form: ExtensiveForm) -> tuple[Outcome, Array]:
             break
     assert best is not None
     violations = np.append(0.0, best.z[width:].reshape(2, -1).sum(axis=0))
-    return replace(
-        best, z=best.z[:width], bound_multipliers=best.bound_multipliers[:width]
-    ), violations
+    closest = replace(best, z=best.z[:width], bound_multipliers=best.bound_multipliers[:width])
+    return closest, violations
 
 
 def _solved_at(program: Program) -> Outcome:

@@ -80,9 +80,7 @@ class _Stage:
         self._unknowns = [
             self._values_of(each) for each in (*self._symbolic.free, *self._symbolic.decided)
         ]
-        owners = [row.origin for row in self._symbolic.rows] + [
-            v.origin for v in self._symbolic.free
-        ]
+        owners = [each.origin for each in (*part.symbolic.rows, *part.symbolic.free)]
         self._scales = np.array([scales.of(each) for each in owners], float)
         weights = abs(self._nodes.weights)
         # Not at equal steps, which would pick Sobol points that lie together.
@@ -169,9 +167,8 @@ class _Stage:
 
     def _limits(self, values: Array) -> tuple[Array, Array]:
         slots = self._symbolic.slots
-        return values[np.append(slots.lower, slots.floor)], values[
-            np.append(slots.upper, slots.ceiling)
-        ]
+        lower, upper = np.append(slots.lower, slots.floor), np.append(slots.upper, slots.ceiling)
+        return values[lower], values[upper]
 
     def _excesses(self, values: Array) -> Array:
         """Return how far each row, and then each variable, is outside its bounds."""
@@ -233,12 +230,8 @@ def _first_stage_breaches(
     shared = {id(each): each for part in parts for each in part.symbolic.decided}
     for item in (each for each in shared.values() if not isinstance(each, Variable | Statistic)):
         value, (lower, upper) = starting_value(item), item.bounds
-        excess = abs(
-            value
-            - np.clip(
-                value, -np.inf if lower is None else lower, np.inf if upper is None else upper
-            )
-        )
+        excess = max(0 if lower is None else lower - value, 0 if upper is None else value - upper)
+
         share = excess / max(abs(value), _NOISE * scales.of(item))
         if not share <= tolerance:
             yield share, f"breaks a bound of '{item.name}' by {excess:.3g}"

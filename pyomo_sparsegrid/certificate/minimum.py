@@ -80,10 +80,8 @@ def _in_scenarios(
     if stage.is_linear:
         return None
     rows = np.arange(0, len(plan.quadrature), 1 + len(plan.quadrature) // _MOST_SCENARIOS)
-    nodes, request = (
-        part_of(plan.quadrature, rows),
-        stage.request(prices, thorough=True, values=True),
-    )
+    nodes = part_of(plan.quadrature, rows)
+    request = stage.request(prices, thorough=True, values=True)
     table = np.column_stack([solution.variables[each][rows] for each in stage.symbolic.free])
     found = stage.solve(request, nodes)
     costs = [

@@ -72,10 +72,8 @@ class Conditions:
     def curves_upward(self, objective_size: float) -> bool:
         """Whether the Lagrangian rises in every direction that the firm constraints allow."""
         program = self.witness.program
-        count, firm = (
-            len(self.gradient),
-            abs(self.multipliers) > _FIRM * (self.slacks + _LEAST_SLACK),
-        )
+        count = len(self.gradient)
+        firm = abs(self.multipliers) > _FIRM * (self.slacks + _LEAST_SLACK)
         firm |= np.append(
             program.row_lower[1:] == program.row_upper[1:], program.lower == program.upper
         )

@@ -49,10 +49,8 @@ def price_units(template: Template, restatement: Restatement) -> list[float]:
     """Return the original's price of each integral, where the restated one's is one."""
     units = []
     for integral in template.integrals:
-        size, power = (
-            restatement.unit(integral.statistic).size,
-            integral.statistic.parent_component()._power,
-        )
+        size = restatement.unit(integral.statistic).size
+        power = integral.statistic.parent_component()._power
         helper = integral.target is not integral.statistic  # It has the integrand's unit.
         units.append(
             restatement.objective.size / (size ** (1 / power) if helper and power else size)
@@ -70,13 +68,9 @@ def _answer_for(answer: Answer, outline: Outline, restatement: Restatement) -> A
 
     def original(item: Any) -> Any:
         """Our helper variables belong to no model."""
-        return (
-            originals.get(id(item))
-            if originals
-            else item
-            if item.model() is outline.model
-            else None
-        )
+        if originals:
+            return originals.get(id(item))
+        return item if item.model() is outline.model else None
 
     values = ComponentMap()
     for twin, value in answer.values.items():
@@ -91,13 +85,9 @@ def _answer_for(answer: Answer, outline: Outline, restatement: Restatement) -> A
         for item, value in ((original(twin), value) for twin, value in pairs):
             if item is not None:
                 size = restatement.unit(item).size
-                own[item] = (
-                    value * objective.size / size
-                    if name in _PRICES
-                    else value * size
-                    if name == "slack"
-                    else value
-                )
+                factor = size if name == "slack" else 1
+                own[item] = value * (objective.size / size if name in _PRICES else factor)
+
         suffixes[name] = list(own.items())
     bound = None if answer.bound is None else objective.original(answer.bound)
     return replace(

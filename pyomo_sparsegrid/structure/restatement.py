@@ -5,28 +5,26 @@ it has passed through here. The restated model is a clone with the original's na
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
-from pyomo.common.numeric_types import native_types
-from pyomo.core.expr import (
-    DivisionExpression,
-    MonomialTermExpression,
-    NegationExpression,
-    ProductExpression,
-    SumExpression,
-)
 
 from pyomo_sparsegrid.modeling.moving import with_arguments
 from pyomo_sparsegrid.modeling.outline import Outline
 from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.modeling.reader import leaves
-from pyomo_sparsegrid.structure.parts import Part, is_whole
+from pyomo_sparsegrid.structure.parts import Part
 from pyomo_sparsegrid.structure.scales import Scales
+from pyomo_sparsegrid.structure.terms import (
+    Rewriter,
+    is_constant,
+    reach_of,
+    split_dominant,
+    terms_of,
+)
 
 # Sizes in this range cost a solver at most two of its ten digits, so such a model is solved as it
 # is. Tolerances are relative above one, which is why the range reaches further up.
@@ -37,8 +35,6 @@ _OBJECTIVE_SIZE = 2.0**6
 # A limit that is this many times its row or variable is taken to mean "none". A binary that is
 # whole to 1e-9 then lets through 1e-4 of the row.
 FAR = 2.0**17
-# A constant that is this many times the rest of a cost would swallow a relative tolerance.
-_DOMINANT = 2.0**8
 # A start that is this many times its variable's size was written without regard to the units.
 _ABSURD_START = 2.0**20
 
@@ -101,7 +97,7 @@ def is_well_scaled(outline: Outline, scales: Scales) -> bool:
     random = _random_ids(outline)
     costs = [(each, each.expr) for each in outline.objectives]
     costs += [(s, s.integrand) for t in outline.stages for s in t.statistics if _shifts(s)]
-    return not any(_dominant(expr, scales.of(owner), random)[0] for owner, expr in costs)
+    return not any(split_dominant(expr, scales.of(owner), random)[0] for owner, expr in costs)
 
 
 def restated(
@@ -134,7 +130,7 @@ class _Restater:
         self._model = outline.model.clone(self._twins)
         self._random = {id(self._twins[key]) for key in _random_ids(outline)}
         self._units: dict[int, Unit] = {}
-        self._rewrite = _Rewriter()
+        self._rewrite = Rewriter()
         self._relaxed = self._shortened = False
 
     def run(self, starts: Mapping[int, float]) -> Restatement:
@@ -180,7 +176,7 @@ class _Restater:
     def _bound(self, bound: Any, side: int, size: float) -> Any:
         if bound is None:
             return None
-        if _is_constant(bound, self._random) and side * pyo.value(bound) > self._far * size:
+        if is_constant(bound, self._random) and side * pyo.value(bound) > self._far * size:
             self._relaxed = True
             return None
         return bound * (1 / size)
@@ -190,7 +186,7 @@ class _Restater:
         twin, size = self._twins[id(statistic)], self._scales.of(statistic)
         offset, rest = 0.0, twin.integrand
         if _shifts(statistic):
-            offset, rest = _dominant(rest, size, self._random)
+            offset, rest = split_dominant(rest, size, self._random)
         self._units[id(statistic)] = Unit(size, offset)
         self._rewrite.known[id(twin)] = twin, _with_units(offset, twin) + size * twin
         return rest
@@ -213,10 +209,10 @@ class _Restater:
 
     def _with_nearer_limits(self, constraint: Any, lower: Any, body: Any, upper: Any) -> Any:
         """Shrink each big M. A far constant alone is no limit at all."""
-        far, terms = self._far * self._scales.of(constraint), list(_terms(body))
-        reach = [_reach(term, self._random) * abs(factor) for factor, term in terms]
+        far, terms = self._far * self._scales.of(constraint), list(terms_of(body))
+        reach = [reach_of(term, self._random) * abs(factor) for factor, term in terms]
         switched = [
-            r > far and not _is_constant(t, self._random)
+            r > far and not is_constant(t, self._random)
             for r, (_, t) in zip(reach, terms, strict=True)
         ]
         if not any(switched):
@@ -235,62 +231,17 @@ class _Restater:
             f * (shrink if r > far else 1) * t for r, (f, t) in zip(reach, terms, strict=True)
         )
         ends = [
-            each * shrink if each is not None and _reach(each, self._random) > far else each
+            each * shrink if each is not None and reach_of(each, self._random) > far else each
             for each in (lower, upper)
         ]
         return ends[0], body, ends[1]
 
     def _restate_objective(self, objective: Any) -> Unit:
         twin, size = self._twins[id(objective)], self._scales.of(objective)
-        offset, rest = _dominant(self._rewrite(twin.expr), size, self._random)
+        offset, rest = split_dominant(self._rewrite(twin.expr), size, self._random)
         size /= _OBJECTIVE_SIZE if self._scales.sizes else 1
         twin.expr = rest * (1 / size)
         return Unit(size, offset)
-
-
-class _Rewriter:
-    """Replaces the leaves in `known`. What expressions share stays shared, and is walked once."""
-
-    def __init__(self) -> None:
-        self.known: dict[int, tuple[Any, Any]] = {}  # Holding the object keeps its id unique.
-
-    def __call__(self, expression: Any) -> Any:
-        stack: list[tuple[Any, Iterator[Any], list[Any]]] = [(None, iter([expression]), [])]
-        while True:
-            parent, children, done = stack[-1]
-            for child in children:
-                if id(child) in self.known:
-                    done.append(self.known[id(child)][1])
-                elif (
-                    type(child) in native_types
-                    or isinstance(child, Statistic)
-                    or not child.is_expression_type()
-                ):
-                    done.append(child)
-                else:
-                    stack.append((child, iter(child.args), []))
-                    break
-            else:
-                if parent is None:
-                    return done[0]
-                self.known[id(parent)] = parent, self._rebuilt(parent, done)
-                stack.pop()
-                stack[-1][2].append(self.known[id(parent)][1])
-
-    @staticmethod
-    def _rebuilt(node: Any, args: list[Any]) -> Any:
-        if all(new is old for new, old in zip(args, node.args, strict=True)):
-            return node
-        if node.is_named_expression_type():
-            node.set_value(args[0])
-            return node
-        if isinstance(node, MonomialTermExpression):
-            return args[0] * args[1]
-        return (
-            SumExpression(args)
-            if isinstance(node, SumExpression)
-            else node.create_node_with_local_data(tuple(args))
-        )
 
 
 def _random_ids(outline: Outline) -> set[int]:
@@ -305,57 +256,3 @@ def _shifts(statistic: Any) -> bool:
 def _with_units(number: float, statistic: Any) -> Any:
     units = statistic.get_units() if number else None
     return number if units is None else number * units
-
-
-def _is_constant(expression: Any, random: set[int]) -> bool:
-    return type(expression) in native_types or all(
-        not isinstance(each, Statistic) and each.is_fixed() and id(each) not in random
-        for each in leaves(expression)
-    )
-
-
-def _terms(expression: Any) -> Iterator[tuple[float, Any]]:
-    """Yield the terms of a sum with their factors, through names, signs and plain numbers."""
-    stack, opened = [(1.0, expression)], set()
-    while stack:
-        factor, item = stack.pop()
-        plain = type(item) in native_types or isinstance(item, Statistic) or id(item) in opened
-        args = () if plain or not item.is_expression_type() else item.args
-        opened.add(id(item))  # A sum that is reached again stays whole, or the terms could double.
-        if args and (isinstance(item, SumExpression) or item.is_named_expression_type()):
-            stack += [(factor, each) for each in reversed(args)]
-        elif args and isinstance(item, NegationExpression):
-            stack.append((-factor, args[0]))
-        elif args and isinstance(item, ProductExpression) and type(args[0]) in native_types:
-            stack.append((factor * args[0], args[1]))
-        elif args and isinstance(item, ProductExpression) and type(args[1]) in native_types:
-            stack.append((factor * args[1], args[0]))
-        elif args and isinstance(item, DivisionExpression) and type(args[1]) in native_types:
-            stack.append((factor / args[1], args[0]))
-        else:
-            yield factor, item
-
-
-def _dominant(expression: Any, size: float, random: set[int]) -> tuple[float, Any]:
-    """Split off the constant terms, if they are far above `size`. Return their sum and the rest."""
-    constant, rest = 0.0, []
-    for factor, term in _terms(expression):
-        if _is_constant(term, random):
-            constant += factor * pyo.value(term)
-        else:
-            rest.append((factor, term))
-    if not abs(constant) > _DOMINANT * size or not rest:
-        return 0.0, expression
-    return constant, sum(factor * term for factor, term in rest)
-
-
-def _reach(term: Any, random: set[int]) -> float:
-    """Return the size of a term that reads only constants and integers. For others, return 0."""
-    if _is_constant(term, random):
-        return abs(pyo.value(term))
-    moving = [each for each in leaves(term) if not _is_constant(each, random)]
-    if not all(id(each) not in random and is_whole(each) for each in moving):
-        return 0.0
-    halves = _Rewriter()
-    halves.known = {id(each): (each, 0.5) for each in moving}
-    return 2 * abs(pyo.value(halves(term)))

@@ -172,10 +172,8 @@ class _Equations:
         powers = np.array([each.parent_component()._power for each in part.owners], float)
         constants = -powers * integrands.constants
         known = np.isfinite(constants)
-        first, entries = (
-            sum(map(len, self._constants)),
-            -powers[integrands.rows] * integrands.entries,
-        )
+        first = sum(map(len, self._constants))
+        entries = -powers[integrands.rows] * integrands.entries
         own = integrands._replace(entries=entries, constants=np.where(known, constants, 0))
         self._add(own, columns, np.outer(known, _DEFINITION))
 

@@ -110,7 +110,9 @@ def refine(job: Job) -> Refined:
                     best.estimate * job.unit.size,
                     time.monotonic() - job.deadline.start,
                 )
-                history.append(Round(methods, solution.scenarios, objective, estimate, seconds))
+                history.append(
+                    Round(methods, solution.scenarios, float(objective), estimate, seconds)
+                )
 
                 progress.set_description_str(
                     line := f"round {len(history):2d}  {history[-1]}", refresh=False

@@ -182,11 +182,8 @@ class ExtensiveForm:
         self, options: Mapping[str, Any], tee: bool, scale: float, near: Solution | None = None
     ) -> Solution:
         """`near` is a solution on other scenarios, which the model holds now."""
-        compiler, program, scales = (
-            self.compiler,
-            self.program,
-            objective_scaled(self.program, scale),
-        )
+        compiler, program = self.compiler, self.program
+        scales = objective_scaled(program, scale)
         if options.get("nlp_scaling_method") == "user-scaling":
             options = {**options, "nlp_scaling_method": "none"}
             columns, rows = compiler.scales(

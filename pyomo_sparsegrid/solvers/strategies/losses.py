@@ -52,10 +52,8 @@ class Losses:
                 losses[node, sign] += abs(price)
             elif node.local:
                 held.append(node)
-        self.count, self.priced = (
-            len(losses),
-            np.array([price > 0 for price in losses.values()], bool),
-        )
+        self.count = len(losses)
+        self.priced = np.array([price > 0 for price in losses.values()], bool)
         self.nodes = [node * sign for node, sign in losses] + list(dict.fromkeys(held))
         largest = max(losses.values(), default=0)
         self.weights = np.zeros(len(self.nodes))
