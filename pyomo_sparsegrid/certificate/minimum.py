@@ -1,6 +1,12 @@
 """Decide whether a feasible answer is a local minimum, in the first stage and in each scenario."""
 
+import copy
+import math
+from dataclasses import replace
+
 import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.certificate.faults import Fault, Kind
 from pyomo_sparsegrid.certificate.stationarity import Conditions
@@ -52,21 +58,30 @@ def _by_restarts(job: Job, route: Route, solution: Solution, size: float) -> Fau
     for nudge in (1, -1):
         job.load(solution)
         with job.nudged(nudge):
+            start = ComponentMap((each, each.value) for each in solution.answer.values)
             try:
-                other = route.strategy.solve(solution.plans)
+                other = copy.copy(route).solve(solution.plans)  # Its fallback is not the answer's.
             except UnsuitedError:
                 continue
         gain = job.outline.sense * (solution.answer.objective - other.answer.objective)
-        if other.answer.solved and gain > _negligible(job, size):
+        if other.answer.condition == TerminationCondition.unbounded:
+            # That solve has no point to go on from, but its start leads the same way again.
+            gains[nudge] = (
+                math.inf,
+                replace(solution, answer=replace(solution.answer, values=start)),
+            )
+        elif other.answer.usable and gain > _negligible(job, size):
             gains[nudge] = gain, other
+
     job.load(solution)
     job.deadline.check()
     if not gains:
         return None
     nudge = max(gains, key=lambda each: gains[each][0])
-    message = (
-        f"is no minimum, since a point nearby is better by {gains[nudge][0] * job.unit.size:.2g}"
-    )
+    gain = gains[nudge][0] * job.unit.size
+    amount = f"by {gain:.2g}" if math.isfinite(gain) else "without bound"
+    message = f"is no minimum, since from a point nearby the objective improves {amount}"
+
     return Fault(Kind.NOT_A_MINIMUM, message, gains[nudge][1], nudge)
 
 

@@ -107,6 +107,7 @@ def _usefulness(each: Attempt, last: bool) -> tuple[bool, ...]:
     verdict = each.verdict
     return (
         verdict.optimal,
+        verdict.condition == TerminationCondition.unbounded and last,
         verdict.feasible,
         verdict.condition in VERDICTS and last,
         verdict.feasible and last,

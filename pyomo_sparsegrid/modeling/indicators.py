@@ -67,8 +67,10 @@ def indicators_for(
     template: Template, statistic: Any, users: Sequence[Any], most_scenarios: int
 ) -> Indicators | None:
     """Return the exact form, if there is one. All `users` want the probability large."""
-    level = _required_level(statistic, users)
-    if level is None or statistic.strict or template.joint is None:
+    level = required_level(statistic, users, 1)
+    if level is None or not _ROUNDING < level <= 1:
+        return None
+    if statistic.strict or template.joint is None:
         return None
     spec, limit = GridSpec(template.joint, 1), min(most_scenarios, _MOST_OUTCOMES)
     if spec.dimensions or not FEWEST_SCENARIOS <= spec.outcomes <= limit:
@@ -89,8 +91,11 @@ def indicators_for(
     return Indicators(template, statistic, members) if choices <= _MOST_CHOICES else None
 
 
-def _required_level(statistic: Any, users: Sequence[Any]) -> float | None:
-    """Return the least probability that the constraints allow, if they bound nothing else."""
+def required_level(statistic: Any, users: Sequence[Any], side: int) -> float | None:
+    """Return the least probability that the constraints allow, if they bound nothing else.
+
+    With a `side` of -1 they bound it from above, and the level is that of the opposite event.
+    """
     levels = []
     for user in users:
         if user.ctype is not pyo.Constraint:
@@ -99,8 +104,8 @@ def _required_level(statistic: Any, users: Sequence[Any]) -> float | None:
         if not terms or not all(map(is_known, terms.values())):
             return None
         factor, constant = (pyo.value(terms.get(key, 0.0)) for key in (0, CONSTANT))
-        bound = user.lb if factor > 0 else user.ub
+        bound = user.lb if side * factor > 0 else user.ub
         if not factor or bound is None:
             return None
         levels.append((bound - constant) / factor)
-    return max(levels) if _ROUNDING < max(levels) <= 1 else None
+    return float(max(levels) if side > 0 else 1 - min(levels))

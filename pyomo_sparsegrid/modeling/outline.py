@@ -15,7 +15,7 @@ from pyomo_sparsegrid.modeling.dae_integrals import refresh_integrals
 from pyomo_sparsegrid.modeling.directions import BOTH, read_over, reader_over, slopes
 from pyomo_sparsegrid.modeling.graph import Node
 from pyomo_sparsegrid.modeling.hidden import Guard
-from pyomo_sparsegrid.modeling.indicators import Indicators, indicators_for
+from pyomo_sparsegrid.modeling.indicators import Indicators, indicators_for, required_level
 from pyomo_sparsegrid.modeling.linear_forms import Coefficients, Compactor
 from pyomo_sparsegrid.modeling.placeholder import Statistic
 from pyomo_sparsegrid.modeling.reader import leaves
@@ -327,6 +327,12 @@ def _add_chances(outline: Outline, enumerated: int) -> None:
                 signs = {sign for use in outline.uses(each) for sign in use.signs}
                 users = [use.user for use in outline.uses(each)]
                 used += [(template, each, signs, users)] * bool(signs)
+                level = required_level(each, users, -min(signs)) if len(signs) == 1 else None
+                if level is not None and level <= 0:
+                    raise UnsupportedModelError(
+                        f"Every probability satisfies '{users[0].name}', but the smooth form of "
+                        f"'{each.name}' would still restrict the decisions. Deactivate it."
+                    )
     suffixes = outline.model.component_objects(pyo.Suffix, active=True, descend_into=False)
     if any(each.import_enabled() for each in suffixes):
         enumerated = 0  # A program with binaries has no duals.

@@ -100,3 +100,23 @@ def test_a_bound_on_a_sample_is_not_reported_for_the_distribution():
     m.obj = pyo.Objective(expr=m.x + 4 * m.late)
     assert direct(m).problem.lower_bound == -float("inf")
     assert direct(m, size=64).problem.lower_bound == approx(pyo.value(m.obj))
+
+
+@pytest.mark.parametrize(
+    ("form", "money", "options"),
+    [
+        ("first stage", 1e-12, {}),
+        ("first stage", 1, {"solver": "sparsegrid.ipopt", "level": 2}),
+        ("state", 1, {}),
+        ("recourse", 1e-12, {"level": 2}),
+    ],
+)
+def test_a_maximum_at_the_start_of_an_unbounded_model_is_not_optimal(form, money, options):
+    m, b = blank("d")
+    m.x, b.y = pyo.Var(initialize=0), pyo.Var(initialize=0)
+    if form == "state":
+        b.law = pyo.Constraint(expr=b.y == b.d * m.x)
+    cost = {"first stage": -b.d * m.x**2, "state": -(b.y**2), "recourse": m.x**2 - b.d * b.y**2}
+    m.e = sg.Expectation(block=b, distribution=stats.uniform(1, 1), expr=money * cost[form])
+    m.obj = pyo.Objective(expr=m.e)
+    assert ending(m, **options)[0] == pyo.TerminationCondition.unbounded

@@ -298,3 +298,10 @@ def test_a_chance_constraint_on_observations_still_has_its_dual():
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     direct(m)
     assert m.dual[m.service] == approx(100, rel=0.3)
+
+
+@pytest.mark.parametrize("bound", [lambda p: p >= 0, lambda p: p <= 1, lambda p: 1 - p <= 1])
+def test_a_bound_that_every_probability_meets_is_refused(bound):
+    m = stocking(stats.norm())
+    m.service.set_value(bound(m.p))
+    assert_refused(m, "Every probability satisfies 'service'", sg.UnsupportedModelError)

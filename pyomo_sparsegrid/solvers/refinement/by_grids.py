@@ -71,7 +71,7 @@ def _solve(attempts: Attempts, grids: Sequence[Quadrature]) -> Solution:
             sampled
             and isinstance(error, SolveFailedError)
             and attempts.may_be_by_chance(error.solution)
-            and not _stays_infeasible(attempts, error.solution)
+            and not _fails_on_a_finer_grid(attempts, error.solution)
         ):
             raise NotSmoothError(f"it is {error.solution.answer.condition} on its grid") from None
         raise
@@ -81,10 +81,11 @@ def _solve(attempts: Attempts, grids: Sequence[Quadrature]) -> Solution:
     return solution
 
 
-def _stays_infeasible(attempts: Attempts, failed: Solution) -> bool:
-    """Whether a much finer grid is infeasible too. On samples, Ipopt takes minutes to say so."""
-    if failed.answer.condition != TerminationCondition.infeasible:
-        return False
+def _fails_on_a_finer_grid(attempts: Attempts, failed: Solution) -> bool:
+    """Whether a much finer grid ends the same way. On samples, Ipopt takes minutes to say so."""
+    limited = any(len(planner.original.symbolic.sides[0]) for planner in attempts.open)
+    if limited and failed.answer.condition != TerminationCondition.infeasible:
+        return False  # An inequality that binds only far out may yet bound the cost.
     apart = attempts.route.strategy.apart
     for level in (5, 4, 3):
         try:
