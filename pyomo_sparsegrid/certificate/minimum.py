@@ -35,7 +35,7 @@ def check_minimum(job: Job, route: Route, solution: Solution, size: float) -> Fa
             if gain > _negligible(job, size):
                 message = f"is not stationary, and a step may gain {gain * job.unit.size:.2g}"
                 return Fault(Kind.NOT_STATIONARY, message)
-            clear = clear or conditions.curves_upward(size)
+            clear = clear or conditions.curves_upward(size, job.deadline)
     for planner, plan in zip(job.planners, solution.plans, strict=True):
         hidden = route.strategy.apart or plan.template.primal is not None
         if (

@@ -12,7 +12,9 @@ from scipy import linalg, sparse
 
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.solvers.backends.embedded_ipopt import solve_program
+from pyomo_sparsegrid.solvers.backends.hard_stop import within
 from pyomo_sparsegrid.solvers.compile.program import Program, structure
+from pyomo_sparsegrid.solvers.deadline import Deadline
 from pyomo_sparsegrid.solvers.strategies.solution import Witness
 
 # A constraint holds the point firmly if its multiplier is this many times its slack. One that
@@ -21,8 +23,8 @@ _FIRM = 1e3
 _LEAST_SLACK = 1e-11
 # Curvature below this share of a variable's second derivatives could be rounding.
 _ROUNDING = 1e-8
-# If doubling a first-stage variable bends the objective by less than this share, it may be at a
-# point of inflection.
+# If doubling a first-stage variable bends the objective by less than this share of its own part of
+# it, it may be at a point of inflection.
 _FLAT = 1e-5
 _MOST_DENSE = 400  # Variables.
 
@@ -69,7 +71,7 @@ class Conditions:
         gaps = abs(self.multipliers[priced]) @ self.slacks[priced]
         return float(np.nan_to_num(pull * np.minimum(reach, 1), nan=np.inf).max(initial=0) + gaps)
 
-    def curves_upward(self, objective_size: float) -> bool:
+    def curves_upward(self, objective_size: float, deadline: Deadline) -> bool:
         """Whether the Lagrangian rises in every direction that the firm constraints allow."""
         program = self.witness.program
         count = len(self.gradient)
@@ -86,16 +88,19 @@ class Conditions:
         if not np.isfinite(norms).all():
             return False
         first_stage = np.isin(free, self.witness.first_stage)
-        margins = np.maximum(_ROUNDING * norms, _FLAT * objective_size * first_stage)
+        part = objective_size / max((first_stage & bent).sum(), 1)
+        margins = np.maximum(_ROUNDING * norms, _FLAT * part * first_stage)
         margins = np.where(margins > 0, margins, _ROUNDING * objective_size)
         # Along a variable that enters only linearly, a minimum need not be strict.
         shifts = np.where(bent, -margins, _ROUNDING**2 * objective_size)
         scales = 1 / np.sqrt(np.where(bent, norms + margins, objective_size))
         normals = _scaled(None, self.jacobian[np.flatnonzero(firm[:-count])][:, free], scales)
         hessian = _scaled(scales, hessian + _diagonal(shifts, hessian), scales)
+        if (2 * hessian.diagonal() > abs(hessian).sum(axis=1)).all():
+            return True  # It rises in all directions, by Gershgorin's theorem.
         if len(free) <= _MOST_DENSE:
             return _is_positive(_dense(hessian), _dense(normals))
-        return _has_a_minimum(sparse.csr_array(hessian), sparse.csr_array(normals))
+        return _has_a_minimum(sparse.csr_array(hessian), sparse.csr_array(normals), deadline)
 
 
 def _finite(derivative: Any, dense: bool, *point: Array) -> Any:
@@ -160,7 +165,9 @@ class _Bowl:
         return self._top @ everywhere, structure(self._hessian)
 
 
-def _has_a_minimum(hessian: sparse.csr_array, normals: sparse.csr_array) -> bool:
+def _has_a_minimum(
+    hessian: sparse.csr_array, normals: sparse.csr_array, deadline: Deadline
+) -> bool:
     """Ipopt's factorisation counts negative eigenvalues. If there is none, one step solves this."""
     (height, width), free = normals.shape, np.full(hessian.shape[0], np.inf)
     start = np.random.default_rng(0).normal(size=width)
@@ -175,4 +182,7 @@ def _has_a_minimum(hessian: sparse.csr_array, normals: sparse.csr_array) -> bool
         integer=np.zeros(width, bool),
     )
 
-    return solve_program(program, {"max_iter": 3, "tol": 1e-6, "mumps_pivot_order": 6}).solved
+    options = {"max_iter": 3, "tol": 1e-6, "mumps_pivot_order": 6}
+    return within(
+        deadline.remaining, height + width, lambda: solve_program(program, options)
+    ).solved
