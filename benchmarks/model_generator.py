@@ -226,10 +226,25 @@ class RandomModel:
             m.other, size = pyo.Block(), guise.unit("margin")
             m.other.d = pyo.Param(mutable=True)
             holds = size * m.other.d <= size * (x[0] + x[1])
-            m.safe = Probability(block=m.other, distribution=self._demand, expr=holds)
+            demand = self._demand if self._days is None else Empirical(self._days)
+            m.safe = Probability(block=m.other, distribution=demand, expr=holds)
+            if self._days is not None:
+                m.del_component("dual")  # Only then is the constraint stated with binaries.
             m.service = pyo.Constraint(expr=m.safe >= self.level)
         self._close(m, costs, guise.unit("use") * m.use, guise)
         return m, x
+
+    @property
+    def _days(self):
+        """Some linear models have observed demands, in the place of their distribution."""
+        observed = self.linear and self.c[19] > 1.2
+        return self._demand.rvs(50, random_state=self.seed) if observed else None
+
+    @property
+    def _needed(self):
+        if self._days is None:
+            return self._demand.ppf(self.level)
+        return float(np.quantile(self._days, self.level, method="inverted_cdf"))
 
     @property
     def _demand(self):
@@ -273,6 +288,6 @@ class RandomModel:
         if self.statistic == "variance":
             costs.append(sum(p * (each - supply) ** 2 for p, each in zip(w, supplies, strict=True)))
         if self.statistic == "probability":
-            m.service = pyo.Constraint(expr=x[0] + x[1] >= self._demand.ppf(self.level))
+            m.service = pyo.Constraint(expr=x[0] + x[1] >= self._needed)
         self._close(m, costs, use, PLAIN)
         return m, losses, mean, use

@@ -80,7 +80,8 @@ class _Stage:
         self._unknowns = [
             self._values_of(each) for each in (*self._symbolic.free, *self._symbolic.decided)
         ]
-        owners = [each.origin for each in (*part.symbolic.rows, *part.symbolic.free)]
+        owners = [row.origin for row in part.symbolic.rows]
+        owners += [variable.origin for variable in part.symbolic.free]
         self._scales = np.array([scales.of(each) for each in owners], float)
         weights = abs(self._nodes.weights)
         # Not at equal steps, which would pick Sobol points that lie together.
