@@ -8,7 +8,7 @@ from benchmarks.random_models import faults
 SEEDS = range(40)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, 1017, 3467])
 def test_every_route_agrees_with_the_extensive_form_by_hand(seed):
     assert not list(faults(seed))
 

@@ -42,13 +42,24 @@ def settled_tree(
                 new = {v: found.variables[v] for each in own.stages() for v in each.template.free}
                 solution = replace(solution, variables=solution.variables | new)
                 solution.load_scenarios()
+            else:
+                job.warn_once(
+                    "Decisions of %s that the objective leaves open are feasible, but may not be "
+                    "the best ones: %s.",
+                    stage.name,
+                    found.answer.message,
+                )
     return solution.variables
 
 
 def _solved(job: Job, form: ExtensiveForm) -> Solution:
     if job.outline.linear:
         return form.by_highs({**job.context.options, **job.time_options("time_limit")}, False)
-    return form.by_ipopt(job.time_options("max_wall_time"), False, 1)
+    found = form.by_ipopt(job.time_options("max_wall_time"), False, 1)
+    if found.answer.solved or job.deadline.late():
+        return found
+    # From a start on its bounds, the adaptive barrier can cycle.
+    return form.by_ipopt({"mu_strategy": "monotone", **job.time_options("max_wall_time")}, False, 1)
 
 
 class _Subtrees(ExtensiveForm):
