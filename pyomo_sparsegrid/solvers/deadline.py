@@ -16,6 +16,11 @@ class Deadline:
     def remaining(self) -> float | None:
         return None if self._end is None else max(self._end - time.monotonic(), 1e-3)
 
+    def as_option(self, name: str) -> dict[str, float]:
+        """Return the time that is left, as the option `name` of a solver."""
+        remaining = self.remaining
+        return {} if remaining is None else {name: remaining}
+
     def late(self) -> bool:
         return self._end is not None and time.monotonic() > self._end
 

@@ -185,7 +185,7 @@ class Job:
 
     def time_options(self, name: str) -> dict[str, Any]:
         """Return the time that is left, as the option `name` of a solver."""
-        return {name: self.deadline.remaining} if self.options.time_limit else {}
+        return self.deadline.as_option(name) if self.options.time_limit else {}
 
     def ipopt_options(self) -> dict[str, Any]:
         own = self.time_options("max_wall_time")

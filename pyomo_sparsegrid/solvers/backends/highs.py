@@ -164,7 +164,7 @@ def solve_linear(program: Program, options: Mapping[str, Any], tee: bool, scale:
     levers, deadline = leverage(matrix, integer), Deadline(options.get("time_limit"))
 
     def solve(lower: Array, upper: Array) -> Outcome:
-        left = {} if deadline.remaining is None else {"time_limit": deadline.remaining}
+        left = deadline.as_option("time_limit")
         tolerance = {"mip_feasibility_tolerance": integrality_tolerance(levers)}
         highs = new_highs({**tolerance, **options, **left}, tee)
         load_program(highs, scale * cost, matrix, (lower, upper), rows, integer)

@@ -62,7 +62,7 @@ def solve_accurately(
     deadline = Deadline(options.get("max_wall_time"))  # For both tries together.
 
     def solve(own: Mapping[str, Any]) -> Outcome:
-        left = {} if deadline.remaining is None else {"max_wall_time": deadline.remaining}
+        left = deadline.as_option("max_wall_time")
         return solve_program(program, {**own, **left}, tee, scales, duals)
 
     return first_success(_options_for(program, options), solve)
@@ -85,7 +85,7 @@ def solve_from_cold(
     if first.condition != TerminationCondition.maxIterations:
         return first
     start = np.where(still & (first.z == program.start), nudged(first.z, 1), first.z)
-    left = {} if deadline.remaining is None else {"max_wall_time": deadline.remaining}
+    left = deadline.as_option("max_wall_time")
     return solve_accurately(replace(program, start=start), {**options, **left}, tee, scales)
 
 

@@ -169,7 +169,7 @@ class Attempts:
 
     def allowed(self, solution: Solution) -> float:
         options, unit = self.job.options, self.job.unit
-        size = abs(unit.original(solution.answer.objective)) / unit.size
+        size = self._size(solution)
         limits = [options.tol * max(1 / unit.size, size)] if options.tol else []
         if not (options.tol or options.rtol):  # A large constant buys no looser decisions.
             size = min(size, abs(solution.answer.objective))
@@ -188,8 +188,12 @@ class Attempts:
                 costs = np.nan_to_num(self._table(planner, solution)) * prices
                 rest -= (weights @ costs).sum()
                 terms += abs(weights) @ abs(costs).sum(axis=1) / abs(weights).sum()
-        user = abs(self.job.unit.original(solution.answer.objective)) / self.job.unit.size
-        return float(max(abs(rest) + terms, user))
+        return float(max(abs(rest) + terms, self._size(solution)))
+
+    def _size(self, solution: Solution) -> float:
+        """Return the size of the user's objective, its constant included, in the solver's units."""
+        unit = self.job.unit
+        return float(abs(unit.original(solution.answer.objective)) / unit.size)
 
     def _rescale(self, solution: Solution) -> bool:
         """Scale up a small objective for the solves to come. Return whether this one needed it."""

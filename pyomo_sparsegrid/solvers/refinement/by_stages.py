@@ -12,7 +12,6 @@ import numpy as np
 
 from pyomo_sparsegrid.errors import ScenarioLimitError, SparseGridError
 from pyomo_sparsegrid.expansion.plan import Plan, Planner
-from pyomo_sparsegrid.quadrature.distributions.marginals import FromMoments
 from pyomo_sparsegrid.quadrature.grids.positive import positive_rule
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.grids.tails import MOST_CROSSED, tail_rule
@@ -27,6 +26,7 @@ from pyomo_sparsegrid.solvers.refinement.attempts import (
     enumerated,
 )
 from pyomo_sparsegrid.solvers.refinement.index_search import SOLVER_LIMIT, OutOfRoomError
+from pyomo_sparsegrid.solvers.refinement.rare_events import can_be_sampled
 from pyomo_sparsegrid.solvers.scenarios.readout import switching_row
 from pyomo_sparsegrid.solvers.strategies.solution import Solution
 
@@ -89,8 +89,8 @@ class Ladder:
 
     def yardsticks(self) -> Iterator[tuple[Quadrature, float | None]]:
         """Yield far finer rules than the one in use, each with its reach, for one to be tried."""
-        marginals, width = self.planner.joint.marginals, len(self._spec.dimensions)
-        if any(isinstance(each, FromMoments) for each in marginals):
+        width = len(self._spec.dimensions)
+        if not can_be_sampled(self.planner):
             return  # It has no tails to reach.
         if not (self.is_narrow or self.rough):  # A sample's noise would hide six digits.
             yield self.rule(self.step + 1), None

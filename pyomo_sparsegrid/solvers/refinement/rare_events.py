@@ -86,7 +86,8 @@ class _Search:
         nodes = at_scores(self._joint, self._scores).nodes
         if 2 * nodes.shape[1] > len(nodes):
             return None
-        spreads = np.where(nodes.std(axis=0) > 0, nodes.std(axis=0), 1)
+        spreads = nodes.std(axis=0)
+        spreads = np.where(spreads > 0, spreads, 1)
         centred, outputs = nodes - nodes.mean(axis=0), self._sample.outputs[self._sample.feasible]
         return np.asarray(
             np.linalg.lstsq(centred / spreads, outputs, rcond=1e-8)[0] / spreads[:, None]
