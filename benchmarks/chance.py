@@ -8,7 +8,7 @@ from scipy import sparse, stats
 from benchmarks.smps import quiet_highs
 from benchmarks.timing import row, table, timed, verdict
 from pyomo_sparsegrid import Probability
-from pyomo_sparsegrid.solvers.backends.highs import load_program
+from pyomo_sparsegrid.backends.highs import load_program
 
 JOINT = 10 + 2 * stats.norm.ppf(0.9**0.5)
 LOSS = 0.02

@@ -20,8 +20,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from benchmarks.model_generator import PLAIN, Guise, RandomModel
-from pyomo_sparsegrid.solvers.strategies import choice
-from pyomo_sparsegrid.solvers.strategies.cuts import decomposition
+from pyomo_sparsegrid.methods.cuts import method as cuts
+from pyomo_sparsegrid.methods.trust_region import method as trust_region
 
 TIGHT = {"tol": 1e-10, "bound_relax_factor": 0.0}
 TOLERANCES = {"objective": 1e-6, "x": 2e-4, "duals": 1e-3, "losses": 1e-3}
@@ -85,9 +85,9 @@ def direct(spec, m):
 def decomposed(spec, m):
     """These models are too small for cuts or the master, so lower those thresholds."""
     with ExitStack() as stack:
-        for name in ("SMALL", "_FEW_VARIABLES", "_FEW_BESIDE_A_TAIL"):
-            stack.enter_context(patch.object(choice, name, 0))
-        stack.enter_context(patch.object(decomposition, "SMALL", 0))
+        for name in ("_FEW_VARIABLES", "_FEW_BESIDE_A_TAIL"):
+            stack.enter_context(patch.object(trust_region, name, 0))
+        stack.enter_context(patch.object(cuts, "SMALL", 0))
         return direct(spec, m)
 
 

@@ -19,9 +19,9 @@ from scipy import stats
 from benchmarks import plants, problems
 from benchmarks.timing import best_of, in_new_process, row, table, timed, verdict
 from pyomo_sparsegrid import sparse_grid
-from pyomo_sparsegrid.solvers.refinement import by_grids
-from pyomo_sparsegrid.solvers.refinement.block_refiner import BlockRefiner
-from pyomo_sparsegrid.solvers.workers.sharing import Workers
+from pyomo_sparsegrid.refinement import by_grids
+from pyomo_sparsegrid.refinement.block_refiner import BlockRefiner
+from pyomo_sparsegrid.subproblems.workers.sharing import Workers
 
 BOUNDED = "batch_reactor", (20, 0.095)
 # With some builds' default ordering and scaling, MUMPS is many times slower on these models.

@@ -131,7 +131,7 @@ def shares(name):
 
     for function in ("ordinary_nodes", "find_scales", "_stated"):
         timing(repairs, function, 0)
-    for function in ("read_outline", "in_original_units"):
+    for function in ("read_structure", "in_original_units"):
         timing(attempt, function, 0)
     timing(attempt, "judge_point", 1)
     seconds = solved(m)[2]

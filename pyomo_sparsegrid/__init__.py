@@ -57,11 +57,10 @@ else:
     from pyomo_sparsegrid.analysis.ranking import rank_parameters
     from pyomo_sparsegrid.analysis.tables import scenario_table
     from pyomo_sparsegrid.analysis.validation import sample_outcome, validate
-    from pyomo_sparsegrid.direct import solver  # noqa: F401
+    from pyomo_sparsegrid.components.statistics import CVaR, Expectation, Probability, Variance
+    from pyomo_sparsegrid.conversion.two_stage import two_stage
+    from pyomo_sparsegrid.direct import ipopt, solver  # noqa: F401
     from pyomo_sparsegrid.expansion import transformation  # noqa: F401
-    from pyomo_sparsegrid.modeling.deterministic import two_stage
-    from pyomo_sparsegrid.modeling.statistics import CVaR, Expectation, Probability, Variance
-    from pyomo_sparsegrid.solvers import ipopt  # noqa: F401
 
     __all__ += [
         "CVaR",

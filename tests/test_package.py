@@ -1,33 +1,60 @@
 """The package's layers, and its wheel."""
 
+import graphlib
 import re
 import shutil
 import subprocess
 import sys
 import zipfile
+from collections import defaultdict
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "pyomo_sparsegrid"
 LAYERS = [
-    "quadrature",
-    "modeling",
-    "structure",
-    "expansion",
-    "solvers",
-    "certificate",
-    "direct",
-    "analysis",
+    *("errors", "quadrature", "expressions", "measures", "components", "structure", "scaling"),
+    *("expansion", "programs", "backends", "subproblems", "methods", "refinement", "settling"),
+    *("certificate", "conversion", "direct", "analysis"),
 ]
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text("utf-8")
+    for path in PACKAGE.rglob("*.py")
+    if path.name != "__init__.py"
+}
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_only_up_the_layers(layer):
-    text = "".join(p.read_text("utf-8") for p in (ROOT / "pyomo_sparsegrid" / layer).rglob("*.py"))
-    used = set(re.findall(r"(?:from|import) pyomo_sparsegrid\.(\w+)", text))
-    assert used and used <= {"errors", *LAYERS[: LAYERS.index(layer) + 1]}
-    assert bool(re.search(r"(?:from|import) pyomo\b", text)) == (layer != "quadrature")
+def imports_of(module):
+    found = re.findall(r"from pyomo_sparsegrid\.([\w.]+) import", SOURCES[module])
+    return {name for name in found if name in SOURCES}
+
+
+def test_imports_point_only_up_the_layers():
+    for module in SOURCES:
+        own = LAYERS.index(module.split(".")[0])
+        late = [name for name in imports_of(module) if LAYERS.index(name.split(".")[0]) > own]
+        assert not late, module
+
+
+def test_no_modules_or_folders_import_each_other_inside_a_layer():
+    graphlib.TopologicalSorter({module: imports_of(module) for module in SOURCES}).prepare()
+    folders = defaultdict(set)
+    for module in (each for each in SOURCES if not each.startswith("quadrature.")):
+        own = ".".join(module.split(".")[:2])
+        folders[own] |= {".".join(name.split(".")[:2]) for name in imports_of(module)} - {own}
+    assert len(list(graphlib.TopologicalSorter(folders).static_order())) > len(LAYERS)
+
+
+def test_quadrature_never_imports_pyomo():
+    texts = [text for module, text in SOURCES.items() if module.startswith("quadrature.")]
+    assert texts and not re.search(r"(?:from|import) pyomo\b", "".join(texts))
+
+
+def test_nothing_asks_which_statistic_it_holds():
+    kinds = "Expectation|Variance|CVaR|Probability|Mean|TailMean|EventProbability"
+    asking = [
+        m for m, text in SOURCES.items() if re.search(rf"isinstance\([^\n]*\b({kinds})\b", text)
+    ]
+    assert not asking
 
 
 def test_the_wheel_alone_solves_the_markowitz_example(tmp_path):

@@ -14,15 +14,17 @@ from pyomo_sparsegrid.analysis.extras import optional
 from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
 from pyomo_sparsegrid.expansion.expander import expand, unexpanded_copy
 from pyomo_sparsegrid.expansion.options import ScenarioOptions
-from pyomo_sparsegrid.expansion.plan import Planner, tree_plan
+from pyomo_sparsegrid.expansion.plan import tree_plan
+from pyomo_sparsegrid.expansion.planner import Planner
 from pyomo_sparsegrid.expansion.transformation import ExpandTransformation
-from pyomo_sparsegrid.modeling.directions import read_over
-from pyomo_sparsegrid.modeling.linear_forms import Compactor
-from pyomo_sparsegrid.modeling.outline import Outline, read_outline
-from pyomo_sparsegrid.modeling.reader import leaves
-from pyomo_sparsegrid.modeling.statistics import Expectation
-from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.expressions.linear_forms import Compactor
+from pyomo_sparsegrid.expressions.monotonicity import read_over
+from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of, store_of, stored
+from pyomo_sparsegrid.structure.analysis import read_structure
+from pyomo_sparsegrid.structure.structure import Structure
+from pyomo_sparsegrid.structure.template import Template
 
 
 @with_newsvendor
@@ -57,9 +59,9 @@ def to_mpisppy(model: Any, **options: Any) -> tuple[list[str], Callable[..., Any
     tree_node = optional("mpisppy.scenario_tree", "mpi").ScenarioNode
     config = ScenarioOptions.read(ExpandTransformation.CONFIG(options))
     source = unexpanded_copy(model)
-    outline = read_outline(source)
-    _require_separable(outline)
-    planner = Planner(outline, outline.templates[0], config)
+    structure = read_structure(source)
+    _require_separable(structure)
+    planner = Planner(structure, structure.templates[0], config)
     rules = []
     for stage in planner.stages():
         stage.needs_positive = True
@@ -98,7 +100,7 @@ def to_mpisppy(model: Any, **options: Any) -> tuple[list[str], Callable[..., Any
         scenario._mpisppy_probability = math.prod(chances)
         return scenario
 
-    depths = range(len(shape) + 1 if outline.is_tree else 1)
+    depths = range(len(shape) + 1 if structure.is_tree else 1)
     names = [_node_name(path) for depth in depths for path in np.ndindex(*shape[:depth])]
     vars(scenario_creator).update(all_nodenames=names, branching_factors=shape)
     return list(numbers), scenario_creator
@@ -108,31 +110,30 @@ def _node_name(path: Sequence[int]) -> str:
     return "_".join(["ROOT", *map(str, path)])
 
 
-def _require_separable(outline: Outline) -> None:
-    name = outline.model.name
-    for count in (len(outline.templates), *(len(t.later) or 1 for t in outline.stages)):
+def _require_separable(structure: Structure) -> None:
+    name = structure.model.name
+    for count in (len(structure.templates), *(len(t.later) or 1 for t in structure.stages)):
         if count != 1:
             raise SparseGridError(
                 f"'{name}' has {count} random blocks in a stage, and mpi-sppy's scenarios need "
                 "exactly one. Put the random parts in one block."
             )
     try:
-        outline.objective_coefficients(outline.templates[0], outline.templates[0].statistics)
-        for template in (each for each in outline.stages if each.later):
-            _require_linear_link(outline, template)
+        structure.objective_coefficients(structure.templates[0], structure.templates[0].statistics)
+        for template in (each for each in structure.stages if each.later):
+            _require_linear_link(structure, template)
     except SparseGridError as error:
         raise SparseGridError(
             f"mpi-sppy solves scenarios one by one, and {error}. Use SolverFactory('sparsegrid')."
         ) from None
-    if not outline.first_stage() and not outline.is_tree:
+    if not structure.first_stage() and not structure.is_tree:
         raise SparseGridError(f"'{name}' has no first-stage variable. Solve each scenario alone.")
 
 
-def _require_linear_link(outline: Outline, template: Template) -> None:
+def _require_linear_link(structure: Structure, template: Template) -> None:
     later = template.later[0].statistics
-    for statistic, use in ((each, use) for each in later for use in outline.uses(each)):
-        kinds = (each.parent_component() for each in (statistic, use.user))
-        means = all(isinstance(each, Expectation) for each in kinds)
+    for statistic, use in ((each, use) for each in later for use in structure.uses(each)):
+        means = all(isinstance(e, Statistic) and e.measure.is_linear for e in (statistic, use.user))
         if not means or Compactor().coefficients(read_over(later, use.user.integrand)) is None:
             raise SparseGridError(
                 f"'{use.user.name}' uses '{statistic.name}' other than as a term of a mean"
@@ -143,19 +144,18 @@ def _expand_path(
     scenario: Any, nodes: Sequence[Quadrature], compact: bool
 ) -> list[tuple[Any, list[Any]]]:
     """Expand on one path. Return each node's cost and variables, up to the leaf."""
-    outline = read_outline(scenario)
-    (template,), (objective,) = outline.templates, outline.objectives
-    shared, statistics = (
-        outline.first_stage() + [helper for helper, _ in template.helpers],
-        template.statistics,
-    )
+    structure = read_structure(scenario)
+    (template,) = structure.templates
+    (objective,) = structure.objectives
+    shared = structure.first_stage() + [helper.item for helper, _ in template.helpers]
+    statistics = template.statistics
     first_cost = replace_expressions(objective.expr, {id(each): 0 for each in statistics})
-    (expansion,) = expand(outline, [tree_plan(template, iter(nodes))], compact)
+    (expansion,) = expand(structure, [tree_plan(template, iter(nodes))], compact)
     added = expansion.block
     added.one = pyo.Var(bounds=(1, 1), initialize=1)
     # The bodies, since a CVaR over one scenario would report that scenario's loss.
     bodies = {id(each): each.expr for each in statistics}
-    if not outline.is_tree:
+    if not structure.is_tree:
         _separate_stages(added, shared, bodies)
     objective.expr = replace_expressions(objective.expr, bodies)
     constant = generate_standard_repn(objective.expr, compute_values=False).constant

@@ -11,27 +11,26 @@ from typing import Any
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
+from pyomo_sparsegrid.components.location_scale import standardised
+from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
 from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.expansion.expander import unexpanded_copy
-from pyomo_sparsegrid.expansion.plan import Planner
-from pyomo_sparsegrid.modeling.decisions import free_decisions
-from pyomo_sparsegrid.modeling.moving import standardised
-from pyomo_sparsegrid.modeling.open_decisions import variables_in
-from pyomo_sparsegrid.modeling.outline import is_expanded, read_outline, statistic_components
-from pyomo_sparsegrid.modeling.parameters import named_by, undo_on_error
-from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.expressions.statements import Variable, variables_in
+from pyomo_sparsegrid.methods.choice import choose_method
+from pyomo_sparsegrid.methods.options import solve_options
+from pyomo_sparsegrid.methods.problem import new_problem
 from pyomo_sparsegrid.quadrature.distributions.catalogue import Empirical, labelled_items
 from pyomo_sparsegrid.quadrature.distributions.from_scipy import frozen_arguments
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
-from pyomo_sparsegrid.solvers.job import Job
-from pyomo_sparsegrid.solvers.options import solve_options
-from pyomo_sparsegrid.solvers.refinement.block_refiner import grid_of_level
-from pyomo_sparsegrid.solvers.refinement.by_grids import require_smooth
-from pyomo_sparsegrid.solvers.refinement.by_stages import Ladder
-from pyomo_sparsegrid.solvers.refinement.probe import NotSmoothError
-from pyomo_sparsegrid.solvers.strategies.choice import choose_strategy
+from pyomo_sparsegrid.refinement.block_refiner import grid_of_level
+from pyomo_sparsegrid.refinement.by_grids import against_grids
+from pyomo_sparsegrid.refinement.by_stages import Ladder
+from pyomo_sparsegrid.structure.analysis import read_structure
+from pyomo_sparsegrid.structure.decisions import free_decisions
+from pyomo_sparsegrid.structure.parameters import named_by, undo_on_error
+from pyomo_sparsegrid.structure.template import Template
 
 _MOST_LINES = 8
 
@@ -53,7 +52,8 @@ class Description:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        cells, left = [], 'style="text-align: left; vertical-align: top"'
+        cells = []
+        left = 'style="text-align: left; vertical-align: top"'
         for heading, rows in self.sections:
             cells.append(f'<tr><th colspan="2" {left}>{html.escape(heading)}</th></tr>')
             for label, own in rows:
@@ -94,23 +94,24 @@ def describe(model: Any) -> Description:
     """
     with undo_on_error(statistic_components(model)):
         expanded = any(map(is_expanded, statistic_components(model)))
-        options, source = solve_options(), unexpanded_copy(model) if expanded else model
-        outline = read_outline(source, hoist=True, enumerated=options.enumerated)
-        if not outline.templates:
+        options = solve_options()
+        source = unexpanded_copy(model) if expanded else model
+        structure = read_structure(source, options.purpose)
+        if not structure.templates:
             raise SparseGridError(
                 f"'{model.name}' has no statistic. Add an Expectation, or use two_stage."
             )
-        job = Job(outline, options)
-        sections = [("First stage", (("variables", (_grouped(outline.first_stage()),)),))]
-        starts = {each: _start(each) for planner in job.planners for each in planner.stages()}
-        for planner in job.planners:
+        problem = new_problem(structure, options)
+        sections = [("First stage", (("variables", (_grouped(structure.first_stage()),)),))]
+        starts = {each: _start(each) for planner in problem.planners for each in planner.stages()}
+        for planner in problem.planners:
             counts = planner.node_counts({each: size for each, (size, _) in starts.items()})
             sections += [_section(each, *starts[each], counts[each]) for each in planner.stages()]
         fixed = all(how == _ALL for _, how in starts.values())
-        strategy = choose_strategy(
-            job, [starts[each][0] for each in job.planners] if fixed else None
+        method = choose_method(
+            problem, [starts[each][0] for each in problem.planners] if fixed else None
         )
-    return Description((*sections, ("Method", (("solver", (str(strategy),)),))))
+    return Description((*sections, ("Method", (("solver", (str(method),)),))))
 
 
 _ALL = "all outcomes"
@@ -120,19 +121,20 @@ def _start(planner: Planner) -> tuple[int, str]:
     """Return the size of the first round, and how it is chosen."""
     if planner.original.joint is None:
         return 0, "those of the quadrature that you give"
-    spec = GridSpec(planner.joint, 1)
-    if not spec.dimensions and spec.outcomes <= planner.limit:
-        return spec.outcomes, _ALL
+    if planner.enumerated is not None:
+        return len(planner.enumerated), _ALL
     if planner.in_tree:
         rule = Ladder(planner).rule(1)
         return len(
             rule
         ), f"at first, by the {rule.method} rule, since a tree needs positive weights"
+    why = against_grids(planner)
     try:
-        require_smooth(planner)
-        size = len(grid_of_level(planner, 2, apart=True))
-    except (NotSmoothError, SparseGridError) as why:
-        return planner.default_size, f"Sobol points at first, because {str(why).split('. ')[0]}"
+        size = 0 if why else len(grid_of_level(planner, 2, separately=True))
+    except SparseGridError as error:
+        why = str(error).split(". ")[0]
+    if why:
+        return planner.default_size, f"Sobol points at first, because {why}"
     unless = ", or samples if an inequality binds in some scenarios only" * bool(
         len(planner.original.symbolic.sides[0])
     )

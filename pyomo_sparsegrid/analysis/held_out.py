@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_sparsegrid.components.lookup import inside
 from pyomo_sparsegrid.errors import SparseGridError, listed
-from pyomo_sparsegrid.modeling.parameters import names_of
-from pyomo_sparsegrid.modeling.scope import Variable, inside
-from pyomo_sparsegrid.modeling.template import Template
+from pyomo_sparsegrid.expressions.point import LOADED
+from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.catalogue import typical_point
 from pyomo_sparsegrid.quadrature.distributions.marginals import Finite
 from pyomo_sparsegrid.quadrature.labels import is_default, places_of, spelling
 from pyomo_sparsegrid.quadrature.observations import read_observations
 from pyomo_sparsegrid.quadrature.result import equally_likely
-from pyomo_sparsegrid.solvers.scenarios.readout import read_out
+from pyomo_sparsegrid.structure.parameters import names_of
+from pyomo_sparsegrid.structure.template import Template
+from pyomo_sparsegrid.subproblems.readout import read_out
 
 
 def observations(data: Any, stages: Sequence[Template]) -> list[Array]:
@@ -39,7 +41,8 @@ def observations(data: Any, stages: Sequence[Template]) -> list[Array]:
 
 def _constant(template: Template, position: int) -> float | None:
     """Return a parameter's one value, if it has only one."""
-    joint, layout = template.joint, template.scope.layout
+    joint = template.joint
+    layout = template.scope.layout
     sources = [joint.marginals[i] for i in joint.sources[position]] if joint else []
     if not joint or not all(isinstance(m, Finite) and len(m.values) == 1 for m in sources):
         return None
@@ -54,7 +57,8 @@ def _places(
     """Return each parameter's column. A constant needs none."""
     names = []
     for template, i in wanted:
-        parameter, label = template.parameters[i], template.scope.layout.labels[i]
+        parameter = template.parameters[i]
+        label = template.scope.layout.labels[i]
         outer = next(t.block for t in stages if inside(parameter, t.block))
         own = names_of(parameter, template.block)
         names.append(
@@ -103,7 +107,8 @@ def standard_values(
 
     `values` are the earlier stages' variables, by path.
     """
-    scope, table = template.scope, np.hstack([earlier, own])
+    scope = template.scope
+    table = np.hstack([earlier, own])
     for _ in range(
         len(scope.layout.moves)
         if any(scope.move(scope.offset + i)[0].reads for i in scope.layout.moves)
@@ -111,7 +116,9 @@ def standard_values(
     ):
         nodes = equally_likely(table.copy())
         for i in scope.layout.moves:
-            location, scale = read_out(template, scope.move(scope.offset + i), values, nodes).T
+            location, scale = read_out(
+                template, scope.move(scope.offset + i), values, nodes, LOADED
+            ).T
             if ((scale == 0) & (own[:, i] != location)).any():
                 raise SparseGridError(
                     f"The scale of '{template.parameters[i].name}' is zero, so it cannot take the "

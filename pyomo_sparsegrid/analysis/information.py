@@ -9,13 +9,13 @@ import numpy as np
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
-from pyomo_sparsegrid.analysis.solved import Solved
+from pyomo_sparsegrid.analysis.study import Study
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
-from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.modeling.reader import leaves
-from pyomo_sparsegrid.modeling.sums import mean_scenario
+from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.reader import leaves
+from pyomo_sparsegrid.expressions.sums import mean_scenario
+from pyomo_sparsegrid.programs.solution import ModelSolution
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
-from pyomo_sparsegrid.solvers.backends.outcome import Answer
 
 _MOST_ENUMERATED = 4096
 
@@ -43,18 +43,20 @@ def value_of_stochastic_solution(
     >>> round(sg.value_of_stochastic_solution(m), 4)
     3.3333
     """
-    with Solved(model, solver=solver, workers=workers, executor=executor) as solved:
-        solved.outline.require_two_stages("value_of_stochastic_solution")
-        for chance in (each for t in solved.outline.templates for each in t.chances):
+    with Study(model, solver=solver, workers=workers, executor=executor) as study:
+        study.structure.require_two_stages("value_of_stochastic_solution")
+        for each in (
+            s for s in study.statistics if s.measure.has_jumps and study.structure.uses(s)
+        ):
             raise UnsupportedModelError(
-                f"'{chance.statistic.name}' is a Probability, which has no meaning at the mean "
-                "parameters alone. Compare plans with validate()."
+                f"'{each.name}' is a {each.parent_component().label}, which has no meaning at the "
+                "mean parameters alone. Compare plans with validate()."
             )
-        quadratures = [each.quadrature for each in solved.scenarios]
-        nominal = solved.solve([mean_scenario(each) for each in quadratures])
-        _required(nominal.answer, "the model with every parameter at its mean").load(solved.model)
-        loss = solved.sense * (_with_first_stage_fixed(solved, quadratures) - solved.objective)
-        return max(loss * solved.copy.objective.size, 0.0)
+        quadratures = [each.quadrature for each in study.scenarios]
+        nominal = study.solve([mean_scenario(each) for each in quadratures])
+        _required(nominal, "the model with every parameter at its mean").load(study.model)
+        loss = study.sense * (_with_first_stage_fixed(study, quadratures) - study.objective)
+        return max(loss * study.copy.objective.size, 0.0)
 
 
 @with_newsvendor
@@ -87,26 +89,27 @@ def value_of_perfect_information(
     >>> round(sg.value_of_perfect_information(m), 4)
     30.0
     """
-    solved = Solved(model, seed=seed, solver=solver)
-    solved.outline.require_two_stages("value_of_perfect_information")
-    for template in solved.outline.templates:
+    study = Study(model, seed=seed, solver=solver)
+    study.structure.require_two_stages("value_of_perfect_information")
+    for template in study.structure.templates:
         try:
-            solved.outline.objective_coefficients(template, solved.statistics)
-            if template.excesses:
-                raise SparseGridError(f"block '{template.block.name}' has a CVaR")
+            study.structure.objective_coefficients(template, study.statistics)
+            for each in (each for each in template.statistics if each.measure.is_minimum):
+                label = each.parent_component().label
+                raise SparseGridError(f"block '{template.block.name}' has a {label}")
         except SparseGridError as error:
             raise SparseGridError(
                 f"The value of perfect information is not defined, because {error}. It needs an "
                 "objective that is linear in Expectations, and no statistic elsewhere."
             ) from None
-    quadratures = [each.quadrature for each in solved.scenarios]
+    quadratures = [each.quadrature for each in study.scenarios]
     signed = any(each.weights.min() < 0 for each in quadratures)
     if signed or math.prod(map(len, quadratures)) > _MOST_ENUMERATED:
-        quadratures = [planner.sample(size, stream=(2,)) for planner in solved.job.planners]
+        quadratures = [planner.sample(size, stream=(2,)) for planner in study.problem.planners]
         rng = np.random.default_rng(seed)  # Rows of two scrambles of one sequence are correlated.
         cases = list(zip(*(rng.permutation(size) for _ in quadratures), strict=True))
         weights = [1 / size] * size
-        with Solved(model, solver=solver, workers=workers, executor=executor) as fixed:
+        with Study(model, solver=solver, workers=workers, executor=executor) as fixed:
             here_and_now = _with_first_stage_fixed(fixed, quadratures)
     else:
         cases = list(itertools.product(*(range(len(each)) for each in quadratures)))
@@ -114,42 +117,41 @@ def value_of_perfect_information(
             math.prod(q.weights[k] for q, k in zip(quadratures, case, strict=True))
             for case in cases
         ]
-        here_and_now = solved.objective
+        here_and_now = study.objective
     wait_and_see = 0.0
     for case, weight in zip(cases, weights, strict=True):
         alone = [part_of(each, np.array([k])) for each, k in zip(quadratures, case, strict=True)]
-        wait_and_see += weight * _required(solved.solve(alone).answer, "a scenario alone").objective
-    return max(
-        float(solved.sense * (here_and_now - wait_and_see) * solved.copy.objective.size), 0.0
-    )
+        wait_and_see += weight * _required(study.solve(alone), "a scenario alone").objective
+    return max(float(study.sense * (here_and_now - wait_and_see) * study.copy.objective.size), 0.0)
 
 
-def _with_first_stage_fixed(solved: Solved, quadratures: Sequence[Quadrature]) -> float:
+def _with_first_stage_fixed(study: Study, quadratures: Sequence[Quadrature]) -> float:
     """Return the objective. A variable that only carries a statistic's value stays free."""
-    outline, carriers = solved.outline, set[int]()
-    for constraint in list(outline.constraints):
+    structure = study.structure
+    carriers = set[int]()
+    for constraint in list(structure.constraints):
         items = list(leaves(constraint.expr))
         if any(isinstance(item, Statistic) for item in items):
             carriers.update(map(id, items))
-    for template in outline.templates:
+    for template in structure.templates:
         carriers -= set(map(id, template.scope.shared))
-    for variable in outline.first_stage():
+    for variable in structure.first_stage():
         if id(variable) not in carriers and variable.value is not None:
             variable.fix(
                 variable.value if variable.is_continuous() else round(variable.value),
                 skip_validation=True,
             )
-    solved.read_again()
-    answer = solved.solve(quadratures).answer
+    study.read_again()
+    answer = study.solve(quadratures)
     if answer.condition in (
         TerminationCondition.infeasible,
         TerminationCondition.infeasibleOrUnbounded,
     ):
-        return solved.sense * math.inf
+        return study.sense * math.inf
     return _required(answer, "the model with its first stage fixed").objective
 
 
-def _required(answer: Answer, what: str) -> Answer:
+def _required(answer: ModelSolution, what: str) -> ModelSolution:
     if not answer.solved:
         raise SparseGridError(
             f"The solver fails on {what} ({answer.message}). Bound the variables so that it has "

@@ -10,20 +10,21 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.analysis.held_out import standard_values
-from pyomo_sparsegrid.analysis.solved import Solved
+from pyomo_sparsegrid.analysis.study import Study
+from pyomo_sparsegrid.components.statistics import Expectation
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.expansion.plan import Plan, tree_plan
-from pyomo_sparsegrid.modeling.outline import Outline, read_outline
-from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.statistics import Expectation, Variance
-from pyomo_sparsegrid.modeling.template import Template
-from pyomo_sparsegrid.modeling.values import starting_value
+from pyomo_sparsegrid.expressions.point import LOADED, Point, starting_value
+from pyomo_sparsegrid.expressions.statements import Variable
+from pyomo_sparsegrid.methods.extensive_form.program import ExtensiveForm
+from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.programs.all_scenarios import require_entries
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import equally_likely
-from pyomo_sparsegrid.solvers.compile.all_scenarios import require_entries
-from pyomo_sparsegrid.solvers.scenarios.readout import read_out
-from pyomo_sparsegrid.solvers.strategies.extensive_form import ExtensiveForm
-from pyomo_sparsegrid.solvers.strategies.solution import Solution
+from pyomo_sparsegrid.structure.analysis import read_structure
+from pyomo_sparsegrid.structure.structure import Purpose, Structure
+from pyomo_sparsegrid.structure.template import Template
+from pyomo_sparsegrid.subproblems.readout import read_out
 
 _ENTRIES_AT_ONCE = 10_000
 
@@ -34,14 +35,14 @@ class Paths:
     A later statistic's value on a path is its integrand's there.
     """
 
-    def __init__(self, solved: Solved, tables: Sequence[Array], observed: bool) -> None:
+    def __init__(self, study: Study, tables: Sequence[Array], observed: bool) -> None:
         """`tables` has each stage's outcomes: as `observed`, or as a rule would hold them."""
-        self._solved, self._outline = solved, _for_recourse(solved)
-        self.stages = stages = self._outline.stages
-        self._rules = [each.rule for each in solved.scenarios[0].stages()]
+        self._structure = _for_recourse(study)
+        self.stages = stages = self._structure.stages
+        self._rules = [each.rule for each in study.scenarios[0].stages()]
         self._starts = {
             v: float(np.median(own.variables[v.origin]))
-            for t, own in zip(stages, solved.scenarios[0].stages(), strict=True)
+            for t, own in zip(stages, study.scenarios[0].stages(), strict=True)
             for v in t.free
             if v.origin in own.variables
         }
@@ -65,13 +66,17 @@ class Paths:
                 self.values[integral.target] = self.read(template, integral.statistic.integrand)
 
     def read(self, template: Template, expression: Any) -> Array:
-        return read_out(template, [template.scope.read(expression)], self.values, self.nodes)[:, 0]
+        return read_out(
+            template, [template.scope.read(expression)], self.values, self.nodes, LOADED
+        )[:, 0]
 
     def _step(self, depth: int, table: Array) -> None:
-        template, alive = self.stages[depth], np.flatnonzero(self.feasible)
+        template = self.stages[depth]
+        alive = np.flatnonzero(self.feasible)
         _, first, twins = np.unique(table[alive], axis=0, return_index=True, return_inverse=True)
         self.values |= {variable: np.full(len(table), np.nan) for variable in template.free}
-        nodes, entries = 1, sum(len(t.free) + 1 for t in self.stages[: depth + 1])
+        nodes = 1
+        entries = sum(len(t.free) + 1 for t in self.stages[: depth + 1])
         for later, rule in zip(self.stages[depth + 1 :], self._rules[depth + 1 :], strict=True):
             nodes *= len(rule)
             entries += nodes * (len(later.free) + len(later.rows) + 1)
@@ -82,24 +87,25 @@ class Paths:
         while waiting and len(first):
             rows = waiting.pop()
             solution = self._solve(depth, table, rows)
-            if solution.answer.solved:
+            if solution.solved:
                 for variable in template.free:
                     self.values[variable][rows] = solution.variables[variable]
             elif len(rows) > 1:
                 waiting += np.array_split(rows, min(4, len(rows)))
-            elif solution.answer.condition == TerminationCondition.infeasible:
+            elif solution.condition == TerminationCondition.infeasible:
                 self.feasible[rows] = False
             else:
                 raise SparseGridError(
                     f"The solver fails on a fresh path in block '{template.block.name}' "
-                    f"({solution.answer.message}). Check that it is defined and bounded on the "
+                    f"({solution.message}). Check that it is defined and bounded on the "
                     "whole support."
                 )
         for each in (self.feasible, *(self.values[variable] for variable in template.free)):
             each[alive] = each[alive[first]][twins.ravel()]
 
     def _solve(self, depth: int, table: Array, rows: Array) -> Solution:
-        stages, own = self.stages, equally_likely(table[rows])
+        stages = self.stages
+        own = equally_likely(table[rows])
         rules = iter(self._rules[depth + 1 :])
         later = [tree_plan(each, rules, own) for each in stages[depth].later]
         single = equally_likely(np.zeros((1, 1)))
@@ -107,35 +113,37 @@ class Paths:
             nodes = equally_likely(table[rows, : len(stages[i].scope.parameters)])
             later = [Plan(stages[i], nodes, later, single if i else None)]
         past = {t: {v: self.values[v][rows] for v in t.stated.free} for t in stages[:depth]}
-        linear = self._outline.linear
-        form = ExtensiveForm(self._outline, later, self._starts, linear=linear, past=past)
+        linear = self._structure.linear
+        form = ExtensiveForm(
+            self._structure, later, Point(), self._starts, linear=linear, past=past
+        )
         return form.by_highs({}, False) if linear else form.by_ipopt({}, False, len(rows))
 
 
-def _for_recourse(solved: Solved) -> Outline:
+def _for_recourse(study: Study) -> Structure:
     """Fix the working copy's first stage, and let each path minimise its own loss."""
-    outline, model = solved.outline, solved.model
-    for template in outline.stages:
-        if len(outline.templates) > 1 or len(template.later) > 1:
+    structure = study.structure
+    model = study.model
+    for template in structure.stages:
+        if len(structure.templates) > 1 or len(template.later) > 1:
             raise UnsupportedModelError(
                 f"Fresh paths need one block in each stage, and '{model.name}' has several. Put a "
                 "stage's random parts in one block."
             )
         for statistic in template.statistics:
-            for use in outline.uses(statistic):
-                if use.user.ctype is pyo.Constraint or isinstance(
-                    statistic.parent_component(), Variance
-                ):
+            for use in structure.uses(statistic):
+                if use.user.ctype is pyo.Constraint or statistic.measure.ties_scenarios:
                     raise UnsupportedModelError(
                         f"'{use.user.name}' uses '{statistic.name}' in a way that ties paths "
                         "together, so a fresh one has no best decision of its own. With several "
                         "stages, only Expectation and CVaR in the cost can be validated."
                     )
-    if solved.job.solver is not None or outline.externals:
-        outline.require_two_stages("Solving fresh scenarios with another solver")
-    (template,), (objective,) = outline.templates, outline.objectives
-    slopes = [solved.slope(i) for i in range(len(template.statistics))]
-    for variable in outline.first_stage():
+    if study.problem.solver is not None or structure.externals:
+        structure.require_two_stages("Solving fresh scenarios with another solver")
+    (template,) = structure.templates
+    (objective,) = structure.objectives
+    slopes = [study.slope(i) for i in range(len(template.statistics))]
+    for variable in structure.first_stage():
         variable.fix(starting_value(variable), skip_validation=True)
     loss = sum(
         slope * each.integrand
@@ -146,5 +154,6 @@ def _for_recourse(solved: Solved) -> Outline:
     template.block.parent_block().add_component(
         unique_component_name(template.block.parent_block(), "loss"), mean
     )
-    objective.expr, objective.sense = mean, pyo.minimize
-    return replace(read_outline(model, hoist=True), constraints=[])
+    objective.expr = mean
+    objective.sense = pyo.minimize
+    return replace(read_structure(model, Purpose(hoist=True)), constraints=[])

@@ -9,15 +9,16 @@ import pyomo.environ as pyo
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.extras import optional
-from pyomo_sparsegrid.analysis.solved import statistics_of
+from pyomo_sparsegrid.analysis.study import statistics_of
 from pyomo_sparsegrid.analysis.validation import outcome_of, sample_outcome
+from pyomo_sparsegrid.components.lookup import find
+from pyomo_sparsegrid.components.statistic import scenario_set
 from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
-from pyomo_sparsegrid.modeling.components import scenario_set
-from pyomo_sparsegrid.modeling.scope import find
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 
-_BLUE, _ORANGE = "#0072b2", "#d55e00"
+_BLUE = "#0072b2"
+_ORANGE = "#d55e00"
 _MOST_BRANCHES = 300
 
 
@@ -86,11 +87,13 @@ def plot_grid(subject: Any, x: Any = 0, y: Any = 1, *, ax: Any = None) -> Any:
     'day.demand'
     """
     if isinstance(subject, Quadrature):
-        quadrature, names = subject, [f"parameter {i}" for i in range(subject.dimension)]
+        quadrature = subject
+        names = [f"parameter {i}" for i in range(subject.dimension)]
     else:
         scenarios = scenario_set(statistics_of(subject)[0])
         layout = scenarios.layout
-        quadrature, names = scenarios.observed, [each.name for each in layout.parameters]
+        quadrature = scenarios.observed
+        names = [each.name for each in layout.parameters]
         position = {id(each): i for i, each in enumerate(layout.parameters)}
         x, y = (
             c if isinstance(c, int) else position.get(id(find(layout.block, c))) for c in (x, y)
@@ -227,11 +230,9 @@ def plot_outcome(
         color=_BLUE,
         alpha=0.7,
     )
-    mean, (low, high), span = (
-        feasible.mean(),
-        np.quantile(feasible, [0.05, 0.95]),
-        np.ptp(feasible) + reach,
-    )
+    mean = feasible.mean()
+    (low, high) = np.quantile(feasible, [0.05, 0.95])
+    span = np.ptp(feasible) + reach
     ax.axvline(mean, color="black", label=f"mean {_plain(mean, span)}")
     ax.axvline(low, color=_ORANGE, linestyle="--", label=f"5%: {_plain(low, span)}")
     ax.axvline(high, color=_ORANGE, linestyle=":", label=f"95%: {_plain(high, span)}")

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
-from pyomo_sparsegrid.analysis.solved import Solved
+from pyomo_sparsegrid.analysis.study import Study
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number
 from pyomo_sparsegrid.quadrature.result import equally_likely
-from pyomo_sparsegrid.solvers.outcomes import Outcomes
+from pyomo_sparsegrid.refinement.fresh_scenarios import FreshScenarios
 
 
 @with_newsvendor
@@ -43,26 +43,25 @@ def rank_parameters(
     ['day.demand']
     """
     size = counting_number(size, "size", least=2)
-    with Solved(model, seed=seed, solver=solver, workers=workers, executor=executor) as solved:
-        solved.outline.require_two_stages("rank_parameters")
-        effects, variance = {}, 0.0
-        for number, template in enumerate(solved.outline.templates):
-            outcomes = solved.outcomes(number)
-            first, second = (outcomes.sample(size, 3, i).nodes for i in range(2))
+    with Study(model, seed=seed, solver=solver, workers=workers, executor=executor) as study:
+        study.structure.require_two_stages("rank_parameters")
+        effects = {}
+        variance = 0.0
+        for number, template in enumerate(study.structure.templates):
+            fresh = study.fresh(number)
+            first, second = (fresh.sample(size, 3, i).nodes for i in range(2))
             second = np.random.default_rng(seed).permutation(second)
-            costs = _costs(outcomes, first)
+            costs = _costs(fresh, first)
             variance += float(np.nanvar(costs))
             for column, parameter in enumerate(template.parameters):
                 mixed = first.copy()
                 mixed[:, column] = second[:, column]
-                effects[parameter.name] = float(
-                    np.nanmean((_costs(outcomes, mixed) - costs) ** 2) / 2
-                )
+                effects[parameter.name] = float(np.nanmean((_costs(fresh, mixed) - costs) ** 2) / 2)
     ranked = sorted(effects, key=effects.__getitem__, reverse=True)
     return {name: effects[name] / variance if variance else 0.0 for name in ranked}
 
 
-def _costs(outcomes: Outcomes, table: Array) -> Array:
+def _costs(fresh: FreshScenarios, table: Array) -> Array:
     nodes = equally_likely(table)
-    values, feasible = outcomes.solve(nodes)
-    return np.where(feasible, outcomes.read([outcomes.cost], values, nodes)[:, 0], np.nan)
+    values, feasible = fresh.solve(nodes)
+    return np.where(feasible, fresh.read([fresh.cost], values, nodes)[:, 0], np.nan)

@@ -7,9 +7,9 @@ import numpy as np
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.extras import optional
-from pyomo_sparsegrid.analysis.solved import statistics_of
+from pyomo_sparsegrid.analysis.study import statistics_of
+from pyomo_sparsegrid.components.statistic import scenario_set
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.modeling.components import scenario_set
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 
@@ -38,18 +38,18 @@ def scenario_table(subject: Any, **columns: Any) -> Any:
     >>> sg.scenario_table(m)["day.rush"].tolist()
     [0.0, 0.0, 60.0]
     """
-    pandas, scenarios = optional("pandas", "plot"), scenario_set(statistics_of(subject)[0])
+    pandas = optional("pandas", "plot")
+    scenarios = scenario_set(statistics_of(subject)[0])
     if not scenarios.later and scenarios.outer is None:
         table = [("weight", scenarios.quadrature.weights), *_own_columns(scenarios)]
         table += [(name, scenarios.values_of(expr)) for name, expr in columns.items()]
         return _frame(pandas, table).rename_axis("scenario")
     frames: list[Any] = []
-    firsts, depths = (
-        {id(scenarios.outer): -1},
-        {id(scenarios.outer): scenarios.depth + 1},
-    )
+    firsts = {id(scenarios.outer): -1}
+    depths = {id(scenarios.outer): scenarios.depth + 1}
     for stage in scenarios.stages():
-        firsts[id(stage)], depths[id(stage)] = sum(map(len, frames)), depths[id(stage.outer)] + 1
+        firsts[id(stage)] = sum(map(len, frames))
+        depths[id(stage)] = depths[id(stage.outer)] + 1
         parents = firsts[id(stage.outer)] + np.arange(len(stage)) // len(stage.rule) * (
             stage is not scenarios
         )

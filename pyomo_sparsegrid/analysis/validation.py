@@ -13,23 +13,23 @@ from scipy import stats
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.held_out import observations, standard_values
 from pyomo_sparsegrid.analysis.paths import Paths
-from pyomo_sparsegrid.analysis.solved import Solved, statistics_of
+from pyomo_sparsegrid.analysis.study import Study, statistics_of
+from pyomo_sparsegrid.components.lookup import find, inside
 from pyomo_sparsegrid.errors import SparseGridError, listed
-from pyomo_sparsegrid.modeling.directions import read_over
-from pyomo_sparsegrid.modeling.linear_forms import Compactor
-from pyomo_sparsegrid.modeling.outline import Outline
-from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.modeling.reader import leaves
-from pyomo_sparsegrid.modeling.scope import find, inside
-from pyomo_sparsegrid.modeling.statistics import Expectation
-from pyomo_sparsegrid.modeling.values import describe_scenario, undefined_error
+from pyomo_sparsegrid.expressions.linear_forms import Compactor
+from pyomo_sparsegrid.expressions.monotonicity import read_over
+from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.reader import leaves
+from pyomo_sparsegrid.expressions.statements import Values, bound_rows
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number, read_only
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.nodes import require_count, require_room
 from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely
 from pyomo_sparsegrid.quadrature.samplers.sampling import sampled
-from pyomo_sparsegrid.solvers.outcomes import Outcomes
-from pyomo_sparsegrid.solvers.scenarios.readout import ACTIVE, Values, bound_rows
+from pyomo_sparsegrid.refinement.fresh_scenarios import FreshScenarios
+from pyomo_sparsegrid.structure.scope import describe_scenario, undefined_error
+from pyomo_sparsegrid.structure.structure import Structure
+from pyomo_sparsegrid.subproblems.readout import ACTIVE
 
 _REPLICATES = 16
 _GROUPS = 200
@@ -61,7 +61,7 @@ class Validation:
     def __str__(self) -> str:
         partial = ", feasible ones only" if any(self.infeasible.values()) else ""
         partial += ", as a mean cost without the risk measures" * self.mean_cost
-        lines = [f"objective as solved: {self.solved_objective:.8g}"] * math.isfinite(
+        lines = [f"objective as study: {self.solved_objective:.8g}"] * math.isfinite(
             self.solved_objective
         )
         lines += [
@@ -129,28 +129,26 @@ def validate(
     if not 0 < confidence < 1:
         raise SparseGridError(f"confidence is {confidence}. Give a number in (0, 1), like 0.95.")
     options = {"seed": seed, "solver": solver, "workers": workers, "executor": executor}
-    with Solved(model, True, data, **options) as solved:
-        tables = _tables(solved, data, [(each, i) for i in range(_REPLICATES)])
-        trial = (_along_paths if solved.outline.is_tree else _by_blocks)(
-            solved, tables, data is not None
+    with Study(model, True, data, **options) as study:
+        tables = _tables(study, data, [(each, i) for i in range(_REPLICATES)])
+        trial = (_along_paths if study.structure.is_tree else _by_blocks)(
+            study, tables, data is not None
         )
-        return _validation(solved, trial, confidence, independent=data is None)
+        return _validation(study, trial, confidence, independent=data is None)
 
 
-def _tables(solved: Solved, data: Any, samples: Sequence[tuple[int, ...]]) -> list[Array]:
-    """Return each stage's outcomes. Each of `samples` is a size, and then its stream."""
+def _tables(study: Study, data: Any, samples: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Return each stage's fresh. Each of `samples` is a size, and then its stream."""
     if data is not None:
-        return observations(data, solved.outline.stages)
-    planners, size = (
-        [each for p in solved.job.planners for each in p.stages()],
-        sum(s[0] for s in samples),
-    )
+        return observations(data, study.structure.stages)
+    planners = [each for p in study.problem.planners for each in p.stages()]
+    size = sum(s[0] for s in samples)
     for planner in planners:
         require_count(size, planner.limit, "The validation")
         require_room(
             size, len(planner.original.parameters) + len(planner.original.free), "Lower the size."
         )
-    if not solved.outline.is_tree:
+    if not study.structure.is_tree:
         return [
             np.vstack([p.sample(n, (1, *stream)).nodes for n, *stream in samples]) for p in planners
         ]
@@ -170,24 +168,26 @@ class _Trial:
     infeasible: dict[str, float]
 
 
-def _respond(outcomes: Outcomes, table: Array, observed: bool) -> tuple[Values, Array, Quadrature]:
+def _respond(
+    fresh: FreshScenarios, table: Array, observed: bool
+) -> tuple[Values, Array, Quadrature]:
     nodes = equally_likely(
-        standard_values(outcomes.template, table[:, :0], table, {}) if observed else table
+        standard_values(fresh.template, table[:, :0], table, {}) if observed else table
     )
-    return *outcomes.solve(nodes), nodes
+    return *fresh.solve(nodes), nodes
 
 
-def _by_blocks(solved: Solved, tables: Sequence[Array], observed: bool) -> _Trial:
+def _by_blocks(study: Study, tables: Sequence[Array], observed: bool) -> _Trial:
     trial = _Trial([], {}, {})
-    for number, (template, table) in enumerate(zip(solved.outline.templates, tables, strict=True)):
-        outcomes = solved.outcomes(number)
-        response, feasible, nodes = _respond(outcomes, table, observed)
+    for number, (template, table) in enumerate(zip(study.structure.templates, tables, strict=True)):
+        fresh = study.fresh(number)
+        response, feasible, nodes = _respond(fresh, table, observed)
         trial.infeasible[template.block.name] = float(1 - feasible.mean())
-        rows = [*outcomes.own.rows, *bound_rows(outcomes.own, "bounds of ")]
-        for row, broken in outcomes.violations(rows, response, nodes).items():
+        rows = [*fresh.own.rows, *bound_rows(fresh.own.free, "bounds of ")]
+        for row, broken in fresh.violations(rows, response, nodes).items():
             trial.violations[row.name] = float(broken.mean()) + trial.violations.get(row.name, 0)
-        roots = [template.scope.read(each.integrand) for each in template.statistics]
-        values = outcomes.read(roots, response, nodes)
+        roots = [template.loss(each) for each in template.statistics]
+        values = fresh.read(roots, response, nodes)
         for column, k in np.argwhere((~np.isfinite(values) & feasible[:, None]).T)[:1].tolist():
             scenario = describe_scenario(template.scope, nodes, k, roots[column].reads)
             raise undefined_error(template.statistics[column].name, f"fresh {scenario}")
@@ -195,60 +195,60 @@ def _by_blocks(solved: Solved, tables: Sequence[Array], observed: bool) -> _Tria
     return trial
 
 
-def _along_paths(solved: Solved, tables: Sequence[Array], observed: bool) -> _Trial:
-    paths = Paths(solved, tables, observed)
-    values = (paths.read(paths.stages[0], each.integrand) for each in solved.statistics)
+def _along_paths(study: Study, tables: Sequence[Array], observed: bool) -> _Trial:
+    paths = Paths(study, tables, observed)
+    values = (paths.read(paths.stages[0], each.integrand) for each in study.statistics)
     return _Trial([np.where(paths.feasible, each, np.nan) for each in values], {}, paths.infeasible)
 
 
-def _validation(solved: Solved, trial: _Trial, confidence: float, independent: bool) -> Validation:
+def _validation(study: Study, trial: _Trial, confidence: float, independent: bool) -> Validation:
     """Samples that are `independent` are each used alone. Data is left out, a group at a time."""
     size = len(trial.integrands[0])
     count = _REPLICATES if independent else min(size, _GROUPS)
     owners = np.arange(size) * count // size
     groups = [owners >= 0, *((owners == i) == independent for i in range(count))]
-    left_out = _not_along_paths(solved.outline)
+    left_out = _not_along_paths(study.structure)
     mean_cost = bool(left_out)
 
-    pairs = list(zip(solved.statistics, trial.integrands, strict=True))
+    pairs = list(zip(study.statistics, trial.integrands, strict=True))
     columns = np.array(
         [[_summary(None if mean_cost else s, v[group]) for s, v in pairs] for group in groups]
     )
-    unit = solved.copy.objective
-    objective, *others = (unit.original(solved.objective_at(column)) for column in columns)
+    unit = study.copy.objective
+    objective, *others = (unit.original(study.objective_at(column)) for column in columns)
 
     half = math.inf
     if count > 1:
         spread = np.std(others, ddof=1) / math.sqrt(count) * (1 if independent else count - 1)
         half = float(stats.t.ppf((1 + confidence) / 2, count - 1) * spread)
-    triples = zip(solved.statistics, solved.copy.units, columns[0].tolist(), strict=True)
+    triples = zip(study.statistics, study.copy.units, columns[0].tolist(), strict=True)
     statistics = {statistic.name: own.original(value) for statistic, own, value in triples}
     return Validation(
         objective,
         (objective - half, objective + half),
         confidence,
-        unit.original(solved.objective) if solved.copy.solved else math.nan,
+        unit.original(study.objective) if study.copy.solved else math.nan,
         size,
         MappingProxyType(statistics),
-        MappingProxyType(trial.violations | _broken_by_the_plan(solved)),
+        MappingProxyType(trial.violations | _broken_by_the_plan(study)),
         MappingProxyType(trial.infeasible),
         mean_cost,
         left_out,
     )
 
 
-def _not_along_paths(outline: Outline) -> tuple[str, ...]:
+def _not_along_paths(structure: Structure) -> tuple[str, ...]:
     """Name the statistics of a tree whose value is not the mean of their integrand over the paths.
 
     A path shows one outcome of a later statistic, and not its value. Only a mean of a linear
     function of it comes out the same.
     """
     names = []
-    for template in outline.stages if outline.is_tree else ():
+    for template in structure.stages if structure.is_tree else ():
         later = [each for stage in template.later for each in stage.statistics]
-        for statistic in (each for each in template.statistics if outline.uses(each)):
+        for statistic in (each for each in template.statistics if structure.uses(each)):
             integrand = read_over(later, statistic.integrand)
-            is_mean = isinstance(statistic.parent_component(), Expectation)
+            is_mean = statistic.measure.is_linear
             if (
                 not is_mean and (integrand.reads or template.scope.outer is not None)
             ) or Compactor().coefficients(integrand) is None:
@@ -256,10 +256,10 @@ def _not_along_paths(outline: Outline) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _broken_by_the_plan(solved: Solved) -> dict[str, float]:
+def _broken_by_the_plan(study: Study) -> dict[str, float]:
     """A plan from elsewhere may break the first stage's own constraints."""
     broken = {}
-    for each in () if solved.copy.solved else solved.outline.constraints:
+    for each in () if study.copy.solved else study.structure.constraints:
         if not any(isinstance(item, Statistic) for item in leaves(each.expr)):
             body = pyo.value(each.body)
             if min(each.lslack(), each.uslack()) < -ACTIVE * max(1, abs(body)):
@@ -271,9 +271,7 @@ def _summary(statistic: Any, values: Array) -> float:
     values = values[~np.isnan(values)]
     if not len(values) or statistic is None:
         return float(values.mean()) if len(values) else np.nan
-    return float(
-        statistic.parent_component()._reduce(values, np.full(len(values), 1 / len(values)))
-    )
+    return float(statistic.value_on(values, np.full(len(values), 1 / len(values))))
 
 
 def outcome_of(subject: Any, expr: Any) -> tuple[Any, Any]:
@@ -325,13 +323,13 @@ def sample_outcome(
     """
     statistic, expr = outcome_of(subject, expr)
     options = {"seed": seed, "solver": solver, "workers": workers, "executor": executor}
-    with Solved(statistic.model(), True, data, **options) as solved:
-        block, expr = map(solved.copy.translate, (statistic.parent_component().block, expr))
+    with Study(statistic.model(), True, data, **options) as study:
+        block, expr = map(study.copy.translate, (statistic.parent_component().block, expr))
 
-        number = [each.block is block for each in solved.outline.stages].index(True)
+        number = [each.block is block for each in study.structure.stages].index(True)
         samples = [(counting_number(size, "size"),)]
-        if solved.outline.is_tree:
-            paths = Paths(solved, _tables(solved, data, samples), data is not None)
+        if study.structure.is_tree:
+            paths = Paths(study, _tables(study, data, samples), data is not None)
             owners = (
                 i
                 for i, t in enumerate(paths.stages)
@@ -340,17 +338,15 @@ def sample_outcome(
                     for each in leaves(expr)
                 )
             )
-            values, feasible = (
-                paths.read(paths.stages[max([number, *owners])], expr),
-                paths.feasible,
-            )
+            values = paths.read(paths.stages[max([number, *owners])], expr)
+            feasible = paths.feasible
         else:
-            outcomes = solved.outcomes(number)
+            fresh = study.fresh(number)
             table = (
-                outcomes.sample(*samples[0]).nodes
+                fresh.sample(*samples[0]).nodes
                 if data is None
-                else observations(data, [outcomes.template])[0]
+                else observations(data, [fresh.template])[0]
             )
-            response, feasible, nodes = _respond(outcomes, table, data is not None)
-            (values,) = outcomes.read([outcomes.template.scope.read(expr)], response, nodes).T
+            response, feasible, nodes = _respond(fresh, table, data is not None)
+            (values,) = fresh.read([fresh.template.scope.read(expr)], response, nodes).T
     return read_only(np.where(feasible, values, np.nan))

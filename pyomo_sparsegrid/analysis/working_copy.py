@@ -2,30 +2,31 @@
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
+from pyomo_sparsegrid.components.statistic import scenario_set
+from pyomo_sparsegrid.direct.original_units import price_units
 from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.expansion.expander import unexpanded_copy
-from pyomo_sparsegrid.expansion.plan import ordinary_nodes
-from pyomo_sparsegrid.modeling.components import scenario_set
-from pyomo_sparsegrid.modeling.outline import Outline, read_outline
-from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
-from pyomo_sparsegrid.modeling.template import Template
-from pyomo_sparsegrid.solvers.options import SolveOptions
-from pyomo_sparsegrid.solvers.original_units import price_units
-from pyomo_sparsegrid.structure.parts import parts_of
-from pyomo_sparsegrid.structure.restatement import (
+from pyomo_sparsegrid.expansion.planner import ordinary_nodes
+from pyomo_sparsegrid.methods.options import SolveOptions
+from pyomo_sparsegrid.scaling.parts import parts_of
+from pyomo_sparsegrid.scaling.restatement import (
     Restatement,
     Unit,
     as_written,
     is_well_scaled,
     restated,
 )
-from pyomo_sparsegrid.structure.scales import NOISE, Seen, find_scales
+from pyomo_sparsegrid.scaling.scales import NOISE, Seen, find_scales
+from pyomo_sparsegrid.structure.analysis import read_structure
+from pyomo_sparsegrid.structure.scenarios import ScenarioSet
+from pyomo_sparsegrid.structure.structure import Structure
+from pyomo_sparsegrid.structure.template import Template
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class WorkingCopy:
     `translate` turns a component or an expression of the user's into the copy's, of equal value.
     """
 
-    outline: Outline
+    structure: Structure
     objective: Unit
     units: Sequence[Unit]
     solved: bool
@@ -47,21 +48,24 @@ def working_copy(model: Any, options: SolveOptions, any_plan: bool) -> WorkingCo
     if not hasattr(model, "component_objects"):
         raise SparseGridError(f"Expected a solved Pyomo model, not {type(model).__name__}.")
     memo: dict[Any, Any] = {}
-    outline = read_outline(unexpanded_copy(model, memo))
-    if not outline.templates or len(outline.objectives) != 1:
+    purpose = replace(options.purpose, hoist=False, takes_binaries=False)
+    structure = read_structure(unexpanded_copy(model, memo), purpose)
+    if not structure.templates or len(structure.objectives) != 1:
         raise SparseGridError(f"'{model.name}' needs a statistic, and one active objective.")
-    solved = not any_plan or all(_holds_its_solution(each) for each in outline.templates)
-    sets = [scenario_set(each.components[0]) for each in outline.templates] if solved else []
+    solved = not any_plan or all(_holds_its_solution(each) for each in structure.templates)
+    sets = [scenario_set(each.components[0]) for each in structure.templates] if solved else []
     if not solved:
-        _fix_plan(outline)
-        outline = read_outline(outline.model)
-    restatement = _restated(outline, options, sets)
-    units = [restatement.unit(s) for template in outline.templates for s in template.statistics]
-    if restatement.model is not outline.model:
-        own = read_outline(restatement.model)
-        for template, twin, scenarios in zip(outline.templates, own.templates, sets, strict=False):
+        _fix_plan(structure)
+        structure = read_structure(structure.model, purpose)
+    restatement = _restated(structure, options, sets)
+    units = [restatement.unit(s) for template in structure.templates for s in template.statistics]
+    if restatement.model is not structure.model:
+        own = read_structure(restatement.model, purpose)
+        for template, twin, scenarios in zip(
+            structure.templates, own.templates, sets, strict=False
+        ):
             _in_new_units(scenarios, template, twin, restatement).attach()
-        outline = own
+        structure = own
 
     def translate(item: Any) -> Any:
         item = deepcopy(item, memo)
@@ -70,7 +74,7 @@ def working_copy(model: Any, options: SolveOptions, any_plan: bool) -> WorkingCo
         item = deepcopy(item, restatement.twins)  # type: ignore[arg-type]
         return restatement.rewrite(item) if hasattr(item, "is_expression_type") else item
 
-    return WorkingCopy(outline, restatement.objective, units, solved, translate)
+    return WorkingCopy(structure, restatement.objective, units, solved, translate)
 
 
 def _holds_its_solution(template: Template) -> bool:
@@ -80,16 +84,16 @@ def _holds_its_solution(template: Template) -> bool:
     return all(np.isfinite(values).all() for values in scenarios.variables.values())
 
 
-def _fix_plan(outline: Outline) -> None:
-    variables = outline.first_stage()
+def _fix_plan(structure: Structure) -> None:
+    variables = structure.first_stage()
     if missing := [f"'{each.name}'" for each in variables if each.value is None]:
         raise SparseGridError(
-            f"'{outline.model.name}' has no solution loaded, and {listed(missing)} has no value. "
+            f"'{structure.model.name}' has no solution loaded, and {listed(missing)} has no value. "
             "Solve it first, with SolverFactory('sparsegrid'), or give the first stage values."
         )
     if variables and all(map(_is_as_declared, variables)):
         raise SparseGridError(
-            f"'{outline.model.name}' is not solved, and its first stage has only its initial "
+            f"'{structure.model.name}' is not solved, and its first stage has only its initial "
             "values. Solve it with SolverFactory('sparsegrid') or, if they are the plan, fix them."
         )
     for each in variables:
@@ -104,18 +108,21 @@ def _is_as_declared(variable: Any) -> bool:
     return bool(variable.value == initialiser(None, None))
 
 
-def _restated(outline: Outline, options: SolveOptions, sets: Sequence[ScenarioSet]) -> Restatement:
-    parts, stages = parts_of(outline), [each for top in sets for each in top.stages()]
-    nodes = ordinary_nodes(outline, options, [each.rule for each in stages])
-    scales = find_scales(parts, nodes, outline.linear, Seen())
-    if is_well_scaled(outline, scales):
-        return as_written(outline.model)
-    sizes = [(v, abs(v.value or 0.0)) for v in outline.first_stage()]
+def _restated(
+    structure: Structure, options: SolveOptions, sets: Sequence[ScenarioSet]
+) -> Restatement:
+    parts = parts_of(structure)
+    stages = [each for top in sets for each in top.stages()]
+    nodes = ordinary_nodes(structure, options, [each.rule for each in stages])
+    scales = find_scales(parts, nodes, structure.linear, Seen())
+    if is_well_scaled(structure, scales):
+        return as_written(structure.model)
+    sizes = [(v, abs(v.value or 0.0)) for v in structure.first_stage()]
     sizes += [
         (v, np.mean(np.abs(values))) for each in stages for v, values in each.variables.items()
     ]
     seen = Seen(sizes={id(v): size for v, size in sizes if size > NOISE * scales.of(v)})
-    return restated(outline, parts, find_scales(parts, nodes, outline.linear, seen), False, {})
+    return restated(structure, parts, find_scales(parts, nodes, structure.linear, seen), False, {})
 
 
 def _in_new_units(
@@ -127,11 +134,18 @@ def _in_new_units(
     )
     stages = zip(scenarios.later, template.later, twin.later, strict=True)
     later = [_in_new_units(*each, restatement) for each in stages]
-    prices, units = scenarios.prices, price_units(template, restatement)
+    prices = scenarios.prices
+    units = price_units(template, restatement)
     if prices is not None:
         prices = np.divide(prices, units).tolist() if len(prices) == len(units) else None
     reported = ComponentMap((restatement.twin(s), pair) for s, pair in scenarios.reported.items())
     rules = scenarios.quadrature, scenarios.rule
     return ScenarioSet(
-        twin.scope.layout, *rules, variables, later, prices=prices, reported=reported
+        twin.scope.layout,
+        *rules,
+        variables,
+        later,
+        prices=prices,
+        reported=reported,
+        own_losses=twin.own_losses,
     )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from pyomo_sparsegrid.solvers.strategies.solution import Solution
+from pyomo_sparsegrid.methods.solution import Solution
 
 
 class Kind(Enum):

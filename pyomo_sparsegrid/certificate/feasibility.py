@@ -1,4 +1,4 @@
-"""Evaluate the user's own expressions at an answer, which is loaded in the model.
+"""Evaluate the user's own expressions at a solution, in the user's units.
 
 Nothing here comes from a method: not its units, its compiled functions, or its helper variables.
 Each row is judged against the size of its own terms.
@@ -10,17 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sparsegrid.modeling.components import scenario_set
-from pyomo_sparsegrid.modeling.graph import Node
-from pyomo_sparsegrid.modeling.linear_forms import Compactor
-from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.modeling.scenarios import ScenarioSet
-from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.values import describe_scenario, scenario_arrays, starting_value
+from pyomo_sparsegrid.expressions.graph import Node
+from pyomo_sparsegrid.expressions.linear_forms import Compactor
+from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.expressions.statements import Variable
+from pyomo_sparsegrid.expressions.values import scenario_arrays
+from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature
-from pyomo_sparsegrid.structure.parts import Part
-from pyomo_sparsegrid.structure.scales import Scales
+from pyomo_sparsegrid.scaling.parts import Part
+from pyomo_sparsegrid.scaling.scales import Scales
+from pyomo_sparsegrid.structure.scenarios import ScenarioSet
+from pyomo_sparsegrid.structure.scope import describe_scenario
 
 TOLERANCE = 1e-6  # Of a row's terms. Solvers keep a row of size one to 1e-7 or better.
 # Where all of a row's terms are zero but for a solver's noise, its usual size has to serve.
@@ -43,16 +45,21 @@ class Reading:
     terms: Mapping[int, float]
 
 
-def read_answer(parts: Sequence[Part], scales: Scales, tolerance: float = TOLERANCE) -> Reading:
+def read_solution(
+    parts: Sequence[Part], scales: Scales, solution: Solution, tolerance: float = TOLERANCE
+) -> Reading:
+    point = solution.point
+    sets = [None, *(each for top in solution.scenario_sets(point) for each in top.stages())]
     terms: dict[int, float] = {}
     summaries: dict[int, Array] = {}
     breaches: list[tuple[float, str]] = []
     with np.errstate(all="ignore"):
-        for part in reversed(parts):  # A statistic's size is needed by the stage before it.
-            stage = _Stage(part, scales, terms, summaries)
+        # A statistic's size is needed by the stage before it.
+        for part, scenarios in reversed(list(zip(parts, sets, strict=True))):
+            stage = _Stage(part, scenarios, solution, scales, terms, summaries)
             terms |= stage.terms
             breaches += stage.breaches(tolerance)
-        breaches += _first_stage_breaches(parts, scales, tolerance)
+        breaches += _first_stage_breaches(parts, point, scales, tolerance)
     return Reading(stage.objective, max(breaches)[1] if breaches else None, terms)
 
 
@@ -65,16 +72,20 @@ class _Stage:
     def __init__(
         self,
         part: Part,
+        scenarios: ScenarioSet | None,
+        solution: Solution,
         scales: Scales,
         later_terms: Mapping[int, float],
         summaries: dict[int, Array],
     ) -> None:
-        self._part, self._symbolic, self._summaries = part, part.symbolic, summaries
-        self._scenarios: ScenarioSet | None = None
-        self._nodes = _NO_SCENARIO
+        self._part = part
+        self._symbolic = part.symbolic
+        self._summaries = summaries
+        self._scenarios = scenarios
+        self._point = solution.point
+        self._reported = solution.reported
+        self._nodes = _NO_SCENARIO if scenarios is None else scenarios.quadrature
         if part.template is not None:
-            self._scenarios = scenario_set(part.template.components[0])
-            self._nodes = self._scenarios.quadrature
             for statistic in part.template.statistics:
                 summaries[id(statistic)] = self._summary(statistic)
         self._unknowns = [
@@ -93,11 +104,12 @@ class _Stage:
         self._measure(values, counts / _SAMPLED, later_terms)
 
     def _summary(self, statistic: Any) -> Array:
-        template, scenarios = self._part.template, self._scenarios
+        template = self._part.template
+        scenarios = self._scenarios
         assert template is not None and scenarios is not None
         if statistic in scenarios.reported:
-            return np.array([statistic.summarise()])
-        integrand = Compactor().compact(template.scope.read(statistic.integrand))
+            return np.array([scenarios.summary(statistic)])
+        integrand = Compactor().compact(template.loss(statistic))
         return scenarios.by_node(statistic, self._arrays([integrand])[0])
 
     def _values_of(self, item: Any) -> Array:
@@ -107,10 +119,12 @@ class _Stage:
             own = found is not None and len(found) == len(self._nodes)
             return np.asarray(found) if own else self._scenarios.variable_values(item.origin)
         if not isinstance(item, Statistic):
-            value = starting_value(item)
+            value = self._point.of(item)
         else:
             value = (
-                self._summaries[id(item)][0] if id(item) in self._summaries else item.summarise()
+                self._summaries[id(item)][0]
+                if id(item) in self._summaries
+                else self._point.of(item)
             )
         return np.broadcast_to(np.float64(value), len(self._nodes))
 
@@ -118,7 +132,7 @@ class _Stage:
         def local(variable: Variable) -> Any:
             return variable.start if variable.fixed else self._values_of(variable)[rows]
 
-        return scenario_arrays(nodes, self._nodes, rows, local)
+        return scenario_arrays(nodes, self._nodes, rows, local, self._point)
 
     def _tape_values(self, rows: Any, shift: Array | float = 0.0) -> Array:
         count = len(self._nodes.weights[rows])
@@ -128,8 +142,10 @@ class _Stage:
 
     def _measure(self, values: Array, shares: Array, later_terms: Mapping[int, float]) -> None:
         """Find the usual size of each row and output, with and without its constant terms."""
-        symbolic, unknowns = self._symbolic, self._part.unknowns
-        slots, tape = symbolic.slots, symbolic.tape
+        symbolic = self._symbolic
+        unknowns = self._part.unknowns
+        slots = symbolic.slots
+        tape = symbolic.tape
         moving = tape.degrees(np.arange(tape.width) < len(unknowns)) > 0
         fixed = np.nan_to_num(tape.magnitudes(values, without=moving)) @ shares
         whole = self._magnitudes(values, later_terms) @ shares
@@ -143,7 +159,7 @@ class _Stage:
         varying = np.nan_to_num(whole - fixed, posinf=0)
         self.terms: dict[int, float] = {}
         for owner, slot in zip(self._part.owners, slots.outputs, strict=True):
-            linear = not isinstance(owner, Statistic) or owner.parent_component()._power == 1
+            linear = not isinstance(owner, Statistic) or owner.measure.power == 1
             size = self._plain_size(owner) if isinstance(owner, Statistic) else 0.0
             # The sample can miss a rare cost, which the statistic's own value then shows.
             self.terms[id(owner)] = max(varying[slot], size - 2 * fixed[slot]) if linear else size
@@ -151,7 +167,7 @@ class _Stage:
 
     def _plain_size(self, statistic: Any) -> float:
         assert self._scenarios is not None
-        if not statistic.parent_component()._power:
+        if not statistic.measure.power:
             return 1.0
         outer = _NO_SCENARIO if self._scenarios.outer is None else self._scenarios.outer.quadrature
         return float(outer.weights @ abs(self._summaries[id(statistic)]))
@@ -168,7 +184,8 @@ class _Stage:
 
     def _limits(self, values: Array) -> tuple[Array, Array]:
         slots = self._symbolic.slots
-        lower, upper = np.append(slots.lower, slots.floor), np.append(slots.upper, slots.ceiling)
+        lower = np.append(slots.lower, slots.floor)
+        upper = np.append(slots.upper, slots.ceiling)
         return values[lower], values[upper]
 
     def _excesses(self, values: Array) -> Array:
@@ -202,19 +219,18 @@ class _Stage:
 
     def _sampling_errors(self) -> list[Array]:
         """A probability comes from samples, so a row may be off by several times their error."""
-        errors = [
-            getattr(each, "error", None)
-            if isinstance(each, Statistic) and self._scenarios is None
-            else None
-            for each in self._part.unknowns
-        ]
-        if all(each is None for each in errors):
+        unknowns = self._part.unknowns
+        if self._scenarios is not None or not any(each in self._reported for each in unknowns):
             return []
-        shift = np.array([0 if each is None else 3 * each + TOLERANCE for each in errors])[:, None]
+        errors = [
+            3 * self._reported[e][1] + TOLERANCE if e in self._reported else 0 for e in unknowns
+        ]
+        shift = np.array(errors)[:, None]
         return [share * shift for share in (-1, -0.5, 0.5, 1)]
 
     def _described(self, i: int, k: int, excess: float) -> str:
-        rows, free = self._symbolic.rows, self._symbolic.free
+        rows = self._symbolic.rows
+        free = self._symbolic.free
         what = f"'{rows[i].name}'" if i < len(rows) else f"a bound of '{free[i - len(rows)].name}'"
         text = (
             f"breaks {what} by {excess:.3g}" if np.isfinite(excess) else f"leaves {what} undefined"
@@ -225,12 +241,13 @@ class _Stage:
 
 
 def _first_stage_breaches(
-    parts: Sequence[Part], scales: Scales, tolerance: float
+    parts: Sequence[Part], point: Point, scales: Scales, tolerance: float
 ) -> Iterator[tuple[float, str]]:
     """Yield the bounds that first-stage variables break. Those of the others are on a tape."""
     shared = {id(each): each for part in parts for each in part.symbolic.decided}
     for item in (each for each in shared.values() if not isinstance(each, Variable | Statistic)):
-        value, (lower, upper) = starting_value(item), item.bounds
+        value = point.of(item)
+        (lower, upper) = item.bounds
         excess = max(0 if lower is None else lower - value, 0 if upper is None else value - upper)
 
         share = excess / max(abs(value), _NOISE * scales.of(item))

@@ -10,28 +10,28 @@ import numpy as np
 
 from pyomo_sparsegrid.certificate.faults import Fault, Kind
 from pyomo_sparsegrid.expansion.plan import Plan
-from pyomo_sparsegrid.modeling.placeholder import Statistic
+from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.methods.problem import Problem
+from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.job import Job
-from pyomo_sparsegrid.solvers.scenarios.continuation import Root, doubtful, followed
-from pyomo_sparsegrid.solvers.scenarios.newton import PATIENT
-from pyomo_sparsegrid.solvers.scenarios.readout import ACTIVE
-from pyomo_sparsegrid.solvers.scenarios.second_stage import SecondStage
-from pyomo_sparsegrid.solvers.strategies.solution import Solution
+from pyomo_sparsegrid.subproblems.newton.continuation import Root, doubtful, followed
+from pyomo_sparsegrid.subproblems.newton.iteration import PATIENT
+from pyomo_sparsegrid.subproblems.readout import ACTIVE
+from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 
 _MOST_SCREENED = 1024  # Scenarios: those farthest from the central one's states.
 _MOST_FOLLOWED = 8
 _APART = 1e-3  # Two solutions that differ by this share are two roots.
 
 
-def check_roots(job: Job, solution: Solution, start: Mapping[int, float]) -> Fault | None:
-    """`solution` is loaded. `start` has the first stage's initial values, by id."""
-    for planner, plan in zip(job.planners, solution.plans, strict=True):
+def check_roots(problem: Problem, solution: Solution, start: Mapping[int, float]) -> Fault | None:
+    """`start` has the first stage's initial values, by id."""
+    for planner, plan in zip(problem.planners, solution.plans, strict=True):
         template = planner.original
         states = template.stated.free and not (planner.decisions or template.later)
-        if states and job.has_engine(planner) and not template.stated.symbolic.linear_rows:
+        if states and problem.has_engine(planner) and not template.stated.symbolic.linear_rows:
             with np.errstate(all="ignore"):
-                name = _stray_state(job.state_stage(planner), plan, solution, start)
+                name = _stray_state(problem.state_subproblem(planner), plan, solution, start)
             if name is not None:
                 message = (
                     f"has '{name}' on another root than its initial value leads to. Bound it so "
@@ -42,16 +42,17 @@ def check_roots(job: Job, solution: Solution, start: Mapping[int, float]) -> Fau
 
 
 def _stray_state(
-    stage: SecondStage, plan: Plan, solution: Solution, start: Mapping[int, float]
+    stage: Subproblem, plan: Plan, solution: Solution, start: Mapping[int, float]
 ) -> str | None:
-    free, engine = stage.symbolic.free, stage.newton
+    free = stage.symbolic.free
+    engine = stage.newton
     states = np.column_stack([solution.variables[each] for each in free])
     stride = 1 + len(states) // _MOST_SCREENED
     middle = np.median(states[::stride], axis=0)
     distances = np.abs(states - middle) @ (1 / (abs(states[::stride]).mean(axis=0) + ACTIVE))
     rows = np.argsort(-distances)[:_MOST_SCREENED]
     stage.start_from(stage.by_variable(states[distances.argmin()]))
-    request = stage.request(None)
+    request = stage.request(solution.point, None)
     centre = Root(request.start[None], request.known(request.origin[None]))
     answer = Root(states[rows], request.known(stage.table(plan.quadrature, rows)))
     if (origin := _initial_root(stage, centre, start)) is not None and len(
@@ -69,7 +70,7 @@ def _stray_state(
     return free[int(differs.any(axis=0).argmax())].name if differs.any() else None
 
 
-def _initial_root(stage: SecondStage, centre: Root, start: Mapping[int, float]) -> Root | None:
+def _initial_root(stage: Subproblem, centre: Root, start: Mapping[int, float]) -> Root | None:
     """Return the root that the initial values lead to, unless the user gave none."""
     symbolic = stage.symbolic
     if all(each.start is None for each in symbolic.free):
@@ -83,11 +84,11 @@ def _initial_root(stage: SecondStage, centre: Root, start: Mapping[int, float]) 
     return Root(root, known) if counts[0] else None
 
 
-def _allowed(stage: SecondStage, roots: Root) -> Array:
+def _allowed(stage: Subproblem, roots: Root) -> Array:
     """A root that breaks a bound or an inequality is not the one that is meant."""
     return np.asarray((stage.newton.margins(*roots) >= -ACTIVE).all(axis=1))
 
 
-def _differences(stage: SecondStage, found: Root, roots: Array) -> Array:
+def _differences(stage: Subproblem, found: Root, roots: Array) -> Array:
     apart = abs(found.unknowns - roots) > _APART * (abs(found.unknowns) + abs(roots)) + ACTIVE
     return np.asarray(apart & _allowed(stage, Root(roots, found.known))[:, None])

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.backends.embedded_ipopt import solve_program
+from pyomo_sparsegrid.backends.hard_stop import within
+from pyomo_sparsegrid.methods.solution import Witness
+from pyomo_sparsegrid.programs.program import ALWAYS_SPARSE, Program, pattern_of
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.solvers.backends.embedded_ipopt import solve_program
-from pyomo_sparsegrid.solvers.backends.hard_stop import within
-from pyomo_sparsegrid.solvers.compile.program import Program, structure
-from pyomo_sparsegrid.solvers.deadline import Deadline
-from pyomo_sparsegrid.solvers.strategies.solution import Witness
 
 # A constraint holds the point firmly if its multiplier is this many times its slack. One that
 # does not is left out, so the test errs towards doubt.
@@ -45,8 +45,10 @@ class Conditions:
 
     @classmethod
     def at(cls, witness: Witness) -> "Conditions":
-        program, z = witness.program, witness.outcome.z
-        dense, sizes = program.is_small, np.maximum(abs(z), 1)
+        program = witness.program
+        z = witness.outcome.z
+        dense = program.is_small
+        sizes = np.maximum(abs(z), 1)
         values = np.append(program.values(z)[1:], z)
         lower = np.append(program.row_lower[1:], program.lower)
         upper = np.append(program.row_upper[1:], program.upper)
@@ -65,7 +67,8 @@ class Conditions:
 
     def possible_gain(self) -> float:
         """Return what moving one variable, or closing the slacks that have a price, might gain."""
-        pull, curvature = abs(self.gradient), self.hessian.diagonal()
+        pull = abs(self.gradient)
+        curvature = self.hessian.diagonal()
         reach = np.where(curvature > 0, pull / np.where(curvature > 0, 2 * curvature, 1), 1)
         priced = self.multipliers != 0
         gaps = abs(self.multipliers[priced]) @ self.slacks[priced]
@@ -146,10 +149,11 @@ def _is_positive(hessian: Array, normals: Array) -> bool:
 class _Bowl:
     """The objective ``z @ hessian @ z / 2``, as a layer of a `Program`."""
 
-    size = 10**9  # So that it is never taken for a small one.
+    size = ALWAYS_SPARSE
 
     def __init__(self, hessian: sparse.csr_array, height: int) -> None:
-        self._hessian, self._top = hessian, sparse.eye_array(height, 1, format="csr")
+        self._hessian = hessian
+        self._top = sparse.eye_array(height, 1, format="csr")
 
     def values(self, z: Array) -> Array:
         return np.asarray(self._top @ [z @ self._hessian @ z / 2])
@@ -162,17 +166,19 @@ class _Bowl:
 
     def patterns(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         everywhere = sparse.csr_array(np.ones((1, self._hessian.shape[0])))
-        return self._top @ everywhere, structure(self._hessian)
+        return self._top @ everywhere, pattern_of(self._hessian)
 
 
 def _has_a_minimum(
     hessian: sparse.csr_array, normals: sparse.csr_array, deadline: Deadline
 ) -> bool:
     """Ipopt's factorisation counts negative eigenvalues. If there is none, one step solves this."""
-    (height, width), free = normals.shape, np.full(hessian.shape[0], np.inf)
+    (height, width) = normals.shape
+    free = np.full(hessian.shape[0], np.inf)
     start = np.random.default_rng(0).normal(size=width)
     linear = sparse.vstack([sparse.csr_array((1, width)), normals], format="csr")
-    ends, numbers = np.append(np.inf, np.zeros(height)), np.arange(height + 1)
+    ends = np.append(np.inf, np.zeros(height))
+    numbers = np.arange(height + 1)
     program = Program(
         *(-free, free, start, -ends, ends, np.zeros(height + 1), linear),
         layers=[_Bowl(hessian, height + 1)],

@@ -6,19 +6,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from pyomo.opt import TerminationCondition
 
+from pyomo_sparsegrid.backends.deadline import OutOfTimeError
+from pyomo_sparsegrid.certificate.diagnosis import diagnosed
 from pyomo_sparsegrid.certificate.failures import VERDICTS, confirmed
 from pyomo_sparsegrid.certificate.faults import Fault, Kind
-from pyomo_sparsegrid.certificate.feasibility import TOLERANCE, Reading, read_answer
+from pyomo_sparsegrid.certificate.feasibility import TOLERANCE, Reading, read_solution
 from pyomo_sparsegrid.certificate.minimum import check_minimum
 from pyomo_sparsegrid.certificate.roots import check_roots
-from pyomo_sparsegrid.modeling.outline import Outline
-from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
-from pyomo_sparsegrid.solvers.job import Job
-from pyomo_sparsegrid.solvers.strategies.choice import Route
-from pyomo_sparsegrid.solvers.strategies.solution import Solution
-from pyomo_sparsegrid.structure.parts import Part
-from pyomo_sparsegrid.structure.restatement import FAR, Restatement
-from pyomo_sparsegrid.structure.scales import Scales
+from pyomo_sparsegrid.methods.method import Method
+from pyomo_sparsegrid.methods.problem import Problem
+from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.scaling.parts import Part
+from pyomo_sparsegrid.scaling.restatement import FAR, Restatement
+from pyomo_sparsegrid.scaling.scales import Scales
+from pyomo_sparsegrid.structure.structure import Structure
 
 # An objective whose terms are below this, in the solver's units, has lost too many digits.
 LEAST_OBJECTIVE = 2.0**-10
@@ -26,10 +27,10 @@ _LEEWAY = 100  # Over a tolerance of the user's, which is absolute, in a row of 
 
 
 @dataclass(frozen=True)
-class Problem:
+class Statement:
     """The user's model, and the restatement that was solved. `start` is that one's first stage."""
 
-    outline: Outline
+    structure: Structure
     parts: Sequence[Part]
     scales: Scales
     restatement: Restatement
@@ -54,36 +55,38 @@ class Verdict:
         return bool(self.condition == TerminationCondition.optimal)
 
 
-def judge_failure(job: Job, route: Route, solution: Solution) -> Verdict:
+def judge_failure(problem: Problem, solution: Solution) -> Verdict:
     """Judge a solve that ended without a point."""
-    if solution.answer.condition in VERDICTS:
+    if solution.condition in VERDICTS:
         try:
-            found = confirmed(job, solution)
+            found = confirmed(problem, solution)
             if isinstance(found, Fault):
                 return Verdict(TerminationCondition.other, found.message, fault=found)
-            solution = route.explained(found)
+            solution = diagnosed(problem, found)
         except OutOfTimeError:
             return _out_of_time(feasible=False)
-    return Verdict(solution.answer.condition, solution.answer.message)
+    return Verdict(solution.condition, solution.message)
 
 
-def judge_point(problem: Problem, job: Job, route: Route, solution: Solution) -> Verdict:
-    """Judge a point that is loaded: in the user's model, and in the restated one."""
-    answer, tolerance = solution.answer, max(TOLERANCE, _LEEWAY * job.own_tolerance)
-    reading = read_answer(problem.parts, problem.scales, tolerance)
+def judge_point(
+    statement: Statement, problem: Problem, method: Method, solution: Solution, original: Solution
+) -> Verdict:
+    """Judge `solution` in the restated model, and as the `original` in the user's."""
+    tolerance = max(TOLERANCE, _LEEWAY * problem.own_tolerance)
+    reading = read_solution(statement.parts, statement.scales, original, tolerance)
     try:
-        fault = _broken(problem, job, solution, reading, tolerance)
+        fault = _broken(statement, problem, solution, reading, tolerance)
         if fault is None and (
-            answer.solved or answer.condition == TerminationCondition.maxEvaluations
+            solution.solved or solution.condition == TerminationCondition.maxEvaluations
         ):
-            fault = _beyond_feasibility(problem, job, route, solution, reading)
+            fault = _beyond_feasibility(statement, problem, method, solution, reading)
     except OutOfTimeError:
         return _out_of_time(feasible=True)
     if fault is None:
-        condition = TerminationCondition.optimal if answer.solved else answer.condition
-        return Verdict(condition, answer.message, True, terms=reading.terms)
-    condition = TerminationCondition.other if answer.solved else answer.condition
-    message = f"{answer.message}, but its point {fault.message}"
+        condition = TerminationCondition.optimal if solution.solved else solution.condition
+        return Verdict(condition, solution.message, True, terms=reading.terms)
+    condition = TerminationCondition.other if solution.solved else solution.condition
+    message = f"{solution.message}, but its point {fault.message}"
     return Verdict(condition, message, reading.breach is None, fault, reading.terms)
 
 
@@ -102,38 +105,38 @@ def _out_of_time(feasible: bool) -> Verdict:
 
 
 def _broken(
-    problem: Problem, job: Job, solution: Solution, reading: Reading, tolerance: float
+    statement: Statement, problem: Problem, solution: Solution, reading: Reading, tolerance: float
 ) -> Fault | None:
     if reading.breach is not None:
         return Fault(Kind.BROKEN, reading.breach)
-    if problem.restatement.shortened and (name := _far_variable(solution)):
+    if statement.restatement.shortened and (name := _far_variable(solution)):
         return Fault(Kind.BROKEN, f"has '{name}' so large that a big M may have held it back")
 
-    outline, answer = problem.outline, solution.answer
-    if not outline.objectives or any(each.chances for each in outline.templates):
+    structure = statement.structure
+    if not structure.objectives or problem.structure.has_calibrations:
         return None  # A method sees a smoothed probability, so its objective is not the user's.
-    claimed = job.unit.original(answer.objective)
-    size = max(reading.terms[id(outline.objectives[0])], LEAST_OBJECTIVE * job.unit.size)
+    claimed = problem.unit.original(solution.objective)
+    size = max(reading.terms[id(structure.objectives[0])], LEAST_OBJECTIVE * problem.unit.size)
     # The objective may be better than claimed: a CVaR's helpers only bound it, short of an optimum.
-    if not outline.sense * (reading.objective - claimed) <= tolerance * max(size, abs(claimed)):
+    if not structure.sense * (reading.objective - claimed) <= tolerance * max(size, abs(claimed)):
         return Fault(Kind.BROKEN, f"has the objective {reading.objective:.9g}, not {claimed:.9g}")
     return None
 
 
 def _far_variable(solution: Solution) -> str | None:
     """Name a variable that is near the reach of a big M that the restatement has shrunk."""
-    pairs = [*solution.answer.values.items(), *solution.variables.items()]
+    pairs = [*solution.values.items(), *solution.variables.items()]
     return next((v.name for v, values in pairs if np.abs(values).max() > FAR / 64), None)
 
 
 def _beyond_feasibility(
-    problem: Problem, job: Job, route: Route, solution: Solution, reading: Reading
+    statement: Statement, problem: Problem, method: Method, solution: Solution, reading: Reading
 ) -> Fault | None:
-    objectives = problem.outline.objectives
-    size = reading.terms[id(objectives[0])] / job.unit.size if objectives else 0.0
-    fault = check_roots(job, solution, problem.start)
+    objectives = statement.structure.objectives
+    size = reading.terms[id(objectives[0])] / problem.unit.size if objectives else 0.0
+    fault = check_roots(problem, solution, statement.start)
     fault = fault or check_minimum(
-        job, route, solution, max(size, LEAST_OBJECTIVE) if size else 1.0
+        problem, method, solution, max(size, LEAST_OBJECTIVE) if size else 1.0
     )
     if fault is None and 0 < size < LEAST_OBJECTIVE:
         return Fault(Kind.OUT_OF_SCALE, "has an objective that keeps falling towards zero")

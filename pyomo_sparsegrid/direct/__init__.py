@@ -1,1 +1,1 @@
-"""The solver ``"sparsegrid"``: from a model to checked results."""
+"""The Pyomo solvers that the package registers."""

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.opt import TerminationCondition
 
+from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.certificate.failures import VERDICTS
 from pyomo_sparsegrid.certificate.faults import Kind
-from pyomo_sparsegrid.certificate.verdict import Problem, at_zero
+from pyomo_sparsegrid.certificate.verdict import Statement, at_zero
 from pyomo_sparsegrid.direct.attempt import Attempt, attempt
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.expansion.plan import ordinary_nodes
-from pyomo_sparsegrid.modeling.outline import Outline
-from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.solvers.deadline import Deadline
-from pyomo_sparsegrid.solvers.options import SolveOptions
-from pyomo_sparsegrid.solvers.strategies.solution import Solution
-from pyomo_sparsegrid.structure.parts import Part, parts_of
-from pyomo_sparsegrid.structure.restatement import as_written, is_well_scaled, restated
-from pyomo_sparsegrid.structure.scales import NOISE, Scales, Seen, find_scales
+from pyomo_sparsegrid.expansion.planner import ordinary_nodes
+from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.methods.options import SolveOptions
+from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.scaling.parts import Part, parts_of
+from pyomo_sparsegrid.scaling.restatement import as_written, is_well_scaled, restated
+from pyomo_sparsegrid.scaling.scales import NOISE, Scales, Seen, find_scales
+from pyomo_sparsegrid.structure.structure import Structure
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
@@ -53,31 +53,31 @@ class _Setting:
 
 class _Tried(NamedTuple):
     setting: _Setting
-    problem: Problem
+    statement: Statement
     attempt: Attempt
 
 
-def certified(outline: Outline, options: SolveOptions, deadline: Deadline) -> Attempt:
+def certified(structure: Structure, options: SolveOptions, deadline: Deadline) -> Attempt:
     """Return the attempt that the certificate accepts, or else the most useful one."""
-    parts = parts_of(outline)
-    nodes = ordinary_nodes(outline, options)
+    parts = parts_of(structure)
+    nodes = ordinary_nodes(structure, options)
     first = setting = _Setting(own_units=options.scaled_by_user, far_limits=options.scaled_by_user)
     tried: list[_Tried] = []
     for _ in range(_MOST_ATTEMPTS):
-        scales = find_scales(parts, nodes, outline.linear, setting.seen)
-        problem = _stated(outline, parts, scales, setting, setting is first)
+        scales = find_scales(parts, nodes, structure.linear, setting.seen)
+        statement = _stated(structure, parts, scales, setting, setting is first)
         if setting is first:
-            last = attempt(problem, options, deadline, setting.nudge)
+            last = attempt(statement, options, deadline, setting.nudge)
         else:
             logger.info("Solving again, because this was the outcome: %s.", last.verdict.message)
             try:
-                last = attempt(problem, options, deadline, setting.nudge)
+                last = attempt(statement, options, deadline, setting.nudge)
             except SparseGridError:
                 break  # The first attempt was accepted, so the cause is no fault of the user's.
-        if tried and _stays_at_zero(tried[-1].attempt, last, tried[-1].problem.scales):
+        if tried and _stays_at_zero(tried[-1].attempt, last, tried[-1].statement.scales):
             kept = tried[-1].attempt
-            return replace(kept, verdict=at_zero(kept.verdict, kept.solution.answer.message))
-        tried.append(_Tried(setting, problem, last))
+            return replace(kept, verdict=at_zero(kept.verdict, kept.solution.message))
+        tried.append(_Tried(setting, statement, last))
         following = None if deadline.late() else _repair(tried, options)
         if following is None:
             break
@@ -87,19 +87,19 @@ def certified(outline: Outline, options: SolveOptions, deadline: Deadline) -> At
 
 
 def _stated(
-    outline: Outline, parts: Sequence[Part], scales: Scales, setting: _Setting, first: bool
-) -> Problem:
-    if first and (setting.own_units or is_well_scaled(outline, scales)):
-        restatement = as_written(outline.model)
+    structure: Structure, parts: Sequence[Part], scales: Scales, setting: _Setting, first: bool
+) -> Statement:
+    if first and (setting.own_units or is_well_scaled(structure, scales)):
+        restatement = as_written(structure.model)
     else:
         units = Scales({}, {}) if setting.own_units else scales
-        restatement = restated(outline, parts, units, setting.far_limits, setting.seen.values)
+        restatement = restated(structure, parts, units, setting.far_limits, setting.seen.values)
     shared = (
         each for part in parts[1:] for each in part.unknowns if not isinstance(each, Statistic)
     )
     twins = (restatement.twin(each) for each in shared)
     start = {id(each): each.value for each in twins if each.value is not None}
-    return Problem(outline, parts, scales, restatement, start)
+    return Statement(structure, parts, scales, restatement, start)
 
 
 def _usefulness(each: Attempt, last: bool) -> tuple[bool, ...]:
@@ -116,18 +116,19 @@ def _usefulness(each: Attempt, last: bool) -> tuple[bool, ...]:
 
 def _repair(tried: Sequence[_Tried], options: SolveOptions) -> _Setting | None:
     """Return what to try after the last of `tried`, if anything."""
-    setting, problem, last = tried[-1]
-    verdict, fault = last.verdict, last.verdict.fault
+    setting, statement, last = tried[-1]
+    verdict = last.verdict
+    fault = last.verdict.fault
     broken = fault is not None and fault.kind in (Kind.BROKEN, Kind.UNPROVEN)
-    if problem.restatement.relaxed and (broken or verdict.condition in VERDICTS):
-        seen = _seen(last, last.solution, problem) if last.solution.answer.usable else setting.seen
+    if statement.restatement.relaxed and (broken or verdict.condition in VERDICTS):
+        seen = _seen(last, last.solution, statement) if last.solution.usable else setting.seen
         return replace(setting, seen=seen, far_limits=True)
     if fault is not None and fault.kind == Kind.OTHER_ROOT:
         return None if setting.nudge else replace(setting, seen=Seen(), nudge=1)
-    point = last.better or (last.solution if last.solution.answer.usable else None)
+    point = last.better or (last.solution if last.solution.usable else None)
     if fault is not None and point is not None and not _persists(fault.kind, tried):
         nudge = fault.nudge if fault.kind == Kind.NOT_A_MINIMUM else setting.nudge
-        seen = _seen(last, point, problem)
+        seen = _seen(last, point, statement)
         return replace(setting, seen=seen, own_units=options.scaled_by_user, nudge=nudge)
     limited = any("iter" in name for name in options.backend)  # The user asked for that ending.
     if (fault is None and verdict.condition not in _LOST) or limited or options.scaled_by_user:
@@ -145,8 +146,8 @@ def _persists(kind: Kind, tried: Sequence[_Tried]) -> bool:
 def _in_other_units(tried: Sequence[_Tried]) -> _Setting | None:
     """The units may be to blame. Try those that have not been: the user's, or ours."""
     in_own_units = [
-        setting.own_units or problem.restatement.model is problem.outline.model
-        for setting, problem, _ in tried
+        setting.own_units or statement.restatement.model is statement.structure.model
+        for setting, statement, _ in tried
     ]
     if not any(in_own_units):
         return _Setting(own_units=True, far_limits=True)
@@ -156,9 +157,7 @@ def _in_other_units(tried: Sequence[_Tried]) -> _Setting | None:
 def _typical(solution: Solution) -> dict[int, tuple[Any, float, float]]:
     """Return each of the user's variables with a typical value, and with its mean magnitude."""
     found = {
-        id(v): (v, value, abs(value))
-        for v, value in solution.answer.values.items()
-        if value is not None
+        id(v): (v, value, abs(value)) for v, value in solution.values.items() if value is not None
     }
     for plan in solution.stages:
         weights = abs(plan.quadrature.weights) / abs(plan.quadrature.weights).sum()
@@ -169,9 +168,10 @@ def _typical(solution: Solution) -> dict[int, tuple[Any, float, float]]:
     return found
 
 
-def _seen(last: Attempt, point: Solution, problem: Problem) -> Seen:
+def _seen(last: Attempt, point: Solution, statement: Statement) -> Seen:
     """Return what `point` shows of the model's sizes, and its values as the next start."""
-    scales, typical = problem.scales, _typical(point)
+    scales = statement.scales
+    typical = _typical(point)
     broken = last.verdict.fault is not None and last.verdict.fault.kind == Kind.BROKEN
     sizes = {
         key: size
@@ -179,7 +179,7 @@ def _seen(last: Attempt, point: Solution, problem: Problem) -> Seen:
         if size > NOISE ** (1 + broken) * scales.of(v)
     }
     terms: Mapping[int, float] = last.verdict.terms if last.better is None else {}
-    for owner in (each for part in problem.parts for each in part.owners):
+    for owner in (each for part in statement.parts for each in part.owners):
         if terms.get(id(owner), 0) > 0:
             sizes[id(owner)] = max(terms[id(owner)], _LONGEST_RESCALING * scales.of(owner))
     values = {key: value for key, (_, value, _) in typical.items() if np.isfinite(value)}
@@ -189,11 +189,12 @@ def _seen(last: Attempt, point: Solution, problem: Problem) -> Seen:
 def _stays_at_zero(before: Attempt, after: Attempt, scales: Scales) -> bool:
     """Whether a solve in far finer units of the objective found nothing more to gain."""
     fault = before.verdict.fault
-    if fault is None or fault.kind != Kind.OUT_OF_SCALE or not before.solution.answer.solved:
+    if fault is None or fault.kind != Kind.OUT_OF_SCALE or not before.solution.solved:
         return False
     if after.verdict.optimal or not after.verdict.feasible:
         return False
-    old, new = _typical(before.solution), _typical(after.solution)
+    old = _typical(before.solution)
+    new = _typical(after.solution)
     return all(
         abs(value - new[key][1]) <= _STILL * max(scales.of(variable), size)
         for key, (variable, value, size) in old.items()

@@ -10,27 +10,24 @@ from typing import Any
 
 from pyomo.opt import SolverFactory
 
-from pyomo_sparsegrid.direct.repairs import certified
-from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.expansion.plan import targeted
-from pyomo_sparsegrid.modeling.outline import (
-    Outline,
-    is_expanded,
-    read_outline,
-    statistic_components,
-)
-from pyomo_sparsegrid.modeling.parameters import undo_on_error
-from pyomo_sparsegrid.modeling.stored_solutions import keep_scenarios_with_solutions, put_scenarios
-from pyomo_sparsegrid.solvers.deadline import Deadline
-from pyomo_sparsegrid.solvers.options import SOLVE_CONFIG, SolveOptions, solve_options
-from pyomo_sparsegrid.solvers.pyomo_interface import (
+from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
+from pyomo_sparsegrid.direct.pyomo_interface import (
     SolverInterface,
     attach_solution,
     parse_options,
     record_solution,
     results_of,
 )
-from pyomo_sparsegrid.solvers.strategies.solution import Solution
+from pyomo_sparsegrid.direct.repairs import certified
+from pyomo_sparsegrid.direct.stored_solutions import keep_scenarios_with_solutions, put_scenarios
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expansion.planner import targeted
+from pyomo_sparsegrid.methods.options import SOLVE_CONFIG, SolveOptions, solve_options
+from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.structure.analysis import read_structure
+from pyomo_sparsegrid.structure.parameters import undo_on_error
+from pyomo_sparsegrid.structure.structure import Structure
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
@@ -84,11 +81,13 @@ class DirectSolver(SolverInterface):
             Path(own.logfile).write_text("")
         deadline = Deadline(own.time_limit)
         with undo_on_error(statistic_components(model)), _each_warning_once():
-            outline = _unexpanded_outline(model, own)
-            last = certified(outline, own, deadline)
-        verdict, solution, refined = last.verdict, last.solution, last.refined
+            structure = _unexpanded_structure(model, own)
+            last = certified(structure, own, deadline)
+        verdict = last.verdict
+        solution = last.solution
+        refined = last.refined
         answer = replace(
-            solution.answer,
+            solution,
             condition=verdict.condition,
             message=verdict.message,
             feasible=verdict.feasible,
@@ -106,28 +105,29 @@ class DirectSolver(SolverInterface):
                 "Model '%s' is not solved, and %s. %s.", model.name, state, answer.message
             )
         seconds = time.monotonic() - deadline.start
-        results = results_of(answer, model, self.name, seconds, _sizes(outline, solution))
+        results = results_of(answer, model, self.name, seconds, _sizes(structure, solution))
         keep_scenarios_with_solutions(model)
         if answer.usable and own.load_solutions:
             answer.load(model)
-            solution.load_scenarios()
-            outline.note_plan()
+            for scenarios in solution.scenario_sets():
+                scenarios.attach()
+            structure.note_plan()
             record_solution(model, answer)
         elif answer.usable:
             attach_solution(results, answer)
             put_scenarios(results, solution.scenario_sets())
 
-        strategy = refined.route.strategy
+        method = refined.method
         vars(results).update(  # Plain assignment would wrap each in a container.
-            route=strategy.route,
-            reason=str(strategy),
+            route=method.route,
+            reason=str(method),
             error_estimate=refined.estimate,
             gap_interval=refined.gap,
             history=refined.history,
         )
         if own.logfile:
             with open(own.logfile, "a", encoding="utf-8") as log:
-                log.writelines(f"{line}\n" for line in (strategy, *refined.history, answer.message))
+                log.writelines(f"{line}\n" for line in (method, *refined.history, answer.message))
         return results
 
 
@@ -150,23 +150,23 @@ def _each_warning_once() -> Iterator[None]:
         logger.removeFilter(is_new)
 
 
-def _sizes(outline: Outline, solution: Solution) -> tuple[int, int]:
+def _sizes(structure: Structure, solution: Solution) -> tuple[int, int]:
     """Count the variables and constraints that the extensive form has."""
     counts = [(len(plan.quadrature), plan.template.stated) for plan in solution.stages]
-    variables = len(outline.first_stage()) + sum(n * len(t.free) for n, t in counts)
-    return variables, len(outline.constraints) + sum(n * len(t.rows) for n, t in counts)
+    variables = len(structure.first_stage()) + sum(n * len(t.free) for n, t in counts)
+    return variables, len(structure.constraints) + sum(n * len(t.rows) for n, t in counts)
 
 
-def _unexpanded_outline(model: Any, options: SolveOptions) -> Outline:
+def _unexpanded_structure(model: Any, options: SolveOptions) -> Structure:
     for component in filter(is_expanded, statistic_components(model)):
         raise SparseGridError(
             f"'{component.name}' is already expanded. Solve this model with "
             "SolverFactory('sparsegrid.ipopt'), or leave out the transformation."
         )
-    outline = read_outline(model, hoist=True, enumerated=options.enumerated)
-    if len(targeted(outline, options.targets)) < len(outline.templates):
+    structure = read_structure(model, options.purpose)
+    if len(targeted(structure, options.targets)) < len(structure.templates):
         raise SparseGridError(
             "targets leaves out a block, and a solve needs them all. To give each block its own "
             "options, apply 'sparsegrid.expand' to each, and solve with 'sparsegrid.ipopt'."
         )
-    return outline
+    return structure

@@ -10,14 +10,16 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.network import Port
 
+from pyomo_sparsegrid.components.lookup import is_active, members_of
+from pyomo_sparsegrid.components.statistic import StatisticComponent
 from pyomo_sparsegrid.expansion.node_statistics import IndexedNodeStatistic, NodeStatistic
 from pyomo_sparsegrid.expansion.stamping import Stamper
-from pyomo_sparsegrid.modeling.components import StatisticComponent
-from pyomo_sparsegrid.modeling.graph import Node
-from pyomo_sparsegrid.modeling.hidden import Guard
-from pyomo_sparsegrid.modeling.scope import Row, members_of
-from pyomo_sparsegrid.modeling.template import Template, is_active, read_rows
-from pyomo_sparsegrid.modeling.values import interior_start, scenario_arrays
+from pyomo_sparsegrid.expressions.graph import Node
+from pyomo_sparsegrid.expressions.statements import Row
+from pyomo_sparsegrid.expressions.values import interior_start, scenario_arrays
+from pyomo_sparsegrid.expressions.walker_guard import Guard
+from pyomo_sparsegrid.structure.reading import read_rows
+from pyomo_sparsegrid.structure.template import Template
 
 Columns = dict[Node, list[Any]]
 
@@ -36,7 +38,9 @@ class ScenarioBlocks:
         blocks: list[Any],
         earlier: Mapping[int, list[Any]],
     ) -> None:
-        self.template, self.scope, self.stamper = template, template.scope, stamper
+        self.template = template
+        self.scope = template.scope
+        self.stamper = stamper
         self.count = len(blocks)
         self.copies: dict[int, list[Any]] = {**earlier, id(template.block): blocks}
         self._stages = {id(each.block): each.scope.layout for each in template.later}
@@ -100,7 +104,8 @@ class ScenarioBlocks:
         self, component: Any, blocks: list[Any], make: Callable[..., Any], keys: Any = None
     ) -> None:
         """Add one component per block. With `keys` it holds those members alone."""
-        name, index = component.local_name, _index(component)
+        name = component.local_name
+        index = _index(component)
         if keys is not None and len(keys) < len(component):
             self._later.append((component, blocks))  # A Reference joins them to the shared ones.
             name = f"_{name}_own"
@@ -139,7 +144,8 @@ class ScenarioBlocks:
             self._moved.append(item)
             return
         values = self._values(item) if id(item) in self.scope.columns else [item.value] * self.count
-        domain, fixed = item.domain, item.fixed
+        domain = item.domain
+        fixed = item.fixed
         for copy, value in zip(self.copies[id(item)], values, strict=True):
             if value is not None:
                 copy.set_value(value, skip_validation=True)
@@ -170,7 +176,8 @@ class ScenarioBlocks:
         for variable in implied:
             starts = interior_start(variable, self.stamper.quadrature).tolist()
             for copy, start in zip(self.stamper.copies[variable], starts, strict=True):
-                copy.domain, copy.value = pyo.Reals, start
+                copy.domain = pyo.Reals
+                copy.value = start
         skipped = {id(variable.origin) for variable in implied}
         for item in (each for each in self._variables if id(each) not in skipped):
             for side in ("lower", "upper"):
@@ -223,7 +230,8 @@ class ScenarioBlocks:
                 columns[key] = active[id(item)]
             else:
                 columns[key] = stamp_row(read_rows(self.scope, item)[0], self.stamper)
-        name, index = component.local_name, _index(component)
+        name = component.local_name
+        index = _index(component)
         needed = max(map(len, columns.values()), default=0)
         copies = []
         for k, block in enumerate(blocks[: max(needed, 1)]):

@@ -10,27 +10,29 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
 
+from pyomo_sparsegrid.components.lookup import inside, owned
+from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
 from pyomo_sparsegrid.expansion.blocks import ScenarioBlocks, relations_of
 from pyomo_sparsegrid.expansion.lifting import Lifter
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.expansion.stamping import Stamper
-from pyomo_sparsegrid.modeling.graph import Node
-from pyomo_sparsegrid.modeling.hidden import Guard
-from pyomo_sparsegrid.modeling.outline import Outline, is_expanded, statistic_components
-from pyomo_sparsegrid.modeling.placeholder import Placeholder
-from pyomo_sparsegrid.modeling.scenarios import Branch, ScenarioSet
-from pyomo_sparsegrid.modeling.scope import Row, Variable, inside
-from pyomo_sparsegrid.modeling.staged import Staged
-from pyomo_sparsegrid.modeling.sums import WeightedSum, split_expectation
-from pyomo_sparsegrid.modeling.template import Integral, owned
+from pyomo_sparsegrid.expressions.graph import Node
+from pyomo_sparsegrid.expressions.placeholder import Placeholder
+from pyomo_sparsegrid.expressions.statements import Row, Variable
+from pyomo_sparsegrid.expressions.sums import WeightedSum, split_expectation
+from pyomo_sparsegrid.expressions.walker_guard import Guard
+from pyomo_sparsegrid.structure.scenarios import Branch, ScenarioSet
+from pyomo_sparsegrid.structure.staged import Staged
+from pyomo_sparsegrid.structure.structure import Structure
+from pyomo_sparsegrid.structure.template import Integral
 
 
-def expand(outline: Outline, plans: Sequence[Plan], compact: bool) -> list["Expansion"]:
+def expand(structure: Structure, plans: Sequence[Plan], compact: bool) -> list["Expansion"]:
     with PauseGC():
         expansions = [Expansion(plan, compact) for plan in plans]
         for expansion in expansions:
-            expansion.attach(outline.model)
-    for guard in outline.guards:
+            expansion.attach(structure.model)
+    for guard in structure.guards:
         guard.parent_block().del_component(guard)
     return expansions
 
@@ -42,9 +44,12 @@ class Expansion(Staged):
     """
 
     def __init__(self, plan: Plan, compact: bool, outer: "Expansion | None" = None) -> None:
-        self.plan, self.template = plan, plan.template
-        self.quadrature, self.compact = plan.quadrature, compact
-        self.block, template = pyo.Block(concrete=True), plan.template
+        self.plan = plan
+        self.template = plan.template
+        self.quadrature = plan.quadrature
+        self.compact = compact
+        self.block = pyo.Block(concrete=True)
+        template = plan.template
         self.compactor = template.compactor
         lifter = Lifter(self.block, any(each.scope.has_units for each in template.stages()))
         self.stamper = Stamper(plan.quadrature, lifter)
@@ -57,8 +62,8 @@ class Expansion(Staged):
             )
             for each in (each for each in template.awaited if each.origin is not None):
                 self.stamper.copies[each] = self.blocks.copies[id(each.origin)]
-        for i, (helper, _) in enumerate(template.helpers):
-            self.block.add_component(f"helper_{i}", helper)
+        for i, (helper, _) in enumerate(template.helpers if outer is None else ()):
+            self.block.add_component(f"helper_{i}", helper.item)
         self._add_variables(
             [v for v in [*template.variables, *template.awaited] if v.origin is None]
         )
@@ -78,7 +83,8 @@ class Expansion(Staged):
     def _inherit(self, outer: "Expansion") -> dict[int, list[Any]]:
         """Give each node the copies of the node before it."""
         assert outer.blocks is not None
-        count, known = len(self.plan.branches), dict[int, list[Any]]()
+        count = len(self.plan.branches)
+        known = dict[int, list[Any]]()
 
         def repeated(copies: list[Any]) -> list[Any]:
             if id(copies) not in known:
@@ -89,14 +95,16 @@ class Expansion(Staged):
         return {key: repeated(each) for key, each in outer.blocks.copies.items()}
 
     def _define(self, integral: Integral, outer: "Expansion | None") -> Any:
-        lifter, rule = self.stamper.lifter, self.plan.branches
+        lifter = self.stamper.lifter
+        rule = self.plan.branches
         if outer is None:
             total = self._total(integral.integrand)
             if integral.target is not integral.statistic:
                 lifter.define(integral.target, total)
             return total
         node = self.compactor.compact(integral.integrand) if self.compact else integral.integrand
-        (values,), weights = self.stamper.stamp([node], lift=self.compact), rule.weights.tolist()
+        (values,) = self.stamper.stamp([node], lift=self.compact)
+        weights = rule.weights.tolist()
         for k, target in enumerate(outer.stamper.copies[integral.target]):
             own = values[k * len(rule) : (k + 1) * len(rule)]
             total = sum(w * value for w, value in zip(weights, own, strict=True) if w)
@@ -107,7 +115,8 @@ class Expansion(Staged):
         return None
 
     def _needs_blocks(self) -> bool:
-        block, random = self.template.block, self.template.scope.columns
+        block = self.template.block
+        random = self.template.scope.columns
         members = block.component_data_objects((pyo.Var, pyo.Constraint), descend_into=True)
         return bool(self.template.scope.variables) or any(
             id(item) not in random for item in members
@@ -121,8 +130,11 @@ class Expansion(Staged):
             for copy in copies:
                 copy.set_value(variable.start)
                 copy.setlb(variable.lower and variable.lower.value)
+                copy.setub(variable.upper and variable.upper.value)
+                if variable.integer:
+                    copy.domain = pyo.Integers
 
-    def _relations(self, rows: list[Row]) -> dict[Row, list[Any]]:
+    def _relations(self, rows: Sequence[Row]) -> dict[Row, list[Any]]:
         compact = self.compactor.compact if self.compact else lambda node: node
         new = {row: replace(row, body=compact(row.body)) for row in rows}
         bounds = [node for row in rows for node in (row.lower, row.upper) if node is not None]
@@ -137,7 +149,8 @@ class Expansion(Staged):
 
     def _total(self, integrand: Node) -> Any:
         weights = self.quadrature.weights
-        total, sums = 0, [WeightedSum(integrand, np.arange(len(weights)), weights)]
+        total = 0
+        sums = [WeightedSum(integrand, np.arange(len(weights)), weights)]
         if self.compact:
             total, sums = split_expectation(integrand, self.quadrature, self.compactor)
         terms = []
@@ -150,7 +163,8 @@ class Expansion(Staged):
         return sum(terms, total)
 
     def attach(self, model: Any) -> None:
-        template, source = self.template, self.template.block
+        template = self.template
+        source = self.template.block
         copies = {
             key: own
             for each in reversed(list(self.stages()))
@@ -177,7 +191,8 @@ class Expansion(Staged):
             if integral.target is integral.statistic:
                 integral.target._set_body(total)
         for component in (c for each in template.stages() for c in each.components):
-            guard, component._references = component._guard, (component.block, None)
+            guard = component._guard
+            component._references = (component.block, None)
             if guard is not None and guard.parent_block() is not None:
                 guard.parent_block().del_component(guard)
 
@@ -197,6 +212,7 @@ class Expansion(Staged):
             ComponentMap(own),
             later,
             expansion=self.block,
+            own_losses=template.own_losses,
             blocks=self.block.component("scenario"),
         )
 

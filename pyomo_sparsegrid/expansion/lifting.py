@@ -7,9 +7,9 @@ import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import MonomialTermExpression
 
-from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.modeling.reader import leaves
-from pyomo_sparsegrid.modeling.values import start_reader
+from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.expressions.reader import leaves
 
 _FEWEST_VARIABLES = 3
 
@@ -18,8 +18,9 @@ class Lifter:
     """Adds the variables ``lifted[i]``, their ``definitions[i]`` and ``common[i]`` to a block."""
 
     def __init__(self, block: Any, has_units: bool) -> None:
-        self._block, self._has_units = block, has_units
-        self._start = start_reader()
+        self._block = block
+        self._has_units = has_units
+        self._start = Point()
         block.definitions = pyo.ConstraintList()
         block.common = pyo.Expression(pyo.Any)
         block.lifted = pyo.VarList()
@@ -57,9 +58,8 @@ class Lifter:
         return 1 if units is None else units
 
     def define(self, variable: Any, expression: Any) -> None:
-        start = self._start.read(expression).value
-        known = isinstance(start, int | float) and math.isfinite(start)
-        variable.set_value(start if known else 0.0, skip_validation=True)
+        start = self._start.evaluate(expression)
+        variable.set_value(start if math.isfinite(start) else 0.0, skip_validation=True)
         bare = self._has_units and variable.get_units() is None
         self._block.definitions.add(
             (variable * self._units(expression) if bare else variable) == expression

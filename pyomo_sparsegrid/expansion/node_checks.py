@@ -7,11 +7,12 @@ import pyomo.environ as pyo
 from pyomo.core.base.misc import apply_parameterized_indexed_rule
 
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.modeling.graph import Node, columns_of, const, ordered
-from pyomo_sparsegrid.modeling.template import Template
-from pyomo_sparsegrid.modeling.values import describe_scenario, scenario_arrays, undefined_error
+from pyomo_sparsegrid.expressions.graph import Node, columns_of, const, ordered
+from pyomo_sparsegrid.expressions.values import scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
+from pyomo_sparsegrid.structure.scope import describe_scenario, undefined_error
+from pyomo_sparsegrid.structure.template import Template
 
 _WAY_OUT = (
     "Use a distribution whose support fits, such as a log-normal or a truncated one, or widen "
@@ -41,7 +42,9 @@ def _is_data(node: Node) -> bool:
 
 class _Checks:
     def __init__(self, template: Template, quadrature: Quadrature) -> None:
-        self.template, self.quadrature, self.store = template, quadrature, store_of(quadrature)
+        self.template = template
+        self.quadrature = quadrature
+        self.store = store_of(quadrature)
         self.compactor = template.compactor
         self.seen: set[Node] = set()
 
@@ -54,7 +57,8 @@ class _Checks:
         )
 
     def domain(self, column: int, parameter: Any) -> None:
-        scope, component = self.template.scope, parameter.parent_component()
+        scope = self.template.scope
+        component = parameter.parent_component()
         number = scope.number(column)
         if scope.is_steered(number):
             return
@@ -79,7 +83,8 @@ class _Checks:
         if validate is None and not domain.isdiscrete() and len(list(domain.ranges())) == 1:
             order = order[[0, -1]]
         for i in order:
-            value, block = float(values[i]), component.parent_block()
+            value = float(values[i])
+            block = component.parent_block()
             if value not in domain or (
                 validate
                 and not apply_parameterized_indexed_rule(

@@ -4,9 +4,9 @@ from typing import Any
 
 from pyomo.core.base.expression import IndexedExpression, ScalarExpression
 
-from pyomo_sparsegrid.modeling.scenarios import Branch
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.structure.scenarios import Branch
 
 
 class _AtNode:
@@ -29,7 +29,7 @@ class _AtNode:
 
 class NodeStatistic(_AtNode, ScalarExpression):
     def __call__(self, exception: Any = True) -> Any:
-        if self.source[0]._bounds_only:
+        if not self.source[0].body_is_its_value:
             return self.scenarios.summary(self.source[0])
         return super().__call__(exception)
 

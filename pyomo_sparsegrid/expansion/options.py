@@ -9,9 +9,14 @@ from pyomo.common.config import Bool, ConfigDict, ConfigValue, In, IsInstance, P
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.quadrature.arrays import counting_number
-from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.grids.smolyak import all_outcomes
+from pyomo_sparsegrid.quadrature.labels import matching
+from pyomo_sparsegrid.quadrature.nodes import MAX_NODES, Table
+from pyomo_sparsegrid.quadrature.result import Quadrature, column_labels, stored
 from pyomo_sparsegrid.quadrature.rules.sequences import check_rule_name
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
+from pyomo_sparsegrid.structure.parameters import names_of
+from pyomo_sparsegrid.structure.template import Template
 
 DEFAULT_LEVEL = 3
 
@@ -43,6 +48,14 @@ class ScenarioOptions:
         """The option, if any, that settles the scenarios."""
         names = "level", "size", "quadrature", "stages"
         return next((name for name in names if getattr(self, name) is not None), None)
+
+    def outcomes(self, template: Template) -> Quadrature | None:
+        """Return a block's scenarios, if these options make them all the outcomes that it has."""
+        if self.quadrature is not None:
+            return given_quadrature(template, self)
+        if self.size or self.method in SAMPLERS or self.stages or template.joint is None:
+            return None
+        return all_outcomes(template.joint, min(self.max_scenarios, MAX_NODES))
 
     def for_stage(self, depth: int) -> Self:
         """Return the options of a random stage. The first is at depth 0."""
@@ -102,3 +115,28 @@ def scenario_options(max_scenarios: int) -> Any:
     declare("targets", None, None, "The statistics or blocks that the options are for.")
     declare("stages", None, _by_stage, "Options for each random stage in turn.")
     return config
+
+
+def given_quadrature(template: Template, config: ScenarioOptions) -> Quadrature:
+    """Return the user's quadrature, with its columns in the parameters' order."""
+    own = config.quadrature
+    layout = template.scope.layout
+    assert own is not None
+    name = f"block '{template.block.name}'"
+    if layout.moves:
+        raise SparseGridError(
+            f"A distribution of {name} moves with the model, and the quadrature's nodes "
+            "do not. Name the parameter with the distribution None, or leave the quadrature "
+            "out."
+        )
+    if own.dimension != len(layout.parameters):
+        raise SparseGridError(
+            f"The quadrature has {own.dimension} columns, and {name} has "
+            f"{len(template.parameters)} random parameters. Give one column for each, in "
+            "the order in which the distribution names them."
+        )
+    names = [names_of(each, layout.block) for each in layout.parameters]
+    order = matching(column_labels(own), names, f"the quadrature and the parameters of {name}")
+    if order is None or order == sorted(order):
+        return own
+    return stored(Table(own.nodes[:, order]), own.weights, own.method, own.level)

@@ -9,13 +9,14 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_sparsegrid.expansion.plan import Plan
-from pyomo_sparsegrid.modeling.directions import read_over
-from pyomo_sparsegrid.modeling.graph import Node, const, substitute
-from pyomo_sparsegrid.modeling.linear_forms import Compactor, additive_terms
-from pyomo_sparsegrid.modeling.outline import Outline, Use
-from pyomo_sparsegrid.modeling.placeholder import Statistic
-from pyomo_sparsegrid.modeling.reader import is_known
-from pyomo_sparsegrid.modeling.values import scenario_arrays
+from pyomo_sparsegrid.expressions.graph import Node, const, substitute
+from pyomo_sparsegrid.expressions.linear_forms import Compactor, additive_terms
+from pyomo_sparsegrid.expressions.monotonicity import read_over
+from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.reader import is_known
+from pyomo_sparsegrid.expressions.values import scenario_arrays
+from pyomo_sparsegrid.measures.measure import Use
+from pyomo_sparsegrid.structure.structure import Structure
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
@@ -25,15 +26,16 @@ _LEAST_COST = 1e-7  # Their dual tolerance. A smaller cost does not move a varia
 _NEGLIGIBLE = 1e-6  # A probability, such as that of a Gauss rule's outermost nodes.
 
 
-def warn_of_small_coefficients(outline: Outline, plan: Plan) -> None:
-    template, nodes = plan.template, plan.quadrature
+def warn_of_small_coefficients(structure: Structure, plan: Plan) -> None:
+    template = plan.template
+    nodes = plan.quadrature
     weights = abs(plan.branches.weights)
     order = np.sort(weights)
     # The scenarios that weigh less than this one are too rare to matter.
     weight = order[np.searchsorted(np.cumsum(order), _NEGLIGIBLE * order.sum())]
     heaviest = np.argsort(-abs(nodes.weights))[:8]
     for integral in template.integrals:
-        uses = outline.uses(integral.statistic)
+        uses = structure.uses(integral.statistic)
         terms = [each for each in additive_terms(integral.integrand) if each.local]
         if not uses or not terms:
             continue

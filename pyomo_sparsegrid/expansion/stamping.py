@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sparsegrid.expansion.lifting import Lifter
-from pyomo_sparsegrid.modeling.algebras import PYOMO
-from pyomo_sparsegrid.modeling.graph import Node, evaluate
-from pyomo_sparsegrid.modeling.linear_forms import LinearForm, as_pyomo
-from pyomo_sparsegrid.modeling.scope import Variable
-from pyomo_sparsegrid.modeling.values import scenario_arrays
+from pyomo_sparsegrid.expressions.algebras import PYOMO
+from pyomo_sparsegrid.expressions.graph import Node, evaluate
+from pyomo_sparsegrid.expressions.linear_forms import LinearForm, as_pyomo
+from pyomo_sparsegrid.expressions.statements import Variable
+from pyomo_sparsegrid.expressions.values import scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 
@@ -40,7 +40,8 @@ class Stamper:
     """`copies` has each variable's copies, and `names` each template Expression's, by its id."""
 
     def __init__(self, quadrature: Quadrature, lifter: Lifter) -> None:
-        self.quadrature, self.lifter = quadrature, lifter
+        self.quadrature = quadrature
+        self.lifter = lifter
         self.copies: dict[Variable, list[Any]] = {}
         self.names: dict[int, list[Any]] = {}
         self.named: set[int] = set()

@@ -5,13 +5,17 @@ from typing import Any
 
 from pyomo.core.base import Transformation, TransformationFactory
 
+from pyomo_sparsegrid.components.statistic import statistic_components
 from pyomo_sparsegrid.expansion.expander import expand
 from pyomo_sparsegrid.expansion.options import ScenarioOptions, scenario_options
-from pyomo_sparsegrid.expansion.plan import Planner, targeted
+from pyomo_sparsegrid.expansion.plan import start_of_helpers
+from pyomo_sparsegrid.expansion.planner import Planner, targeted
 from pyomo_sparsegrid.expansion.small_weights import warn_of_small_coefficients
-from pyomo_sparsegrid.modeling.open_decisions import warn_of_unsettled
-from pyomo_sparsegrid.modeling.outline import read_outline, statistic_components
-from pyomo_sparsegrid.modeling.parameters import undo_on_error
+from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.structure.analysis import read_structure
+from pyomo_sparsegrid.structure.open_decisions import warn_of_unsettled
+from pyomo_sparsegrid.structure.parameters import undo_on_error
+from pyomo_sparsegrid.structure.structure import Purpose
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
@@ -41,21 +45,24 @@ class ExpandTransformation(Transformation):
     def _apply_to(self, model: Any, **options: Any) -> None:
         config = ScenarioOptions.read(self.CONFIG({**options.pop("options", {}), **options}))
         with undo_on_error(statistic_components(model)):
-            outline = read_outline(model)
-            templates = targeted(outline, config.targets)
+            structure = read_structure(model, Purpose(outcomes=config.outcomes))
+            templates = targeted(structure, config.targets)
             if not templates:
                 logger.warning(
                     "'%s' has nothing left to expand, so the options have no effect.", model.name
                 )
-            planners = [Planner(outline, template, config) for template in templates]
+            planners = [Planner(structure, template, config) for template in templates]
             plans = [planner.plan() for planner in planners]
             for planner, plan in zip(planners, plans, strict=True):
-                for chance in plan.template.chances:
-                    chance.start(plan.quadrature, {})
                 for stage, own in zip(planner.stages(), plan.stages(), strict=True):
-                    warn_of_small_coefficients(outline, own)
+                    warn_of_small_coefficients(structure, own)
                     if stage.freedom and stage.decisions:
                         warn_of_unsettled(
-                            outline, own.template, stage.decisions, own.quadrature.weights
+                            structure, own.template, stage.decisions, own.quadrature.weights
                         )
-            expand(outline, plans, config.compact)
+            point = Point()
+            for plan in plans:
+                point = start_of_helpers(plan, point, {})
+            for helper, _ in (pair for plan in plans for pair in plan.template.helpers):
+                helper.item.set_value(point.of(helper.item), skip_validation=True)
+            expand(structure, plans, config.compact)

@@ -49,7 +49,8 @@ def real_array(values: Any, what: str) -> Array:
         )
     if array.dtype.kind in "biuf":
         return array.astype(float)
-    numbers, cells = np.empty(array.shape), np.atleast_1d(array)
+    numbers = np.empty(array.shape)
+    cells = np.atleast_1d(array)
     gaps = np.argwhere(np.isnat(cells))[:1] if array.dtype.kind in "mM" else ()
     for place in itertools.chain(map(tuple, gaps), np.ndindex(cells.shape)):
         try:

@@ -62,7 +62,9 @@ def places_of(labels: Sequence[Any], names: Sequence[Collection[Any]]) -> list[l
 
     An exact match comes first, then one that differs in case, then one by some of a label's levels.
     """
-    exact, loose, partial = defaultdict(list), defaultdict(list), defaultdict(list)
+    exact = defaultdict(list)
+    loose = defaultdict(list)
+    partial = defaultdict(list)
     for i, label in enumerate(labels):
         exact[spelling(label)].append(i)
         loose[spelling(label).casefold()].append(i)

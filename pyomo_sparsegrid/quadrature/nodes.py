@@ -125,7 +125,8 @@ class Steps:
     @cached_property
     def _scalar_images(self) -> tuple[Array, Array]:
         """Return `centre` and `values` after each base variable's own map, where it has one."""
-        images, values = self.joint.scalar_images, np.zeros(len(self.values))
+        images = self.joint.scalar_images
+        values = np.zeros(len(self.values))
         values[1:] = images(self.dims[1:], self.values[1:])
         return images(np.arange(len(self.centre)), self.centre), values
 
@@ -148,7 +149,8 @@ class Steps:
         plain = all(isinstance(place.factor, Scalar) for place in placed)
         middle = centre if plain else self.joint(self.centre[None])[0]
         if any(isinstance(place.factor, Nonlinear) for place in placed):
-            steps, parts = steps.tocsc(), []
+            steps = steps.tocsc()
+            parts = []
             for place in placed:
                 part = steps[:, place.inputs]
                 if isinstance(place.factor, Nonlinear):
@@ -168,7 +170,8 @@ class Steps:
             read[self.joint.sources[column]] = True
         if read[:-1].all():
             return np.arange(len(weights)), weights
-        index, dims = self._by_dimension, np.flatnonzero(read)
+        index = self._by_dimension
+        dims = np.flatnonzero(read)
         moved = np.unique(index.indices[ranges(index.indptr[dims], np.diff(index.indptr)[dims])])
         keys = np.where(read[self.dims[self.moves[moved]]], self.moves[moved], 0)
         first, merged = _merge_rows(np.sort(keys, axis=1), weights[moved])

@@ -138,7 +138,8 @@ def _texts(column: Any) -> list[str]:
 
 def _sums_up(table: Array, k: int, texts: Sequence[Sequence[str]]) -> bool:
     """Whether row `k` is a summary: by its label, or by numbers that chance cannot explain."""
-    rest, row = np.delete(table, k, axis=0), table[k]
+    rest = np.delete(table, k, axis=0)
+    row = table[k]
 
     def equals(summary: Array) -> bool:
         close = np.isclose(row, summary, rtol=_SUM_TOLERANCE, atol=0) & (row != 0)

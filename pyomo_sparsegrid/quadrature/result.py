@@ -45,7 +45,8 @@ class Quadrature:
 
     def __init__(self, nodes: Any, weights: Any) -> None:
         weights = aligned(weights, [labels_of(nodes)], "Quadrature's weights")
-        labels, nodes = labels_of(nodes, 1), finite_array(nodes, "Quadrature's nodes")
+        labels = labels_of(nodes, 1)
+        nodes = finite_array(nodes, "Quadrature's nodes")
         if nodes.ndim not in (1, 2) or weights.shape != nodes.shape[:1]:
             raise SparseGridError(
                 f"Quadrature has nodes of shape {nodes.shape} and weights of shape "

@@ -1,1 +1,1 @@
-"""What one analysis finds out about a whole model: its sizes, and the model in those units."""
+"""One analysis of a model: its stages, states, decisions, and uses of statistics."""

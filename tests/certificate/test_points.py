@@ -1,16 +1,22 @@
 """Points that a solver calls optimal, and that are no solution."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.common.collections import ComponentMap
 from pytest import approx
 from scipy import optimize, stats
 
 import pyomo_sparsegrid as sg
-from pyomo_sparsegrid.certificate.feasibility import read_answer
-from pyomo_sparsegrid.modeling.outline import read_outline
-from pyomo_sparsegrid.structure.parts import parts_of
-from pyomo_sparsegrid.structure.scales import Scales
+from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.certificate.feasibility import read_solution
+from pyomo_sparsegrid.direct.repairs import certified
+from pyomo_sparsegrid.methods.options import solve_options
+from pyomo_sparsegrid.scaling.parts import parts_of
+from pyomo_sparsegrid.scaling.scales import Scales
+from pyomo_sparsegrid.structure.analysis import read_structure
 from tests.models import blank, direct, shop
 
 ON_EITHER_SOLVER = pytest.mark.parametrize("solver", [None, "sparsegrid.ipopt"])
@@ -170,8 +176,9 @@ def test_an_optimum_of_zero_is_optimal(cost):
 def test_a_row_is_judged_by_the_size_of_its_own_terms(amount):
     m, _ = shop(sg.Empirical(amount * np.array([1, 2, 3])))
     m.obj = pyo.Objective(expr=m.x + 2 * m.late)
-    direct(m)
-    parts, unknown_sizes = parts_of(read_outline(m, hoist=True)), Scales({}, {})
-    assert read_answer(parts, unknown_sizes).breach is None
-    m.x.value *= 1 - 1e-4
-    assert "breaks 'b.cover'" in read_answer(parts, unknown_sizes).breach
+    structure = read_structure(m, solve_options().purpose)
+    solution = certified(structure, solve_options(), Deadline(None)).solution
+    parts, unknown_sizes = parts_of(structure), Scales({}, {})
+    assert read_solution(parts, unknown_sizes, solution).breach is None
+    short = replace(solution, values=ComponentMap([(m.x, solution.values[m.x] * (1 - 1e-4))]))
+    assert "breaks 'b.cover'" in read_solution(parts, unknown_sizes, short).breach

@@ -15,8 +15,8 @@ from scipy import stats
 
 import pyomo_sparsegrid as sg
 from benchmarks import trees
-from pyomo_sparsegrid.solvers.backends.hard_stop import within
-from pyomo_sparsegrid.solvers.deadline import OutOfTimeError
+from pyomo_sparsegrid.backends.deadline import OutOfTimeError
+from pyomo_sparsegrid.backends.hard_stop import within
 from tests.models import assert_refused, blank, direct, shop, tracking
 
 

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from benchmarks import problems
 from benchmarks.problems import smooth_recourse
 from pyomo_sparsegrid import CVaR, Empirical, Expectation, NegativeWeightError, Variance
-from pyomo_sparsegrid.modeling.graph import SMOOTH_FUNCTIONS
+from pyomo_sparsegrid.expressions.graph import SMOOTH_FUNCTIONS
 from tests.models import assert_refused, direct, every_route, expand, tracking
 
 

@@ -147,7 +147,8 @@ class MultivariateLogNormal(Distribution):
 
     def __init__(self, mean: Any, cov: Any) -> None:
         logs = correlated_normal(mean, cov, "MultivariateLogNormal")
-        self._factor, self._labels = Nonlinear(logs, np.exp, logs.width), logs.labels
+        self._factor = Nonlinear(logs, np.exp, logs.width)
+        self._labels = logs.labels
 
 
 class GaussianCopula(Distribution):
@@ -177,7 +178,8 @@ class GaussianCopula(Distribution):
         scores = correlated_normal(
             np.zeros(len(scalars)), correlation, "GaussianCopula", joint.labels
         )
-        (linear,), self._labels = scores.factors, scores.labels
+        (linear,) = scores.factors
+        self._labels = scores.labels
         assert isinstance(linear, Linear)
         lengths = np.linalg.norm(linear.matrix, axis=1)
         if abs(lengths - 1).max() > 1e-6:
@@ -296,7 +298,8 @@ class Empirical(Distribution):
     def __init__(self, data: Any, weights: Any = None) -> None:
         given = read_observations(data, "Empirical's data")
         labels = given.labels or tuple(range(len(given.columns)))
-        columns, readable = [], []
+        columns = []
+        readable = []
         for place, label in enumerate(labels):
             try:
                 columns.append(given.numbers(place, by_cell=True))
@@ -328,7 +331,8 @@ class Empirical(Distribution):
 
     def _columns_for(self, names: Sequence[Sequence[Any]]) -> "Empirical":
         """Return only the columns that the parameters with these `names` need, if each has one."""
-        labels, width = self._all_labels(), self._factor.width
+        labels = self._all_labels()
+        width = self._factor.width
         places = [[]] if is_default(tuple(labels)) else places_of(labels, names)
         if not any(places) and self._rows and all(places_of(self._rows, names)):
             raise SparseGridError(
@@ -341,7 +345,8 @@ class Empirical(Distribution):
         chosen = sorted({own[0] for own in places if len(own) == 1})
         if len(chosen) < len(names) or (len(chosen) == width and not self._faults):
             return self
-        (marginal,), part = self._factor.marginals, copy.copy(self)
+        (marginal,) = self._factor.marginals
+        part = copy.copy(self)
         assert isinstance(marginal, Finite)
         rows = self._factor(np.array(marginal.values)[:, None])
         part._factor = finite_rows(rows[:, chosen], np.array(marginal.probabilities))
@@ -368,7 +373,8 @@ def _shares(weights: Any, rows: Labels, kept: Array) -> Array:
 
 def _affine_labels(inner: Joint, matrix: Any, offset: Any) -> Labels:
     """Return the outputs' labels: the matrix's own, or else its inputs', or else the offset's."""
-    own, shifted = labels_of(matrix), labels_of(offset)
+    own = labels_of(matrix)
+    shifted = labels_of(offset)
     if not is_default(own) or np.shape(matrix) != (inner.width, inner.width):
         return first_labels(own, shifted)
     passed = inherited(inner.labels, aligned(matrix, [None, inner.labels], "Affine's matrix") != 0)

@@ -70,7 +70,8 @@ def count_measure(support: tuple[float, float], pmf: Any, quantile: Any) -> Fine
             masses = np.nan_to_num(pmf(counts))
         open_ends = masses[[0, -1]][counts[[0, -1]] != support]
         if (open_ends < 1e-150).all() or 4 * reach > _MAX_COUNTS:
-            points, masses = (counts[masses > 1e-200] - shift) / scale, masses[masses > 1e-200]
+            points = (counts[masses > 1e-200] - shift) / scale
+            masses = masses[masses > 1e-200]
             degree = min(MAX_DEGREE // 2, len(points) - 1) * bool(abs(masses.sum() - 1) < 1e-8)
             for side in (-1, 1) if (open_ends >= 1e-150).any() else ():
                 if np.isinf(support[side > 0]):
@@ -89,7 +90,9 @@ def _unusable(density: Density, cause: str) -> MomentError:
 
 class _Cells:
     def __init__(self, density: Density, quantiles: Array, deadline: float) -> None:
-        self.density, self.quantiles, self.deadline = density, quantiles, deadline
+        self.density = density
+        self.quantiles = quantiles
+        self.deadline = deadline
         lower, self.shift, upper = (float(q) for q in np.quantile(quantiles, [0, 0.5, 1]))
         self.scale = upper - lower
         if not 0 < self.scale < np.inf:
@@ -103,7 +106,8 @@ class _Cells:
             )
         )
         x, masses = self._refine(edges[:-1], edges[1:])
-        points, masses = (x[masses > 0] - self.shift) / self.scale, masses[masses > 0]
+        points = (x[masses > 0] - self.shift) / self.scale
+        masses = masses[masses > 0]
         degree = MAX_DEGREE
         for side, end in ((-1, low), (1, high)):
             if np.isinf(end) and len(points):
@@ -128,7 +132,10 @@ class _Cells:
         return edges
 
     def _pdf(self, x: Array) -> Array:
-        parts, flat, start, size = [], x.ravel(), 0, 16
+        parts = []
+        flat = x.ravel()
+        start = 0
+        size = 16
         while start < len(flat):
             if time.monotonic() > self.deadline:
                 raise _unusable(self.density, f"its density takes over {_MAX_SECONDS:.0f} s")
@@ -136,7 +143,8 @@ class _Cells:
                 parts.append(self.density.pdf(flat[start : start + size]))
             except (ArithmeticError, ValueError, RuntimeError) as error:
                 raise _unusable(self.density, f"its density fails ({error})") from error
-            start, size = start + size, min(2 * size, 1024)
+            start = start + size
+            size = min(2 * size, 1024)
         values = np.concatenate(parts).reshape(x.shape)
         return np.where(np.isfinite(values) & (values > 0), values, 0.0)
 
@@ -146,12 +154,14 @@ class _Cells:
         return x, half * _WEIGHTS * self._pdf(x)
 
     def _refine(self, left: Array, right: Array) -> tuple[Array, Array]:
-        points, masses = [], []
+        points = []
+        masses = []
         coarse = self._gauss(left, right)[1].sum(axis=1)
         budget = _MAX_CELLS
         while len(left):
             middle = (left + right) / 2
-            left, right = np.append(left, middle), np.append(middle, right)
+            left = np.append(left, middle)
+            right = np.append(middle, right)
             x, mass = self._gauss(left, right)
             fine = mass.sum(axis=1)
             total = fine.reshape(2, -1).sum(axis=0)
@@ -169,7 +179,9 @@ class _Cells:
                 points.append((left + right)[sliver] / 2)
                 masses.append(self.density.cdf(right[sliver]) - self.density.cdf(left[sliver]))
             again = ~done & ~sliver
-            left, right, coarse = left[again], right[again], fine[again]
+            left = left[again]
+            right = right[again]
+            coarse = fine[again]
         return np.concatenate(points), np.concatenate(masses)
 
 
@@ -181,7 +193,8 @@ def _converged_degree(points: Array, masses: Array) -> int:
     far = points > (reach / 4 if reach > 1e3 else 0.95 * reach)
     if reach < 1e3 and masses[far].max() > 1e-12:
         return MAX_DEGREE  # The density stops short of the stated support: no tail at all.
-    size, log_mass = np.log(np.maximum(abs(points), 1e-300)), np.log(masses)
+    size = np.log(np.maximum(abs(points), 1e-300))
+    log_mass = np.log(masses)
     for degree in range(1, MAX_DEGREE + 1):
         terms = log_mass + degree * size
         if logsumexp(terms[far]) - logsumexp(terms) > np.log(1e-10):

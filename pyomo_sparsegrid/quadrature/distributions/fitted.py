@@ -30,7 +30,8 @@ def finite_rows(rows: Array, probabilities: Array) -> Factor:
     """Return the outcomes `rows`. Repeated ones merge, and the rest keep their order."""
     rows, first, inverse = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(first)
-    rows, shares = rows[order], np.bincount(inverse.ravel(), probabilities)[order]
+    rows = rows[order]
+    shares = np.bincount(inverse.ravel(), probabilities)[order]
     if rows.shape[1] == 1:
         return finite_scalar(rows[:, 0], shares)
     numbers = Joint([finite_scalar(np.arange(len(rows), dtype=float), shares)])
@@ -62,7 +63,9 @@ class _Blurred:
     """Normal densities of deviation `width` at `centres`."""
 
     def __init__(self, centres: Array, weights: Array, width: float) -> None:
-        self._centres, self._weights, self._width = centres, weights, width
+        self._centres = centres
+        self._weights = weights
+        self._width = width
 
     def _mixed(self, function: Any, x: Array) -> Array:
         parts = np.array_split(x, 1 + len(x) * len(self._centres) // 2**20)
@@ -87,7 +90,8 @@ class _Blurred:
     def _by_score(self) -> Any:
         """A quantile is nearly linear in its normal score."""
         x = np.array(self.edges(12, 16))
-        below, above = self.cdf(x), self._mixed(lambda z: special.ndtr(-z), x)
+        below = self.cdf(x)
+        above = self._mixed(lambda z: special.ndtr(-z), x)
         scores = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
         scores, first = np.unique(scores.round(12), return_index=True)
         return PchipInterpolator(scores[np.isfinite(scores)], x[first][np.isfinite(scores)])
@@ -127,7 +131,8 @@ def multinomial(frozen: Any) -> Factor:
     chances = finite_array(frozen.p, "multinomial's p")
     if np.ndim(frozen.n) or chances.ndim != 1 or not np.isfinite(frozen.mean()).all():
         raise SparseGridError("multinomial needs one n, and one list of probabilities.")
-    n, width = int(frozen.n), len(chances)
+    n = int(frozen.n)
+    width = len(chances)
     if math.comb(n + width - 1, width - 1) > _MOST_COUNTS:
         return Nonlinear(
             Joint([Scalar(UNIFORM)] * (width - 1)), partial(_dealt, n, chances), width, True
@@ -141,7 +146,8 @@ def multinomial(frozen: Any) -> Factor:
 
 
 def _dealt(n: int, chances: Array, u: Array) -> Array:
-    counts, left = [], np.full(len(u), float(n))
+    counts = []
+    left = np.full(len(u), float(n))
     for i, column in enumerate(u.T):
         share = min(chances[i] / max(chances[i:].sum(), 1e-300), 1)
         counts.append(np.where(left > 0, stats.binom.ppf(column, np.maximum(left, 1), share), 0))

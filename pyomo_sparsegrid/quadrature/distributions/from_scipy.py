@@ -175,7 +175,8 @@ def _new_style(variable: Any) -> list[Factor]:
         raise SparseGridError(f"{name} has arrays as parameters. Give a list of distributions.")
     # SciPy has no public way to the variable inside a transformed one. With it, a shift costs no
     # digits and exp(Normal) is seen as log-normal. Without it, the density below still serves.
-    inner, kind = getattr(variable, "_dist", None), type(variable).__name__
+    inner = getattr(variable, "_dist", None)
+    kind = type(variable).__name__
     if inner is not None and kind == "ShiftedScaledDistribution":
         loc, scale = finite_array([variable.loc, variable.scale], f"The shift and scale of {name}")
         (factor,) = _new_style(inner)

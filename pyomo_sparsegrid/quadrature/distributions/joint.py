@@ -100,7 +100,9 @@ class Joint:
     name: Any = None
 
     def __init__(self, factors: Sequence[Factor], labels: Labels = None, name: Any = None) -> None:
-        self.factors, self.labels, self.name = tuple(factors), labels, name
+        self.factors = tuple(factors)
+        self.labels = labels
+        self.name = name
         self.marginals: tuple[Marginal, ...] = tuple(m for f in factors for m in f.marginals)
         self.width: int = sum(factor.width for factor in factors)
 
@@ -116,11 +118,14 @@ class Joint:
 
     @cached_property
     def placed(self) -> list[Placed]:
-        placed, i, j = [], 0, 0
+        placed = []
+        i = 0
+        j = 0
         for factor in self.factors:
             reads = len(factor.marginals)
             placed.append(Placed(factor, slice(i, i + reads), slice(j, j + factor.width)))
-            i, j = i + reads, j + factor.width
+            i = i + reads
+            j = j + factor.width
         return placed
 
     @cached_property

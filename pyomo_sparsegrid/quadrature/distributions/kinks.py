@@ -15,7 +15,8 @@ _REACH = 4.5  # In normal scores.
 
 def has_kink(factor: Nonlinear) -> bool:
     """On a step 16 times shorter, a smooth map's differences fall 65,000-fold, a kink's 16-fold."""
-    marginals, rng = factor.marginals, np.random.default_rng(0)
+    marginals = factor.marginals
+    rng = np.random.default_rng(0)
     moving = [i for i, each in enumerate(marginals) if not isinstance(each, Finite | Countable)]
     axes = np.eye(len(marginals))[moving]
     lines = [

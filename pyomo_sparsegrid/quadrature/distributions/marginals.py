@@ -102,9 +102,11 @@ class Beta(Marginal):
 
     def recurrence(self, size: int) -> Recurrence:
         """Return the Jacobi recurrence, moved from [-1, 1] to [0, 1] and centred."""
-        p, q = Fraction(self.alpha), Fraction(self.beta)
+        p = Fraction(self.alpha)
+        q = Fraction(self.beta)
         mean = p / (p + q)
-        a, b = [Fraction(0)], [Fraction(1), mean * (1 - mean) / (p + q + 1)]
+        a = [Fraction(0)]
+        b = [Fraction(1), mean * (1 - mean) / (p + q + 1)]
         for k in range(1, size):
             s = 2 * k + p + q - 2
             a.append((1 + (p - q) * (p + q - 2) / (s * (s + 2))) / 2 - mean)

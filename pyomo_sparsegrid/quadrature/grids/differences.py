@@ -110,7 +110,9 @@ class Differences:
         all_weights = np.concatenate([[1.0], *(weights for _, weights in stencils)])
         sizes = np.array([1, *map(len, numbers)])
         starts = np.cumsum(sizes) - sizes
-        owners, weights, columns = np.arange(len(indices)), np.ones(len(indices)), list[Array]()
+        owners = np.arange(len(indices))
+        weights = np.ones(len(indices))
+        columns = list[Array]()
         for factor in factors.T:  # Multiply each product so far by its next stencil.
             counts = sizes[factor[owners]]
             chosen = ranges(starts[factor[owners]], counts)
@@ -118,7 +120,8 @@ class Differences:
                 *(each.repeat(counts) for each in columns),
                 all_moves[chosen].astype(np.int32),
             ]
-            owners, weights = owners.repeat(counts), weights.repeat(counts) * all_weights[chosen]
+            owners = owners.repeat(counts)
+            weights = weights.repeat(counts) * all_weights[chosen]
         distinct, inverse = _distinct_rows(np.sort(np.column_stack(columns), axis=1))
         matrix = sparse.csr_array((weights, (owners, inverse)))
         values = [np.array(list(table)) for table in tables]

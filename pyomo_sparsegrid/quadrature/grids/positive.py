@@ -62,7 +62,8 @@ def _symmetric_degree_three(marginals: Sequence[Marginal]) -> tuple[list[Array],
     """Return equally likely points in opposite pairs, with uncorrelated coordinates."""
     n = len(marginals)
     pairs = np.array([rule_at(marginal, "gauss", 2).nodes for marginal in marginals])
-    mean, deviation = pairs.mean(axis=1), np.diff(pairs)[:, 0] / 2
+    mean = pairs.mean(axis=1)
+    deviation = np.diff(pairs)[:, 0] / 2
     low, high = np.array([marginal.support for marginal in marginals]).T
     if (np.minimum(mean - low, high - mean) > 1.4143 * deviation).all():
         # Stroud (1957): 2n points, within sqrt(2) deviations of the mean.
@@ -90,7 +91,8 @@ def _hadamard(least: int) -> Array:
                 residues = -np.ones(p)
                 residues[np.arange(p) ** 2 % p] = 1
                 paley = np.ones((core, core))
-                paley[1:, 0], paley[1:, 1:] = -1, linalg.circulant(residues)
+                paley[1:, 0] = -1
+                paley[1:, 1:] = linalg.circulant(residues)
                 return np.kron(linalg.hadamard(order // core), paley)
             core //= 2
         order += 4
@@ -109,7 +111,9 @@ def _recombined(
     degree = 2 * max(levels) - 1
     indices = np.zeros((1, 0), np.int32)
     weights: Array = np.ones(1)
-    basis, degrees = np.ones((1, 1)), np.zeros(1, int)  # Orthonormal polynomials by nodes.
+    # Orthonormal polynomials by nodes.
+    basis = np.ones((1, 1))
+    degrees = np.zeros(1, int)
     nodes = []
     for marginal, level in zip(marginals, levels, strict=True):
         rule = rule_at(marginal, "gauss", level)
@@ -118,12 +122,14 @@ def _recombined(
         degrees = np.add.outer(degrees, np.arange(level)).ravel()
         kept = np.flatnonzero(degrees <= degree)
         basis = (basis[kept // level, :, None] * own[kept % level, None, :]).reshape(len(kept), -1)
-        degrees, weights = degrees[kept], np.outer(weights, rule.weights)
+        degrees = degrees[kept]
+        weights = np.outer(weights, rule.weights)
         if len(kept) < weights.size:
             weights = _trade(basis[kept % level > 0], weights)
         alive = np.flatnonzero(weights)
         indices = np.column_stack([indices[alive // level], alive % level]).astype(np.int32)
-        basis, weights = basis[:, alive], weights.ravel()[alive]
+        basis = basis[:, alive]
+        weights = weights.ravel()[alive]
         nodes.append(rule.nodes)
     _verify(basis @ weights - (degrees == 0))
     return nodes, indices, weights

@@ -14,6 +14,7 @@ import numpy as np
 
 from pyomo_sparsegrid.errors import ScenarioLimitError
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
+from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.grids.axis import Axis, axis
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.nodes import require_count
@@ -41,7 +42,8 @@ def count_nodes(spec: GridSpec, limit: int) -> int:
     what = f"The level-{spec.level} sparse grid in {len(spec.joint.marginals)} dimensions"
     require_count(spec.outcomes, limit, what)
     # Any level adds a node to each axis, which bounds the count before a rule is computed.
-    n, q = sum(each.level == spec.top_level for each in spec.dimensions), spec.top_level - 1
+    n = sum(each.level == spec.top_level for each in spec.dimensions)
+    q = spec.top_level - 1
     require_count(math.comb(n + q, min(n, q, 60)), limit, what)
     if spec.top_level > MAX_LEVEL:
         raise ScenarioLimitError(
@@ -81,12 +83,14 @@ def smolyak_grid(spec: GridSpec, limit: int) -> Quadrature:
 
     weights, magnitudes = np.concatenate([nodes.series.sum(axis=2) for nodes in found], axis=1)
     weights[abs(weights) <= 2e-15 * magnitudes] = 0.0  # Rounding must not decide a sign.
-    moves, start = np.zeros((len(weights), found[-1].moves.shape[1]), np.int32), 0
+    moves = np.zeros((len(weights), found[-1].moves.shape[1]), np.int32)
+    start = 0
     for nodes in found:
         moves[start : start + len(nodes.moves), : nodes.moves.shape[1]] = nodes.moves
         start += len(nodes.moves)
     if not all(each.nested for each in axes):  # Nodes of lower rules can cancel altogether.
-        moves, weights = moves[weights != 0], weights[weights != 0]
+        moves = moves[weights != 0]
+        weights = weights[weights != 0]
     steps = spec.steps([each.nodes for each in axes], moves, weights.copy())
     return stored(*steps, "sparse", spec.level)
 
@@ -96,7 +100,8 @@ def _power(series: Array, exponent: int, size: int) -> Array:
     while exponent:
         if exponent % 2:
             result = np.convolve(result, series)[:size]
-        series, exponent = np.convolve(series, series)[:size], exponent // 2
+        series = np.convolve(series, series)[:size]
+        exponent = exponent // 2
     return result
 
 
@@ -156,3 +161,9 @@ def _concatenate(parts: list[_Nodes]) -> _Nodes:
         np.concatenate([part.last_dim for part in parts]),
         np.concatenate([part.series for part in parts], axis=1),
     )
+
+
+def all_outcomes(joint: Joint, limit: int) -> Quadrature | None:
+    """Return every outcome with its probability, unless they are continuous or over `limit`."""
+    spec = GridSpec(joint, 1)
+    return None if spec.dimensions or spec.outcomes > limit else smolyak_grid(spec, limit)

@@ -21,7 +21,8 @@ _TARGET_DEGREE = 40
 _MAX_STEP = 30
 _MAX_ATTEMPTS = 400
 _MAX_WEIGHT_SUM = 2.0  # Of absolute values. Past this a rule amplifies errors.
-_ZERO, _ONE = Decimal(0), Decimal(1)
+_ZERO = Decimal(0)
+_ONE = Decimal(1)
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,8 @@ def prescribed_rules(marginal: Marginal, steps: Sequence[int]) -> list[Rule]:
 class _Extender:
     def __init__(self, marginal: Marginal, size: int) -> None:
         self.a, self.root_b = marginal.recurrence(size).precise_jacobi(size)
-        self.symmetric, self.max_degree = marginal.symmetric, marginal.max_degree
+        self.symmetric = marginal.symmetric
+        self.max_degree = marginal.max_degree
         shift, scale = marginal.frame
         self.low, self.high = ((end - shift) / scale for end in marginal.support)
         self.attempts = 0
@@ -76,7 +78,8 @@ class _Extender:
 
     def paths(self, path: list[_Stage], degree: int) -> Iterator[list[_Stage]]:
         """Yield the sequences that go on from `path` towards `degree`, smallest steps first."""
-        stage, extended = path[-1], False
+        stage = path[-1]
+        extended = False
         if stage.rule.degree < degree:
             for step in self._steps(stage):
                 self.attempts += 1
@@ -110,7 +113,8 @@ class _Extender:
         added = self._roots(factor, stage.roots)
         if added is None:
             return None
-        roots, polynomial = np.append(stage.roots, added), factor @ products
+        roots = np.append(stage.roots, added)
+        polynomial = factor @ products
         nodes = roots.astype(float)
         gaps = np.diff([self.low, *np.sort(nodes), self.high]) / float(self.root_b[1])
         added_gaps = np.array([float(added[0]) - self.low, self.high - float(added[-1])])
@@ -132,7 +136,8 @@ class _Extender:
     def _products(self, polynomial: Array, step: int) -> Array:
         """Return the coefficients of F times each basis polynomial up to degree `step`."""
         size = len(polynomial) + step
-        a, root_b = self.a[:size], self.root_b[:size]
+        a = self.a[:size]
+        root_b = self.root_b[:size]
         rows = np.full((step + 2, size), _ZERO)  # The spare last row serves as row -1.
         rows[0, : len(polynomial)] = polynomial
         for j in range(step):
@@ -145,14 +150,21 @@ class _Extender:
     def _evaluate(self, terms: Array, x: Array, second_kind: bool = False) -> tuple[Array, Array]:
         """Return a polynomial's values and derivatives at `x`."""
         zero = np.full(len(x), _ZERO)
-        before, value = zero, zero + (0 if second_kind else 1)
-        slope_before, slope, total, total_slope = zero, zero, terms[0] * value, zero
+        before = zero
+        value = zero + (0 if second_kind else 1)
+        slope_before = zero
+        slope = zero
+        total = terms[0] * value
+        total_slope = zero
         for k in range(len(terms) - 1):
-            shifted, b, following = x - self.a[k], self.root_b[k], self.root_b[k + 1]
+            shifted = x - self.a[k]
+            b = self.root_b[k]
+            following = self.root_b[k + 1]
             slope_before, slope = slope, (shifted * slope + value - b * slope_before) / following
             start = 1 if second_kind and k == 0 else 0
             before, value = value, (shifted * value - b * before + start) / following
-            total, total_slope = total + terms[k + 1] * value, total_slope + terms[k + 1] * slope
+            total = total + terms[k + 1] * value
+            total_slope = total_slope + terms[k + 1] * slope
         return total, total_slope
 
     def _roots(self, factor: Array, old: Array) -> Array | None:
@@ -180,7 +192,8 @@ class _Extender:
             # Too long for floating point. Such steps occur only in rules whose nodes interlace.
             edges = np.array([self.low, *np.sort(old.astype(float)), self.high])
             return (edges[1:] + edges[:-1]) / 2
-        a, root_b = self.a[:step].astype(float), self.root_b[: step + 1].astype(float)
+        a = self.a[:step].astype(float)
+        root_b = self.root_b[: step + 1].astype(float)
         comrade = np.diag(a) + np.diag(root_b[1:step], 1) + np.diag(root_b[1:step], -1)
         comrade[-1] -= root_b[step] * factor[:-1].astype(float)
         if not np.isfinite(comrade).all():

@@ -99,8 +99,10 @@ def from_points(points: Array, masses: Array, degree: int) -> Recurrence:
 def from_moments(moments: Sequence[Fraction]) -> Recurrence:
     """Return the recurrence for moments 0, 1, 2, ..., by Chebyshev's algorithm in fractions."""
     degree = len(moments) - 1
-    a, b = [moments[1]], [Fraction(1)]
-    before, row = [Fraction(0)] * len(moments), list(moments)
+    a = [moments[1]]
+    b = [Fraction(1)]
+    before = [Fraction(0)] * len(moments)
+    row = list(moments)
     for k in range(1, degree // 2 + 1):
         new = [row[j + 1] - a[-1] * row[j] - b[-1] * before[j] for j in range(len(row) - 1)]
         if new[k] <= 0:
@@ -111,5 +113,6 @@ def from_moments(moments: Sequence[Fraction]) -> Recurrence:
         b.append(new[k] / row[k - 1])
         if 2 * k + 1 <= degree:
             a.append(new[k + 1] / new[k] - row[k] / row[k - 1])
-        before, row = row, new
+        before = row
+        row = new
     return Recurrence(a, b)

@@ -15,7 +15,8 @@ def tanh_sinh_rule(density: Density, step: int) -> Rule | None:
     """Each step halves the spacing and reaches further, so an integral that diverges shows."""
     if step >= _STEPS:
         return None
-    spacing, reach = 0.25 / 2**step, 3.5 + 0.25 * step
+    spacing = 0.25 / 2**step
+    reach = 3.5 + 0.25 * step
     t = np.arange(0, reach + spacing / 2, spacing)
     tail = special.expit(-np.pi * np.sinh(t))
     with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -40,7 +40,9 @@ def niederreiter(dimension: int, numbers: Array, rng: Generator) -> Iterator[Arr
     """
     columns = _digit_count(numbers, 2)
     for polynomial in islice(_irreducible_polynomials(), dimension):
-        degree, power, rows = polynomial.bit_length() - 1, 1, []
+        degree = polynomial.bit_length() - 1
+        power = 1
+        rows = []
         for row in range(-(-columns // degree) * degree):
             if row % degree == 0:
                 power = _times(power, polynomial)
@@ -55,7 +57,8 @@ def _coordinate(matrix: Array, base: int, numbers: Array, rng: Generator) -> Arr
         depth = max(len(matrix), int(32 / math.log2(base)))
         left = np.tril(rng.integers(base, size=(depth, len(matrix))), -1)
         np.fill_diagonal(left[: len(matrix)], rng.integers(1, base, size=len(matrix)))
-        matrix, shift = left @ matrix % base, rng.integers(base, size=depth)
+        matrix = left @ matrix % base
+        shift = rng.integers(base, size=depth)
     places = base ** np.arange(len(matrix) - 1, -1, -1)
     if base == 2:  # Digits add without carry, so a point is the XOR of its columns.
         table = np.array([places @ shift])
@@ -93,5 +96,6 @@ def _times(left: int, right: int) -> int:
 def _divide(remainder: int, divisor: int) -> tuple[int, int]:
     quotient = 0
     while (gap := remainder.bit_length() - divisor.bit_length()) >= 0:
-        quotient, remainder = quotient | 1 << gap, remainder ^ divisor << gap
+        quotient = quotient | 1 << gap
+        remainder = remainder ^ divisor << gap
     return quotient, remainder

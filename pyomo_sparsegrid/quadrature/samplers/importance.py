@@ -50,7 +50,8 @@ class Forced:
     windows: Array
 
     def draw(self, points: Array) -> Array:
-        points, own = points.copy(), points[:, self.dimension] * len(self.windows)
+        own = points[:, self.dimension] * len(self.windows)
+        points = points.copy()
         low, high = self.windows[own.astype(int)].T
         points[:, self.dimension] = low + (high - low) * np.clip(own % 1, 0.01, 0.99)
         return np.asarray(special.ndtri(points))
@@ -94,7 +95,8 @@ def importance_sample(
     """Half the points are ordinary, which bounds every weight. The events share the others."""
     require_room(size, 2 * max(joint.width, len(joint.marginals)), "Lower the size.")
     points = unit_points(1 + len(joint.marginals), size, method, seed, scramble)
-    owners, points = np.floor((2 * points[:, 0] - 1) * len(events)), points[:, 1:]
+    owners = np.floor((2 * points[:, 0] - 1) * len(events))
+    points = points[:, 1:]
     scores = special.ndtri(points)
     for i, event in enumerate(events):
         scores[owners == i] = event.draw(points[owners == i])

@@ -91,7 +91,8 @@ def _unit_points(dimension: int, size: int, method: str, seed: Seed, scramble: b
         if scramble:
             points += 2.0**-31  # The middle of a 30-bit cell, which is never 0.
         return points[skipped:]
-    numbers, points = np.arange(skipped, skipped + size), np.empty((size, dimension))
+    numbers = np.arange(skipped, skipped + size)
+    points = np.empty((size, dimension))
     for d, column in enumerate(
         getattr(digital, method)(dimension, numbers, rng if scramble else None)
     ):

@@ -1,0 +1,1 @@
+"""Ipopt, HiGHS, and any Pyomo solver."""

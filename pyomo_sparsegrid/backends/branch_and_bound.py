@@ -1,0 +1,168 @@
+"""Branch and bound over nonlinear relaxations (Gupta and Ravindran, 1985).
+
+Each relaxation is solved to a local optimum, so the result is the global one only if the model is
+convex. The search rounds at every node, and branches on the integer whose rounding does most harm.
+"""
+
+import heapq
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from pyomo.opt import TerminationCondition
+from scipy import sparse
+
+from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.programs.program import Program
+from pyomo_sparsegrid.programs.solution import Ending, ProgramSolution
+from pyomo_sparsegrid.quadrature.arrays import Array
+
+_T = TypeVar("_T")
+
+_MOST_RELAXATIONS = 20_000
+_HARMLESS = 1e-7  # A change in a row or in the objective that is within a solver's tolerance.
+
+
+@dataclass(frozen=True)
+class Relaxed(Generic[_T]):
+    """A relaxation's `solution`, the `program` that it solves, and what the caller wants back.
+
+    `columns` are the integers' in that program.
+    """
+
+    solution: ProgramSolution
+    program: Program
+    columns: Array
+    result: _T
+
+
+@dataclass(frozen=True)
+class Searched(Ending, Generic[_T]):
+    """`last` has all integers fixed if it is `feasible`. Otherwise it is the first relaxation."""
+
+    last: Relaxed[_T]
+    feasible: bool
+
+
+@dataclass(frozen=True, order=True)
+class _Branch:
+    bound: float
+    number: int  # Negative, so that among equal bounds the newest comes first.
+    lower: Array = field(compare=False)
+    upper: Array = field(compare=False)
+    parent: Any = field(compare=False)
+
+
+def branch_and_bound(
+    solve: Callable[[Array, Array, Relaxed[_T] | None], Relaxed[_T]],
+    bounds: tuple[Array, Array],
+    gap: float,
+    deadline: Deadline,
+) -> Searched[_T]:
+    """`solve` takes the integers' bounds, and a solved relaxation nearby to start from."""
+    numbers = itertools.count(step=-1)
+    waiting = [_Branch(-np.inf, 0, np.ceil(bounds[0]), np.floor(bounds[1]), None)]
+    diving: _Branch | None = None
+    best: Relaxed[_T] | None = None
+    root: Relaxed[_T] | None = None
+    trouble: Ending | None = None
+    for _ in range(_MOST_RELAXATIONS):
+        enough = (
+            np.inf if best is None else best.solution.objective - gap * abs(best.solution.objective)
+        )
+        branch = diving or (heapq.heappop(waiting) if waiting else None)
+        diving = None
+        if branch is None or branch.bound >= enough:
+            if not waiting or waiting[0].bound >= enough:
+                break
+            continue
+        if root is not None and deadline.late():
+            trouble = Ending(TerminationCondition.maxTimeLimit, "The time limit is reached")
+            break
+        found = solve(branch.lower, branch.upper, branch.parent)
+        root = root or found
+        if not found.solution.solved:
+            if found.solution.condition != TerminationCondition.infeasible:
+                trouble = trouble or found.solution
+        elif found.solution.objective >= enough:
+            continue
+        elif (branch.lower == branch.upper).all():
+            best = found
+        else:
+            diving, *others = (
+                _Branch(found.solution.objective, next(numbers), *each, found)
+                for each in _split(found, branch)
+            )
+            for each in others:
+                heapq.heappush(waiting, each)
+    else:
+        trouble = Ending(TerminationCondition.maxIterations, "The integers leave too many branches")
+    assert root is not None
+    if trouble is not None:
+        return Searched(trouble.condition, trouble.message, best or root, best is not None)
+    if best is None:
+        return Searched(
+            TerminationCondition.infeasible, "No whole numbers are feasible", root, False
+        )
+    message = (
+        "Branching ends with the best of its local optima, which is global if the model is convex"
+    )
+    return Searched(TerminationCondition.optimal, message, best, True)
+
+
+def _split(found: Relaxed[Any], branch: _Branch) -> list[tuple[Array, Array]]:
+    """Return the branches that follow, the most promising first."""
+    lower = branch.lower
+    upper = branch.upper
+    values = np.clip(found.solution.z[found.columns], lower, upper)
+    whole = np.round(values)
+    harms = np.where(lower < upper, _harms(found, whole - values), -1)
+    # An interior method leaves an integer that nothing presses anywhere between its bounds.
+    if harms.max() <= _HARMLESS and _is_no_worse(found, whole):
+        return [(whole, whole)]
+    i = int((harms + _HARMLESS * abs(whole - values)).argmax())
+    here = np.arange(len(values)) == i
+    below = np.clip(np.floor(values[i]), lower[i], upper[i] - 1)
+    sides = [(lower, np.where(here, below, upper)), (np.where(here, below + 1, lower), upper)]
+    return sides[:: 1 if whole[i] <= below else -1]
+
+
+def _harms(found: Relaxed[Any], steps: Array) -> Array:
+    """Estimate by how much each step alone would break a row, or change the objective."""
+    program = found.program
+    z = found.solution.z
+    slopes = sparse.coo_array(sparse.csc_array(program.jacobian(z))[:, found.columns])
+    changes = slopes.data * steps[slopes.col]
+    after = program.values(z)[slopes.row] + changes
+    broken = np.maximum(
+        program.row_lower[slopes.row] - after, after - program.row_upper[slopes.row]
+    )
+    harms = np.zeros(len(steps))
+    np.maximum.at(harms, slopes.col, np.nan_to_num(np.where(slopes.row, broken, abs(changes))))
+    curvatures = program.hessian(z, found.solution.multipliers).diagonal()[found.columns]
+    return np.asarray(harms + np.nan_to_num(abs(curvatures)) * steps**2 / 2)
+
+
+def _is_no_worse(found: Relaxed[Any], whole: Array) -> bool:
+    z = found.solution.z.copy()
+    z[found.columns] = whole
+    rise = found.program.values(z)[0] - found.program.values(found.solution.z)[0]
+    room = 10 * _HARMLESS
+    return bool(
+        rise <= room * max(abs(found.solution.objective), 1)
+        and found.program.violations(z).max() <= room
+    )
+
+
+def relaxed_within(program: Program, columns: Array, lower: Array, upper: Array) -> Program:
+    """Return `program` without integers, and with these bounds on `columns`."""
+    floors = program.lower.copy()
+    ceilings = program.upper.copy()
+    floors[columns] = lower
+    ceilings[columns] = upper
+    start = np.clip(program.start, floors, ceilings)
+    return replace(
+        program, lower=floors, upper=ceilings, start=start, integer=program.integer & False
+    )

@@ -1,0 +1,290 @@
+"""Run the Ipopt inside the CasADi wheel on a `Program`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import casadi
+import numpy as np
+from pyomo.opt import TerminationCondition
+from scipy import sparse
+
+from pyomo_sparsegrid.backends.interrupts import kept_interrupts
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.programs.program import Program
+from pyomo_sparsegrid.programs.solution import ProgramSolution
+from pyomo_sparsegrid.quadrature.arrays import Array
+
+_CONDITIONS = {
+    "Solve_Succeeded": TerminationCondition.optimal,
+    "Solved_To_Acceptable_Level": TerminationCondition.optimal,
+    "Feasible_Point_Found": TerminationCondition.optimal,
+    "Infeasible_Problem_Detected": TerminationCondition.infeasible,
+    "Diverging_Iterates": TerminationCondition.unbounded,
+    "Maximum_Iterations_Exceeded": TerminationCondition.maxIterations,
+    "Maximum_CpuTime_Exceeded": TerminationCondition.maxTimeLimit,
+    "Maximum_WallTime_Exceeded": TerminationCondition.maxTimeLimit,
+    "Search_Direction_Becomes_Too_Small": TerminationCondition.minStepLength,
+}
+
+
+class _Pattern:
+    """Ipopt's entries of a matrix. SciPy's products drop zeros, and Ipopt needs them in place."""
+
+    def __init__(self, pattern: Any) -> None:
+        pattern = sparse.csc_array(pattern)
+        pattern.sum_duplicates()
+        self._keys = self._keys_of(pattern)
+        self.sparsity = casadi.Sparsity(
+            *pattern.shape, pattern.indptr.tolist(), pattern.indices.tolist()
+        )
+
+    @staticmethod
+    def _keys_of(matrix: Any) -> Array:
+        firsts = np.arange(matrix.shape[1], dtype=np.int64) * matrix.shape[0]
+        return np.repeat(firsts, np.diff(matrix.indptr)) + matrix.indices
+
+    def entries(self, matrix: Any) -> Array:
+        if not sparse.issparse(matrix):
+            return np.asarray(matrix.ravel("F")[self._keys])
+        matrix = sparse.csc_array(matrix)
+        matrix.sum_duplicates()
+        if len(matrix.data) == len(self._keys):
+            return np.asarray(matrix.data)
+        entries = np.zeros(len(self._keys))
+        entries[np.searchsorted(self._keys, self._keys_of(matrix))] = matrix.data
+        return entries
+
+
+class _Callback(casadi.Callback):
+    """A Python function that CasADi calls. Exceptions cannot cross Ipopt, so they are kept."""
+
+    def __init__(
+        self,
+        inputs: Sequence[int],
+        outputs: Sequence[Any],
+        function: Callable[..., Sequence[Any]],
+        failures: list[BaseException],
+    ) -> None:
+        super().__init__()
+        self._inputs = inputs
+        self._outputs = outputs
+        self._function = function
+        self._failures = failures
+        self.construct("callback", {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, i: int) -> Any:
+        return (
+            casadi.Sparsity.dense(self._inputs[i], 1) if self._inputs[i] else casadi.Sparsity(0, 0)
+        )
+
+    def get_sparsity_out(self, i: int) -> Any:
+        shape = self._outputs[i]
+        return casadi.Sparsity.dense(shape, 1) if isinstance(shape, int) else shape
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Any, results: Any) -> int:
+        try:
+            arrays = [np.frombuffer(each) if each else np.zeros(0) for each in arguments]
+            with np.errstate(all="ignore"):
+                for buffer, values in zip(results, self._function(*arrays), strict=True):
+                    if buffer:
+                        np.frombuffer(buffer)[:] = values
+        except BaseException as error:
+            self._failures.append(error)
+            return 1
+        return 0
+
+
+class _Evaluator:
+    """The program in scaled variables and rows, without the rows that no variable enters."""
+
+    def __init__(self, program: Program, scales: tuple[Array, Array] | None) -> None:
+        self.program = program
+        self._small = program.is_small
+        jacobian, hessian = program.patterns()
+        self.live = 1 + np.flatnonzero(np.diff(sparse.csr_array(jacobian).indptr)[1:])
+        self.jacobian_pattern = _Pattern(jacobian[self.live])
+        self.hessian_pattern = _Pattern(sparse.triu(hessian))
+        self.z_scale: Array
+        self.row_scale: Array
+        self.scaled = scales is not None
+        self.z_scale, self.row_scale = scales or (
+            np.ones(len(program.start)),
+            np.ones(len(program.rows)),
+        )
+        self._cache: dict[str, tuple[Array, Any]] = {}
+
+    def _cached(self, name: str, x: Array) -> Any:
+        if name not in self._cache or not np.array_equal(x, self._cache[name][0]):
+            function = getattr(self.program, name)
+            z = x / self.z_scale
+            found = function(z) if name == "values" else self._derivative(function, z)
+            self._cache[name] = x.copy(), found
+        return self._cache[name][1]
+
+    def _derivative(self, function: Callable[..., Any], *arguments: Array) -> Any:
+        """A dense product would spread an infinite entry that the sparse one never reads."""
+        if self._small and np.isfinite(found := function(*arguments, dense=True)).all():
+            return found
+        return function(*arguments)
+
+    def _rescale(self, left: Array, matrix: Any) -> Any:
+        if not self.scaled:
+            return matrix
+        if not sparse.issparse(matrix):
+            return left[:, None] * matrix / self.z_scale
+        return sparse.diags_array(left) @ matrix @ sparse.diags_array(1 / self.z_scale)
+
+    def objective(self, x: Array, _: Array) -> list[Any]:
+        return [self._cached("values", x)[0] * self.row_scale[0]]
+
+    def constraints(self, x: Array, _: Array) -> list[Any]:
+        return [(self._cached("values", x) * self.row_scale)[self.live]]
+
+    def gradient(self, x: Array, _: Array) -> list[Any]:
+        top = self._cached("jacobian", x)[:1]
+        gradient = (top.toarray() if sparse.issparse(top) else top)[0]
+        return [*self.objective(x, _), gradient * self.row_scale[0] / self.z_scale]
+
+    def jacobian(self, x: Array, _: Array) -> list[Any]:
+        jacobian = self._rescale(self.row_scale, self._cached("jacobian", x))[self.live]
+        return [*self.constraints(x, _), self.jacobian_pattern.entries(jacobian)]
+
+    def hessian(self, x: Array, _: Array, weight: Array, multipliers: Array) -> list[Any]:
+        point = x / self.z_scale, self.multipliers(weight[0], multipliers)
+        hessian = self._rescale(1 / self.z_scale, self._derivative(self.program.hessian, *point))
+        upper = sparse.triu(hessian) if sparse.issparse(hessian) else hessian
+        return [self.hessian_pattern.entries(upper)]
+
+    def multipliers(self, weight: float, live: Array) -> Array:
+        multipliers = np.zeros(len(self.row_scale))
+        multipliers[0] = weight
+        multipliers[self.live] = live
+        return multipliers * self.row_scale
+
+
+def solve_program(
+    program: Program,
+    options: Mapping[str, Any],
+    tee: bool = False,
+    scales: tuple[Array, Array] | None = None,
+    duals: tuple[Array, Array] | None = None,
+) -> ProgramSolution:
+    """Solve from `program.start`. `scales` are the variables' and the rows' scaling factors.
+
+    `duals` are starting multipliers for the rows and the bounds.
+    """
+    evaluator = _Evaluator(program, scales)
+    n = len(program.start)
+    m = len(evaluator.live)
+    live = evaluator.live
+    if (trivial := _decide_without_ipopt(program, live)) is not None:
+        return trivial
+    failures: list[BaseException] = []
+    interrupts: list[list[BaseException]] = [failures]
+    callbacks: dict[str, tuple[list[int], list[Any], Callable[..., Any]]] = {
+        "f": ([n, 0], [1], evaluator.objective),
+        "g": ([n, 0], [m], evaluator.constraints),
+        "grad_f": ([n, 0], [1, n], evaluator.gradient),
+        "jac_g": ([n, 0], [m, evaluator.jacobian_pattern.sparsity], evaluator.jacobian),
+        "hess_lag": ([n, 0, 1, m], [evaluator.hessian_pattern.sparsity], evaluator.hessian),
+        "iteration_callback": ([n, 1, m, n, m, 0], [1], lambda *_: [any(interrupts)]),
+    }
+    functions = {name: _Callback(*spec, failures) for name, spec in callbacks.items()}
+    x = casadi.MX.sym("x", n)
+    nothing = casadi.MX(0, 0)
+    problem = {"x": x, "f": functions["f"](x, nothing), "g": functions["g"](x, nothing)}
+    settings = {name: each for name, each in functions.items() if name not in problem}
+    z_scale = evaluator.z_scale
+    row_scale = evaluator.row_scale
+    arguments = {
+        "x0": program.start * z_scale,
+        "lbx": program.lower * z_scale,
+        "ubx": program.upper * z_scale,
+        "lbg": (program.row_lower * row_scale)[live],
+        "ubg": (program.row_upper * row_scale)[live],
+    }
+    if duals is not None:
+        arguments["lam_g0"] = (duals[0] / row_scale)[live] * row_scale[0]
+        arguments["lam_x0"] = duals[1] / z_scale * row_scale[0]
+    solver = make_ipopt(problem, options, tee, settings)
+    with kept_interrupts(defer=True) as kept:
+        interrupts.append(kept)
+        found = call_ipopt(solver, arguments)
+    if failures:
+        raise failures[0]
+    return replace(
+        found,
+        z=found.z / z_scale,
+        multipliers=evaluator.multipliers(1, found.multipliers) / row_scale[0],
+        bound_multipliers=found.bound_multipliers * z_scale / row_scale[0],
+        objective=found.objective / row_scale[0],
+    )
+
+
+def make_ipopt(
+    problem: Mapping[str, Any], options: Mapping[str, Any], tee: bool, settings: Any = None
+) -> Any:
+    own = {name.removeprefix("OF_"): value for name, value in options.items()}
+    for name in ("halt_on_ampl_error", "wantsol"):  # Options of the NL reader, not of Ipopt.
+        own.pop(name, None)
+    settings = {
+        **(settings or {}),
+        **dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings", "error_on_fail"), False),
+        "no_nlp_grad": True,
+        "inputs_check": False,
+        "ipopt": {"sb": "yes", **own, **({} if tee else {"print_level": 0})},
+    }
+    try:
+        with kept_interrupts(defer=True):
+            return casadi.nlpsol("ipopt", "ipopt", problem, settings)
+    except RuntimeError as error:
+        raise SparseGridError(
+            f"Ipopt rejects its options {dict(options)}: {str(error).splitlines()[-1]}. Check each "
+            "name and value against Ipopt's documentation."
+        ) from None
+
+
+def call_ipopt(solver: Any, arguments: Mapping[str, Any]) -> ProgramSolution:
+    found = {name: value.full().ravel() for name, value in solver(**arguments).items()}
+    stats = solver.stats()
+    return ProgramSolution(
+        _CONDITIONS.get(stats["return_status"], TerminationCondition.internalSolverError),
+        f"Ipopt ends with {stats['return_status'].replace('_', ' ').lower()}",
+        found["x"],
+        found["lam_g"],
+        found["lam_x"],
+        float(found["f"][0]),
+        stats.get("iter_count", 0),
+    )
+
+
+def _decide_without_ipopt(program: Program, live: Array) -> ProgramSolution | None:
+    """Settle crossed bounds, constant rows that fail, and programs with no variable."""
+    with np.errstate(all="ignore"):
+        values = program.values(program.start)
+        excess = np.delete(
+            np.maximum(program.row_lower - values, values - program.row_upper), [0, *live]
+        )
+    crossed = (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any()
+    if crossed or not (excess <= 1e-8).all():
+        condition = TerminationCondition.infeasible
+        message = "A bound or a constant constraint fails"
+    elif not len(program.start):
+        condition = TerminationCondition.optimal
+        message = "The model has no free variable"
+    else:
+        return None
+    multipliers = np.eye(1, len(values))[0]
+    return ProgramSolution(
+        condition, message, program.start, multipliers, 0 * program.start, values[0]
+    )

@@ -1,0 +1,56 @@
+"""Stop a solver on time. On a large program, HiGHS and Ipopt seldom look at the clock."""
+
+import multiprocessing
+import sys
+import warnings
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+
+from pyomo_sparsegrid.backends.deadline import OutOfTimeError
+from pyomo_sparsegrid.programs.solution import ProgramSolution
+
+# Variables and constraints. On fewer, no step of either solver takes as long as a second.
+_LARGE = 20_000
+_GRACE = 1.0  # Seconds past its own limit, for the solver to hand over its best point.
+
+
+def within(
+    seconds: float | None, size: int, solve: Callable[[], ProgramSolution]
+) -> ProgramSolution:
+    """Return ``solve()``, which has a time limit of its own, or raise soon after `seconds`.
+
+    Compiled code cannot be interrupted, so a large program is solved in a fork that can be ended.
+    Where there are no forks, the solver's own limit has to do.
+    """
+    forks = sys.platform == "linux" and not multiprocessing.current_process().daemon
+    if seconds is None or size < _LARGE or not forks:
+        return solve()
+    ours, theirs = multiprocessing.Pipe(duplex=False)
+    process = multiprocessing.get_context("fork").Process(
+        target=_send, args=(theirs, solve), daemon=True
+    )
+    with ours:
+        with theirs, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
+            process.start()
+        try:
+            if not ours.poll(seconds + _GRACE):
+                raise OutOfTimeError
+            result: ProgramSolution | Exception = ours.recv()
+        except EOFError:
+            raise MemoryError("The solver's process was ended, most likely for memory.") from None
+        finally:
+            process.kill()
+            process.join()
+    if isinstance(result, Exception):
+        raise result
+    return result
+
+
+def _send(pipe: Connection, solve: Callable[[], ProgramSolution]) -> None:
+    try:
+        pipe.send(solve())
+    except Exception as error:
+        pipe.send(error)
+    except KeyboardInterrupt:
+        pass  # The caller got it too.

@@ -1,0 +1,116 @@
+"""Ipopt's tolerances, set so that they do not hide the grid's accuracy."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.backends.embedded_ipopt import solve_program
+from pyomo_sparsegrid.expressions.point import nudged
+from pyomo_sparsegrid.programs.program import Program
+from pyomo_sparsegrid.programs.solution import ProgramSolution, first_success
+from pyomo_sparsegrid.quadrature.arrays import Array
+
+_TOLERANCES = re.compile(
+    r"(OF_)?(tol|acceptable_.*|.*_(inf|viol)_tol|bound_relax_factor|mu_(target|min)"
+    r"|mip_(rel|abs)_gap|.*_tolerance)"
+)
+_ON_A_RIDGE = 30  # Iterations. A solve that needs more only loses its multipliers by the restart.
+
+
+def without_tolerances(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Drop the options of Ipopt and HiGHS that can make a solve less accurate."""
+    return {name: value for name, value in options.items() if not _TOLERANCES.fullmatch(name)}
+
+
+def accurate_options(options: Mapping[str, Any], inequalities: int) -> list[dict[str, Any]]:
+    """Return the options for a first try, and for a second after numerical trouble.
+
+    The barrier leaves an error of its parameter for each inequality, so it must end small. Where
+    rounding stops Ipopt short of that, it settles for what is by default its full accuracy.
+    A feasible set with no interior needs its bounds relaxed: hence the second try.
+    The user's `options` always win, and one who sets ``tol`` gets only that tolerance.
+    """
+    if "tol" in options:
+        return [{"bound_relax_factor": 0.0, "mu_strategy": "adaptive", **options}, dict(options)]
+    tight = {
+        "tol": 1e-10,
+        "mu_strategy": "adaptive",  # The monotone one lets scenarios block each other's steps.
+        "compl_inf_tol": max(1e-11 / max(inequalities, 1), 1e-14),
+        "bound_relax_factor": 0.0,
+        "acceptable_tol": 1e-8,
+        "acceptable_iter": 8,
+        "acceptable_constr_viol_tol": 1e-6,
+        "acceptable_compl_inf_tol": 1e-8,
+        "acceptable_dual_inf_tol": 1.0,
+    }
+    relaxed = {"tol": 1e-9, "bound_relax_factor": 1e-10}
+    return [{**tight, **options}, {**relaxed, **options}]
+
+
+def solve_accurately(
+    program: Program,
+    options: Mapping[str, Any],
+    tee: bool = False,
+    scales: tuple[Array, Array] | None = None,
+    duals: tuple[Array, Array] | None = None,
+) -> ProgramSolution:
+    deadline = Deadline(options.get("max_wall_time"))  # For both tries together.
+
+    def solve(own: Mapping[str, Any]) -> ProgramSolution:
+        left = deadline.as_option("max_wall_time")
+        return solve_program(program, {**own, **left}, tee, scales, duals)
+
+    return first_success(_options_for(program, options), solve)
+
+
+def solve_from_cold(
+    program: Program, options: Mapping[str, Any], tee: bool, scales: tuple[Array, Array] | None
+) -> ProgramSolution:
+    """Solve from a start that may lie on a ridge, such as a variable at zero that is squared.
+
+    Ipopt never leaves a ridge. It damps every step for the negative curvature, and so crawls.
+    """
+    deadline = Deadline(options.get("max_wall_time"))
+    with np.errstate(all="ignore"):
+        slopes = abs(program.jacobian(program.start)).sum(axis=0)
+    still = program.nonlinear_columns() & (slopes == 0)
+    if "max_iter" in options or not still.any():
+        return solve_accurately(program, options, tee, scales)
+    first = solve_accurately(program, {**options, "max_iter": _ON_A_RIDGE}, tee, scales)
+    if first.condition != TerminationCondition.maxIterations:
+        return first
+    start = np.where(still & (first.z == program.start), nudged(first.z, 1), first.z)
+    left = deadline.as_option("max_wall_time")
+    return solve_accurately(replace(program, start=start), {**options, **left}, tee, scales)
+
+
+def solve_warm(
+    program: Program,
+    options: Mapping[str, Any],
+    tee: bool,
+    scales: tuple[Array, Array] | None,
+    duals: tuple[Array, Array],
+) -> ProgramSolution:
+    """Try a few iterations from a point and multipliers that are nearly optimal."""
+    warm: dict[str, Any] = {"warm_start_init_point": "yes", "max_iter": 10}
+    for name in (
+        "bound_push",
+        "bound_frac",
+        "slack_bound_push",
+        "slack_bound_frac",
+        "mult_bound_push",
+    ):
+        warm[f"warm_start_{name}"] = 1e-10
+    return solve_program(program, {**warm, **_options_for(program, options)[0]}, tee, scales, duals)
+
+
+def _options_for(program: Program, options: Mapping[str, Any]) -> list[dict[str, Any]]:
+    bounds = np.isfinite([program.lower, program.upper]).sum()
+    inequalities = int(bounds + (program.row_lower < program.row_upper).sum())
+    # Minimum degree with dense rows set aside, since the first stage meets every scenario.
+    return accurate_options({"mumps_pivot_order": 6, **options}, inequalities)

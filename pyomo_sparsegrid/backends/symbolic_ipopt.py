@@ -1,0 +1,55 @@
+"""Run the embedded Ipopt on CasADi expressions: for small programs that are solved many times."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import casadi
+import numpy as np
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.backends.embedded_ipopt import call_ipopt, make_ipopt
+from pyomo_sparsegrid.backends.interrupts import kept_interrupts
+from pyomo_sparsegrid.backends.ipopt_tolerances import accurate_options
+from pyomo_sparsegrid.programs.solution import ProgramSolution, first_success
+from pyomo_sparsegrid.quadrature.arrays import Array
+
+
+class SymbolicIpopt:
+    """Minimises `cost` over `x`, with bounds on `rows`, for any values of `parameters`."""
+
+    def __init__(
+        self,
+        x: Any,
+        parameters: Any,
+        cost: Any,
+        rows: Any,
+        options: Mapping[str, Any],
+        tee: bool = False,
+    ) -> None:
+        self._problem = {
+            "x": x,
+            "p": parameters,
+            "f": casadi.densify(cost),
+            "g": casadi.densify(rows),
+        }
+        self._attempts = accurate_options(options, x.numel() + rows.numel())
+        self._tee = tee
+        self._solvers = dict[int, Any]()
+
+    def solve(
+        self, start: Array, values: Array, bounds: tuple[Array, Array], rows: tuple[Array, Array]
+    ) -> ProgramSolution:
+        limits = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*bounds, *rows), strict=True))
+
+        def run(attempt: int) -> ProgramSolution:
+            if attempt not in self._solvers:
+                self._solvers[attempt] = make_ipopt(
+                    self._problem, self._attempts[attempt], self._tee
+                )
+            with kept_interrupts(defer=True):
+                return call_ipopt(self._solvers[attempt], {"x0": start, "p": values, **limits})
+
+        if (bounds[0] > bounds[1]).any() or (rows[0] > rows[1]).any():
+            ending = TerminationCondition.infeasible, "A lower bound is above an upper one"
+            return ProgramSolution(*ending, start, np.zeros(len(rows[0])), 0 * start, np.nan)
+        return first_success(range(len(self._attempts)), run)

@@ -1,0 +1,1 @@
+"""From a deterministic model to a stochastic one."""

@@ -1,0 +1,1 @@
+"""The expression graph, and its evaluation in NumPy, CasADi and Pyomo."""

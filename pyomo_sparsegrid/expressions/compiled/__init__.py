@@ -1,0 +1,1 @@
+"""Graphs as CasADi functions that run on many scenarios at once."""

@@ -1,0 +1,61 @@
+"""Which way an expression moves when the statistics in it rise."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+
+from pyomo_sparsegrid.expressions.graph import Node, ordered
+from pyomo_sparsegrid.expressions.linear_forms import as_pyomo
+from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.reader import Reader, leaves
+
+_RISING = frozenset({"sum", "named", "exp", "log", "log10", "sqrt", "max", "min"})
+BOTH = frozenset({-1, 1})
+
+
+def read_over(statistics: Sequence[Any], expression: Any) -> Node:
+    """Read `expression` with the `statistics` in the place of random parameters."""
+    return reader_over(statistics).read(expression)
+
+
+def reader_over(statistics: Sequence[Any]) -> Reader:
+    columns = {id(each): i for i, each in enumerate(statistics)}
+
+    def leaf(item: Any) -> Node:
+        known = id(item) in columns
+        return Node("random", value=columns[id(item)]) if known else Node("shared", value=item)
+
+    return Reader(leaf, collapse=True)
+
+
+def slopes(root: Node) -> dict[int, set[int]]:
+    """Return the signs that the derivative of `root` in each ``random`` leaf may have."""
+    above: dict[Node, set[int]] = defaultdict(set, {root: {1}})
+    found: dict[int, set[int]] = defaultdict(set)
+    for node in reversed(ordered([root], lambda node: not node.reads)):
+        if node.op == "random":
+            found[node.value] |= above[node]
+        if not node.reads or not node.args:
+            continue
+        fixed = [arg for arg in node.args if not arg.reads]
+        own = {-1} if node.op == "neg" else {1} if node.op in _RISING else BOTH
+        if len(fixed) == 1 and (node.op == "mul" or (node.op == "div" and node.args[0].reads)):
+            own = _signs(as_pyomo(fixed[0]))
+        for arg in node.args:
+            above[arg] |= {outer * inner for outer in above[node] for inner in own}
+    return found
+
+
+def _signs(expression: Any) -> set[int]:
+    items = list(leaves(expression))
+    if any(isinstance(item, Statistic) for item in items):
+        return {-1, 1}
+    if all(item.is_fixed() for item in items):
+        low = high = (
+            expression if isinstance(expression, float | int) else expression(exception=False)
+        )
+    else:
+        low, high = compute_bounds_on_expr(expression)
+    return {sign for sign, bound in ((-1, low), (1, high)) if bound is None or sign * bound > 0}

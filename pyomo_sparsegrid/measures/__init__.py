@@ -1,0 +1,1 @@
+"""What a statistic computes from its losses, and how a solver is told so."""

@@ -1,0 +1,211 @@
+"""The interface of a measure: what turns a loss in each scenario into one number.
+
+Nothing outside this folder asks which measure it holds. Methods see only a measure's traits, its
+`value` and `weights` on given losses, and its algebraic `Form`. So any measures combine.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.var import VarData
+
+from pyomo_sparsegrid.expressions.graph import Node
+from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.expressions.statements import Row, Variable
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.result import Quadrature
+
+
+@dataclass(frozen=True, eq=False)
+class Helper:
+    """A variable that a measure adds to the stage before its block.
+
+    `item` is a Pyomo variable in the first stage, and a `Variable` in a later one. `best` gives its
+    value from the losses and their probabilities.
+    """
+
+    item: VarData
+    node: Node
+    best: Callable[[Array, Array], float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Excess:
+    """`variable` is ``max(gap, 0)``, where `gap` is the loss less the `threshold`.
+
+    The form's integrand is ``threshold + factor * variable``, and `row` bounds the variable. A
+    method that solves scenarios one by one can then leave both out, and work with the losses.
+    """
+
+    variable: Variable
+    row: Row
+    gap: Node
+    threshold: Helper
+    factor: float
+
+    def integrand(self, losses: Array, threshold: float) -> Array:
+        return threshold + self.factor * np.maximum(losses - threshold, 0)
+
+
+@dataclass(frozen=True)
+class Check:
+    """A form's `gaps` at a solution, by scenario: where it was `solved`, and in far more.
+
+    `turn` counts the corrections so far, and `noise` is the larger sample's own error.
+    """
+
+    solved: Array
+    solved_weights: Array
+    table: Array
+    weights: Array
+    noise: float
+    turn: int
+
+
+class Calibration(ABC):
+    """Sets the fixed helpers of a form that only approximates its measure.
+
+    Each of `gaps` is at most zero where the form's event holds.
+    """
+
+    gaps: Sequence[Node]
+    fewest_scenarios = 1
+
+    @abstractmethod
+    def start(self, point: Point, table: Array, weights: Array) -> Point:
+        """Return `point` with the helpers set, given the `gaps` there by scenario."""
+
+    def resized(self, point: Point, scenarios: int) -> Point:
+        """Return `point` with the helpers suited to another number of scenarios."""
+        return point
+
+    @abstractmethod
+    def corrected(self, point: Point, check: Check) -> Point | None:
+        """Return where to solve again from, or None if the solution at `point` stands."""
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """A statistic as the expectation of `integrand`, with what that needs.
+
+    `variables` and `rows` join each scenario. Each of `means` makes a helper the expectation of a
+    node. `loss` takes the place of the statistic's own, if that does not say what is measured.
+    `tail` overrides the measure's.
+    """
+
+    integrand: Node
+    helpers: Sequence[Helper] = ()
+    means: Sequence[tuple[Helper, Node]] = ()
+    variables: Sequence[Variable] = ()
+    rows: Sequence[Row] = ()
+    excess: Excess | None = None
+    calibration: Calibration | None = None
+    loss: Node | None = None
+    tail: float | None = None
+
+
+@dataclass(frozen=True)
+class Use:
+    """An objective, a constraint, a block or another statistic that uses a statistic.
+
+    `signs` has 1 if it may want the statistic small, and -1 if it may want it large.
+    """
+
+    user: ComponentBase
+    signs: frozenset[int]
+
+
+class Site(Protocol):
+    """What a measure may know of the place where it is used. Each part is worked out on demand."""
+
+    @property
+    def statistic(self) -> Statistic: ...
+
+    @property
+    def loss(self) -> Node:
+        """The statistic's integrand."""
+
+    @property
+    def arguments(self) -> Sequence[Node]:
+        """The expressions that the user gave, which for most statistics is just the loss."""
+
+    @property
+    def uses(self) -> Sequence[Use]: ...
+
+    @property
+    def rows(self) -> Sequence[Row]:
+        """The block's own constraints."""
+
+    @property
+    def recourse(self) -> Collection[Variable]:
+        """The variables that the block's equations leave free, and those that follow them."""
+
+    @property
+    def sample(self) -> Quadrature:
+        """A few scenarios, spread over the support."""
+
+    @property
+    def outcomes(self) -> Quadrature | None:
+        """All outcomes, if they are finite and are the scenarios that will be solved."""
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether solutions will be checked on larger samples, as they are in a direct solve."""
+
+    @property
+    def welcomes_binaries(self) -> bool:
+        """Whether binary variables cost the user nothing, such as duals or a choice of solver."""
+
+    def is_linear_with(self, nodes: Sequence[Node]) -> bool:
+        """Whether the model is linear, with `nodes` in the place of this statistic."""
+
+    def require_two_stages(self) -> None: ...
+
+    def helper(self, best: Callable[[Array, Array], float]) -> Helper:
+        """Return a new helper, in the loss's units."""
+
+    def in_units(self, node: Node) -> Node:
+        """Return a pure number times the loss's units."""
+
+
+class Measure(ABC):
+    """A function of the losses in all scenarios, and of their probabilities."""
+
+    # The measure's unit is the loss's to this power.
+    power: ClassVar[int] = 1
+    # It is the mean, so it passes through sums, stages and negative weights.
+    is_linear: ClassVar[bool] = False
+    # No scenario's loss can rise and lower it.
+    is_monotone: ClassVar[bool] = True
+    # Its form is the least value over the helpers, so a model may only want it small.
+    is_minimum: ClassVar[bool] = False
+    # With the helpers fixed, what is best in one scenario still depends on the others.
+    ties_scenarios: ClassVar[bool] = False
+    # Its loss jumps. It then needs positive weights, and is reported from fresh samples.
+    has_jumps: ClassVar[bool] = False
+
+    @property
+    def tail(self) -> float | None:
+        """The share of scenarios that decide it. None if it is smooth, and grids suit it."""
+        return None
+
+    @abstractmethod
+    def weights(self, losses: Array, probabilities: Array) -> Array:
+        """Return the weights under which the mean of `losses` is this measure's value."""
+
+    def value(self, losses: Array, probabilities: Array) -> float:
+        return float(np.sum(self.weights(losses, probabilities) * losses))
+
+    def error(self, losses: Array, probabilities: Array) -> float:
+        """Return three standard errors of the value, were the scenarios drawn at random."""
+        weights = self.weights(losses, probabilities)
+        return 3 * float(np.linalg.norm(weights * (losses - weights @ losses)))
+
+    @abstractmethod
+    def form(self, site: Site) -> Form:
+        """Return the measure as algebra."""

@@ -1,0 +1,1 @@
+"""Ways to find the first stage on given scenarios."""

@@ -1,0 +1,1 @@
+"""Decomposition of linear recourse by cuts."""

@@ -1,0 +1,243 @@
+"""Solve linear recourse by cuts, starting from ever smaller parts of the scenarios."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.backends.highs import matrix_and_constants
+from pyomo_sparsegrid.expansion.plan import Plan, entries, thinned, unbounded_scenario
+from pyomo_sparsegrid.methods.cuts.cut_pool import IPOPT_CUTS, LinearPool, NonlinearPool
+from pyomo_sparsegrid.methods.cuts.l_shaped import Descent, LShaped
+from pyomo_sparsegrid.methods.cuts.priced_constraints import PricedConstraints
+from pyomo_sparsegrid.methods.cuts.recourse_cuts import (
+    RecourseCuts,
+    UnboundedScenarioError,
+)
+from pyomo_sparsegrid.methods.extensive_form.method import (
+    ExtensiveFormByHighs,
+    ExtensiveFormByIpopt,
+)
+from pyomo_sparsegrid.methods.extensive_form.program import ExtensiveForm
+from pyomo_sparsegrid.methods.method import (
+    BreakdownError,
+    Method,
+    Suited,
+    Unsuited,
+    against_decomposition,
+    has_linear_recourse,
+)
+from pyomo_sparsegrid.methods.problem import Problem
+from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.structure.structure import Structure, objective_prices
+from pyomo_sparsegrid.structure.template import Template
+
+SMALL = 12_000  # Up to this many scenario variables and rows, HiGHS is faster on the whole.
+_FEWEST = 16
+_START_GAP = 1e-4  # A solve on some of the scenarios only gives a start.
+_PRICED_GAP = 1e-8  # Prices from a linear program close no smaller one.
+_GROUPS = 512
+_GROUPS_FOR_INTEGERS = 64  # Each branch solves the master again.
+_GROUPS_FOR_IPOPT = 16
+
+
+class Cuts(Method):
+    route = "cuts"
+    action = "Decomposing by cuts"
+
+    def __init__(self, problem: Problem, reason: str) -> None:
+        super().__init__(problem, reason)
+        self._whole = (ExtensiveFormByHighs if problem.structure.linear else ExtensiveFormByIpopt)(
+            problem, reason
+        )
+        self._stages = {
+            p.original: problem.subproblem(p) for p in problem.planners if p.original.free
+        }
+        self._bases: dict[Template, dict[int, Any]] = defaultdict(dict)
+        self._radius = 0.1
+
+    @classmethod
+    def accepts(cls, problem: Problem, counts: Sequence[int]) -> Suited | Unsuited:
+        structure = problem.structure
+        if why := against_decomposition(problem):
+            return Unsuited(why)
+        if not has_linear_recourse(problem):
+            return Unsuited()
+        pairs = [(n, t) for n, t in zip(counts, structure.templates, strict=True) if t.free]
+        if sum(n * (len(t.free) + len(t.rows)) for n, t in pairs) <= SMALL:
+            return Unsuited("it is too small to gain from cuts")
+        if any(template.nested for template in structure.templates):
+            return Unsuited("a block uses a statistic")
+        if not structure.linear and (
+            structure.integer_first_stage
+            or any(objective_prices(structure, t) is None for _, t in pairs)
+        ):
+            return Unsuited(
+                "cuts under a nonlinear first stage need statistics that are plain terms of the "
+                "objective"
+            )
+        if structure.integer_first_stage and ties_scenarios(structure):
+            return Unsuited(
+                "cuts cannot price a constraint on a statistic when the first stage has integers"
+            )
+        return Suited("the recourse is linear")
+
+    def solve(self, problem: Problem, plans: Sequence[Plan]) -> Solution | Unsuited:
+        try:
+            return self._solve(problem, plans, problem.accuracy)
+        except BreakdownError as error:
+            return Unsuited(str(error))
+
+    def _solve(self, problem: Problem, plans: Sequence[Plan], gap: float) -> Solution:
+        largest = max(len(plan.quadrature) for plan in plans if plan.template in self._stages)
+        small = SMALL // (8 if problem.structure.integer_first_stage else 1)
+        if entries(plans) <= small or largest <= _FEWEST:
+            return self._whole.solve(problem, plans)
+        start = problem.near
+        if start is None:
+            size = largest // 8 if largest >= 24 * _FEWEST else _FEWEST
+            fewer = [thinned(p, size) if p.template in self._stages else p for p in plans]
+            with suppress(BreakdownError):
+                start = self._solve(problem, fewer, max(gap, _START_GAP))
+        solution = self._decomposed(problem, plans, start if start and start.solved else None, gap)
+        late = solution.condition == TerminationCondition.maxTimeLimit
+        if late and not solution.usable and start and start.usable and start is not problem.near:
+            message = f"The time limit is reached after {start.scenarios:,} of the scenarios"
+            return replace(
+                start,
+                condition=solution.condition,
+                message=message,
+                feasible=True,
+                bound=None,
+                partial=True,
+            )
+        return solution
+
+    def _decomposed(
+        self, problem: Problem, plans: Sequence[Plan], start: Solution | None, gap: float
+    ) -> Solution:
+        structure = problem.structure
+        own = [plan for plan in plans if plan.template in self._stages]
+        tied = ties_scenarios(structure)
+        groups = _GROUPS_FOR_INTEGERS if structure.integer_first_stage else _GROUPS
+        groups = groups if structure.linear else _GROUPS_FOR_IPOPT
+        shapes = [
+            (min(groups, len(p.quadrature)), len(p.template.integrals) if tied else 1) for p in own
+        ]
+        sizes = [math.prod(shape) for shape in shapes]
+        spare = sum(sizes), 0 if structure.linear else IPOPT_CUTS
+        form = ExtensiveForm(
+            structure,
+            plans,
+            (start or problem).point,
+            {},
+            dict.fromkeys(self._stages, ()),
+            spare,
+            structure.linear,
+        )
+        program = form.program
+        z = None
+        if structure.linear:
+            matrix, constant = matrix_and_constants(program)
+            form.program = program = replace(program, linear=matrix, constant=constant, layers=[])
+        firsts = len(program.start) - np.cumsum(sizes[::-1])[::-1]
+        blocks = [
+            RecourseCuts(
+                p,
+                self._stages[p.template],
+                form.links[p.template],
+                first,
+                shape,
+                self._bases[p.template],
+                problem.point,
+            )
+            for p, first, shape in zip(own, firsts.tolist(), shapes, strict=True)
+        ]
+        if start is not None:
+            form.compiler.assembler.settle(program, z := program.start)
+        linking = _linking_rows(form)
+        lower = program.row_lower.copy()
+        upper = program.row_upper.copy()
+        lower[linking] = -np.inf
+        upper[linking] = np.inf
+        pool = (LinearPool if structure.linear else NonlinearPool)(
+            replace(program, row_lower=lower, row_upper=upper), problem
+        )
+        method = LShaped(problem, pool, blocks, self._radius)
+        try:
+            if len(linking):
+                prices = form.duals(start)[0][linking] if start else np.zeros(len(linking))
+                found = PricedConstraints(
+                    program, linking, method, problem.context.options
+                ).minimise(z, prices, max(gap, _PRICED_GAP))
+            else:
+                found = method.minimise(program.linear[:1].toarray()[0], z, gap)
+        except UnboundedScenarioError as error:
+            return Solution(
+                TerminationCondition.unbounded, unbounded_scenario(*error.args), plans=plans
+            )
+        self._radius = float(np.clip(method.radius / 2, 0.02, 0.2))
+        return self._solution(problem, form, blocks, found)
+
+    def _solution(
+        self, problem: Problem, form: ExtensiveForm, blocks: Sequence[RecourseCuts], found: Descent
+    ) -> Solution:
+        outcome = found.outcome
+        best = found.best
+        constant = form.program.constant[0]
+        if best is None:
+            telling = () if ties_scenarios(problem.structure) else blocks
+            suspects = {each.plan.template: list(each.culprits) for each in telling}
+            return Solution(outcome.condition, outcome.message, plans=form.plans, suspects=suspects)
+        bound = min(outcome.bound, best.value) + constant
+        gap = (best.value + constant - bound) * problem.unit.size
+        message = (
+            "The cuts close the gap"
+            if outcome.solved
+            else f"{outcome.message}, with a gap of {gap:.3g}"
+        )
+        if not problem.structure.linear:
+            bound = -np.inf  # Nothing shows that the first stage is convex.
+        solution = form.solution(
+            replace(
+                outcome,
+                z=best.z,
+                objective=best.value + constant,
+                bound=bound,
+                message=message,
+                feasible=True,
+            )
+        )
+        variables = dict(solution.variables)
+        prices = solution.prices and list(solution.prices)
+        for block, values in zip(blocks, best.values, strict=True):
+            variables |= block.stage.by_variable(values)
+            if prices:
+                slopes = outcome.multipliers @ form.program.linear[:, block.link.targets]
+                own = slopes + outcome.multipliers[block.link.definitions]
+                prices[list(form.plans).index(block.plan)] = own.tolist()
+        return replace(solution, variables=variables, prices=prices)
+
+
+def ties_scenarios(structure: Structure) -> bool:
+    """Whether a statistic of a block with variables is used outside the objective."""
+    statistics = (
+        each for template in structure.templates if template.free for each in template.statistics
+    )
+    return any(
+        use.user.ctype is not pyo.Objective for each in statistics for use in structure.uses(each)
+    )
+
+
+def _linking_rows(form: ExtensiveForm) -> Array:
+    links = form.links.values()
+    columns = form.program.linear[:, np.concatenate([link.targets for link in links])]
+    own = np.concatenate([[0], *(link.definitions for link in links)])
+    return np.setdiff1d(columns.nonzero()[0], own)

@@ -1,0 +1,134 @@
+"""Turn one block's scenarios, solved at one first stage, into cuts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sparsegrid.expansion.plan import Plan
+from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.methods.cuts.cut_pool import CutPool
+from pyomo_sparsegrid.methods.extensive_form.program import Link
+from pyomo_sparsegrid.methods.method import BreakdownError
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.subproblems.subproblem import Subproblem
+
+_FEASIBILITY_CUTS = 32  # At a time.
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """The integrals' `totals`, unless some scenario has no solution, and the variables' values."""
+
+    totals: Array | None
+    values: Array
+
+
+class UnboundedScenarioError(Exception):
+    """Its arguments are the plan, and the number of a scenario whose cost has no lower bound."""
+
+
+class RecourseCuts:
+    """Each group of scenarios has `width` columns in the master, from column `first`.
+
+    With one, it holds the group's mean cost. With one for each integral it holds their means, so
+    cuts stay valid when the prices change. `culprits` are the scenarios that were infeasible.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        stage: Subproblem,
+        link: Link,
+        first: int,
+        shape: tuple[int, int],
+        warm: dict[int, Any],
+        point: Point,
+    ) -> None:
+        self._point = point
+        self.plan = plan
+        self.stage = stage
+        self.link = link
+        self._warm = warm
+        (groups, self._width) = shape
+        weights = plan.quadrature.weights
+        self.columns = first + np.arange(groups * self._width).reshape(shape)
+        owners = np.arange(len(weights)) * groups // len(weights)
+        self._shares = np.bincount(owners, weights)
+        self._means = sparse.csc_array(
+            (weights / self._shares[owners], (owners, range(len(weights))))
+        )
+        self.culprits: dict[int, None] = {}
+        self._unit = 0.0
+
+    def reprice(self, prices: Array) -> None:
+        self._prices = prices
+        self._covered = np.zeros(len(self.columns), bool)
+        self._norm = abs(prices).max() or 1.0
+        self._direction = prices / self._norm if self._width > 1 else np.ones(1)
+
+    @property
+    def costs(self) -> Array:
+        """The columns' costs. A group with no cut yet has none."""
+        return np.outer(self._covered * self._shares * self._unit * self._norm, self._direction)
+
+    def evaluate(self, z: Array, pool: CutPool) -> Evaluated:
+        """Solve the scenarios at `z`, and add the cuts that it breaks."""
+        stage = self.stage
+        nodes = self.plan.quadrature
+        decided = self.link.decided
+        prices = self._prices / self._norm
+        request = stage.request(self._point, prices, z[decided], seeds=prices[None], values=True)
+        values = np.empty((len(nodes), stage.engine.count))
+        outputs, slopes = (np.zeros((len(self.columns), n)) for n in (len(prices), len(decided)))
+        whole = np.ones(len(self.columns), bool)
+        failures = list[tuple[float, int, Array]]()
+        for part, found in stage.batches(request, nodes, self._warm):
+            values[part] = found.values
+            means = self._means[:, part]
+            gradients = found.gradients[:, 0, : len(decided)]
+            outputs += means @ found.outputs
+            slopes += means @ gradients
+            whole &= means @ ~found.feasible == 0
+            for k in np.flatnonzero(~found.feasible).tolist():
+                if found.shortfall[k] == -np.inf:
+                    raise UnboundedScenarioError(self.plan, part.start + k)
+                if np.isnan(found.shortfall[k]):
+                    raise BreakdownError("HiGHS fails on a scenario")
+                failures.append((found.shortfall[k], part.start + k, gradients[k]))
+            failures = sorted(failures, key=lambda each: -each[0])[:_FEASIBILITY_CUTS]
+        self._add_optimality_cuts(z, np.nan_to_num(outputs) @ prices, slopes, whole, pool)
+        if not failures:
+            return Evaluated(self._shares @ outputs, values)
+        shortfalls, scenarios, gradients = (np.array(each) for each in zip(*failures, strict=True))
+        self.culprits |= dict.fromkeys(scenarios.tolist())
+        # Stretched, so that what the master's tolerance lets through is within the scenarios'.
+        matrix = self._spread(-100 * gradients, np.tile(decided, (len(failures), 1)), len(z))
+        pool.add(matrix, 100 * (shortfalls - gradients @ z[decided]), lasting=True)
+        return Evaluated(None, values)
+
+    def _add_optimality_cuts(
+        self, z: Array, means: Array, slopes: Array, whole: Array, pool: CutPool
+    ) -> None:
+        if not whole.any():
+            return
+        decided = self.link.decided
+        if not self._unit:  # HiGHS's tolerances are absolute.
+            sizes = abs(means) + abs(slopes) @ np.maximum(abs(z[decided]), 1) / max(len(decided), 1)
+            self._unit = sizes[whole].mean() / 1e3 or 1.0
+        means = means / self._unit
+        slopes = slopes / self._unit
+        broken = means > z[self.columns] @ self._direction + 1e-7
+        new = np.flatnonzero(whole & (broken | ~self._covered))
+        self._covered |= whole
+        if len(new):
+            entries = np.hstack([np.tile(self._direction, (len(new), 1)), -slopes[new]])
+            columns = np.hstack([self.columns[new], np.tile(decided, (len(new), 1))])
+            pool.add(self._spread(entries, columns, len(z)), means[new] - slopes[new] @ z[decided])
+
+    @staticmethod
+    def _spread(entries: Array, columns: Array, width: int) -> sparse.csr_array:
+        rows, places = np.nonzero(entries)
+        arrays = entries[rows, places], (rows, columns[rows, places])
+        return sparse.csr_array(arrays, shape=(len(entries), width))

@@ -1,0 +1,1 @@
+"""The first stage and all scenarios as one program."""

@@ -1,0 +1,328 @@
+"""The first stage and the scenarios as one program."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.common.gc_manager import PauseGC
+
+from pyomo_sparsegrid.backends.branch_and_bound import Relaxed, branch_and_bound, relaxed_within
+from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.backends.hard_stop import within
+from pyomo_sparsegrid.backends.highs import solve_linear
+from pyomo_sparsegrid.backends.ipopt_tolerances import solve_from_cold, solve_warm
+from pyomo_sparsegrid.expansion.plan import Plan, entries
+from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.expressions.statements import Row, Variable
+from pyomo_sparsegrid.methods.solution import Solution, Witness
+from pyomo_sparsegrid.programs.all_scenarios import ScenarioCompiler, require_entries
+from pyomo_sparsegrid.programs.model import ModelCompiler
+from pyomo_sparsegrid.programs.program import Program
+from pyomo_sparsegrid.programs.solution import ProgramSolution
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
+from pyomo_sparsegrid.structure.structure import Structure
+from pyomo_sparsegrid.structure.template import Template
+
+
+@dataclass(frozen=True)
+class Link:
+    """Where a block that is solved apart meets the program, by columns and rows.
+
+    The block reads `decided`. Its integrals are `targets`, and the rows `definitions` make them
+    zero until terms are added. A `direct` one is at most a linear term of the objective.
+    """
+
+    decided: Array
+    targets: Array
+    definitions: Array
+    direct: Array
+
+
+class ExtensiveForm:
+    """`columns` and `rows` have the numbers of each template variable's and constraint's copies.
+
+    A template in `separately` brings no integrals, and only the constraints of the scenarios listed
+    there. The program then keeps the assembler's numbers, and ends with `spare` columns and rows.
+    The variables in `past` keep those values, and their stages bring none of the user's
+    constraints. Without `first_stage`, that brings neither its objective nor its constraints.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        plans: Sequence[Plan],
+        point: Point,
+        starts: Mapping[Variable, Any],
+        separately: Mapping[Template, Sequence[int]] | None = None,
+        spare: tuple[int, int] = (0, 0),
+        linear: bool = False,
+        past: Mapping[Template, Mapping[Variable, Array]] | None = None,
+        first_stage: bool = True,
+    ) -> None:
+        self.plans = plans
+        self.linear = linear
+        self._structure = structure
+        self._past = past or {}
+        self.columns: dict[Variable, Array] = {}
+        self.rows: dict[Row, Array] = {}
+        self._integrals: list[dict[int, int]] = []
+        self._statistics: list[int] = []
+        separately = separately or {}
+        with PauseGC():
+            self.compiler = ModelCompiler(
+                structure.model,
+                structure.objectives * first_stage,
+                structure.constraints * first_stage,
+                point,
+                statistics=True,
+                integers=True,
+            )
+            for plan in plans:
+                whole = not linear or plan.template in separately
+                used = (
+                    range(len(plan.template.integrals))
+                    if whole
+                    else structure.in_use(plan.template)
+                )
+                self._add(plan, starts, used, separately.get(plan.template))
+            decided = {t: self._columns_of(t.symbolic.decided) for t in separately}
+            assembler = self.compiler.assembler
+            assembler.variables.extend(spare[0], 0.0, 0.0, 0.0)
+            assembler.rows.extend(spare[1], -np.inf, np.inf)
+            self.compiler.finish()
+            self.program = assembler.program(removable=() if separately else self._statistics)
+        self.links = self._links(decided) if separately else {}
+
+    def _columns_of(self, items: Sequence[Any]) -> Array:
+        return np.array([self.compiler.read(item).value for item in items], int)
+
+    def _add(
+        self,
+        plan: Plan,
+        starts: Mapping[Variable, Any],
+        used: Sequence[int],
+        kept: Sequence[int] | None,
+    ) -> None:
+        template = plan.template
+        nodes = plan.quadrature
+        nodes = nodes if kept is None else part_of(nodes, np.array(kept, int))
+        block = self._add_stage(plan, nodes, starts, {})
+        self._integrals.append({})
+        for i in used:
+            integral = template.integrals[i]
+            column, row = self.compiler.assembler.define(self.compiler.read(integral.target).value)
+            if kept is None:
+                block.add_expectation(row, integral.integrand)
+            self._integrals[-1][i] = row
+            if integral.target is integral.statistic:
+                self._statistics.append(column)
+
+    def _add_stage(
+        self,
+        plan: Plan,
+        nodes: Quadrature,
+        starts: Mapping[Variable, Any],
+        earlier: Mapping[Variable, Array],
+    ) -> ScenarioCompiler:
+        """`earlier` has the columns of the stages before, by this one's nodes."""
+        template = plan.template
+        require_entries(
+            template.block.name, len(nodes), len(template.variables) + len(template.rows)
+        )
+        block = ScenarioCompiler(self.compiler, nodes, template.compactor)
+        if not len(nodes):
+            return block
+        past = self._past.get(template, {})
+        for variable, values in past.items():
+            block.columns[variable] = block.assembler.variables.extend(
+                len(nodes), values, values, values
+            )
+        block.add_variables(
+            [v for v in template.free if v not in past], starts, bounded=template.primal is None
+        )
+        block.add_variables(template.awaited, starts)
+        self.columns |= block.columns
+        block.columns |= earlier
+        self.rows |= block.add_rows(
+            [row for row in template.rows if row.added or template not in self._past]
+        )
+        for later in plan.later:
+            weights = later.branches.weights
+            integrals = later.template.integrals
+            inherited = {v: each.repeat(len(weights)) for v, each in block.columns.items()}
+            inner = self._add_stage(later, later.quadrature, starts, inherited)
+            for i in (
+                self._structure.in_use(later.template) if self.linear else range(len(integrals))
+            ):
+                inner.add_conditional(
+                    block.columns[integrals[i].target], integrals[i].integrand, weights
+                )
+        self._stage_added(template, block)
+        return block
+
+    def _stage_added(self, template: Template, block: ScenarioCompiler) -> None:
+        """Add nothing. A subclass may add its own terms and rows for a stage."""
+
+    def _links(self, decided: Mapping[Template, Array]) -> dict[Template, Link]:
+        indirect = self.compiler.assembler.in_kernels() | (
+            (self.program.linear[1:] != 0).sum(axis=0) > 1
+        )
+        indirect |= np.isfinite(self.program.lower) | np.isfinite(self.program.upper)
+        indirect[np.concatenate(list(decided.values()))] = True
+        links = {}
+        for plan, rows in zip(self.plans, self._integrals, strict=True):
+            if plan.template in decided:
+                targets = self._columns_of([each.target for each in plan.template.integrals])
+                definitions = np.array(list(rows.values()), int)
+                links[plan.template] = Link(
+                    decided[plan.template], targets, definitions, ~indirect[targets]
+                )
+        return links
+
+    def by_highs(self, options: Mapping[str, Any], tee: bool) -> Solution:
+        scale = max(
+            (len(each.quadrature) for plan in self.plans for each in plan.stages()), default=1
+        )
+        size = sum(self.program.linear.shape)
+        seconds = options.get("time_limit")
+        outcome = within(seconds, size, lambda: solve_linear(self.program, options, tee, scale))
+        return self.solution(outcome, None if self.program.integer.any() else self.program)
+
+    def by_ipopt(
+        self,
+        options: Mapping[str, Any],
+        tee: bool,
+        scale: float,
+        near: Solution | None = None,
+        gap: float = 0.0,
+    ) -> Solution:
+        """`near` is the solution on other scenarios that the start came from.
+
+        `gap` is for integers.
+        """
+        compiler = self.compiler
+        program = self.program
+        scales = objective_scaled(program, scale)
+        if options.get("nlp_scaling_method") == "user-scaling":
+            options = {**options, "nlp_scaling_method": "none"}
+            columns, rows = compiler.scales(
+                [(variable.origin, each) for variable, each in self.columns.items()],
+                [(row.origin, each) for row, each in self.rows.items()],
+            )
+            scales = columns[program.columns], rows[program.rows]
+
+        if program.integer.any():
+            return self._by_branching(options, scales, gap)
+
+        def solve() -> ProgramSolution:
+            if (
+                near is not None
+                and (warm := solve_warm(program, options, tee, scales, self.duals(near))).solved
+            ):
+                return warm
+            return solve_from_cold(program, options, tee, scales)
+
+        # A nonlinear term costs far less than a row does, since it is never factored.
+        size = sum(program.linear.shape) + sum(each.size for each in program.layers) // 64
+        return self.solution(within(options.get("max_wall_time"), size, solve), program)
+
+    def _by_branching(
+        self, options: Mapping[str, Any], scales: tuple[Array, Array] | None, gap: float
+    ) -> Solution:
+        program = self.program
+        columns = np.flatnonzero(program.integer)
+        deadline = Deadline(options.get("max_wall_time"))
+        # Most branches that fail are infeasible, which Ipopt otherwise takes long to conclude.
+        options = {"expect_infeasible_problem": "yes", "max_iter": 500, **options}
+
+        def solve(lower: Array, upper: Array, parent: Relaxed[None] | None) -> Relaxed[None]:
+            start = program.start if parent is None else parent.solution.z
+            own = relaxed_within(replace(program, start=start), columns, lower, upper)
+            left = deadline.as_option("max_wall_time")
+            return Relaxed(
+                solve_from_cold(own, {**options, **left}, False, scales), own, columns, None
+            )
+
+        bounds = program.lower[columns], program.upper[columns]
+        found = branch_and_bound(solve, bounds, gap, deadline)
+        ending = replace(
+            found.last.solution,
+            condition=found.condition,
+            message=found.message,
+            feasible=found.feasible,
+        )
+        return self.solution(ending, found.last.program)
+
+    def solution(self, outcome: ProgramSolution, solved: Program | None = None) -> Solution:
+        """`solved` is the program that the outcome's multipliers belong to, if there is one."""
+
+        compiler = self.compiler
+        program = solved or self.program
+        self._z, self._multipliers, self._bounds = compiler.unpack(program, outcome)
+        prices = [
+            [
+                float(self._multipliers[rows[i]]) if i in rows else 0.0
+                for i in range(len(plan.template.integrals))
+            ]
+            for plan, rows in zip(self.plans, self._integrals, strict=True)
+        ]
+        shared = [column for v, column in compiler.variables if v.parent_block() is not None]
+        return Solution(
+            **vars(compiler.answer(program, outcome)),
+            plans=self.plans,
+            origin=compiler.point,
+            variables={variable: self._z[each] for variable, each in self.columns.items()},
+            prices=None if program.integer.any() else prices,
+            resistance={id(v): abs(self._bounds[column]) for v, column in compiler.variables},
+            witness=Witness(solved, outcome, np.searchsorted(program.columns, shared))
+            if solved
+            else None,
+        )
+
+    def duals(self, near: Solution) -> tuple[Array, Array]:
+        """Return the first stage's multipliers, from those that `near` reports."""
+        reported = near.suffixes
+        names = "dual", "ipopt_zL_out", "ipopt_zU_out"
+        rows, bounds = self.compiler.duals(*(ComponentMap(reported[name]) for name in names))
+        for own, prices in zip(self._integrals, near.prices or (), strict=False):
+            rows[list(own.values())] = [prices[i] for i in own]
+        return rows[self.program.rows], bounds[self.program.columns]
+
+    def start_from(self, guide: "ExtensiveForm") -> None:
+        """Start at the solution of a form with the same nodes, or one, and no KKT conditions."""
+        z = np.zeros(self.compiler.assembler.variables.size)
+        z[self.program.columns] = self.program.start
+        for key, (_, column) in guide.compiler.columns.items():
+            if key in self.compiler.columns:
+                z[self.compiler.columns[key][1]] = guide._z[column]
+        for variable, columns in guide.columns.items():
+            z[self.columns[variable]] = guide._z[columns]
+        for plan, other in zip(self.plans, guide.plans, strict=True):
+            for price, (source, side) in plan.template.multipliers.items():
+                if isinstance(source, Row):
+                    values = guide._multipliers[guide.rows[source]]
+                else:
+                    values = guide._bounds[guide.columns[source]]
+                values = np.maximum(-side * values, 0) if side else values
+                z[self.columns[price]] = values / other.quadrature.weights
+        self.program.start[:] = z[self.program.columns]
+        self.compiler.assembler.settle(self.program, self.program.start)
+
+
+def require_time(deadline: Deadline, plans: Sequence[Plan], seconds_each: float) -> None:
+    """Do not start to build what could not be built and solved in the time that is left."""
+    for plan in (each for top in plans for each in top.stages()):
+        template = plan.template
+        require_entries(
+            template.block.name, len(plan.quadrature), len(template.variables) + len(template.rows)
+        )
+    deadline.check(entries(plans) * seconds_each)
+
+
+def objective_scaled(program: Program, scale: float) -> tuple[Array, Array] | None:
+    if scale == 1:
+        return None
+    return np.ones(len(program.start)), np.append(scale, np.ones(len(program.rows) - 1))

@@ -1,0 +1,194 @@
+"""A model of moderate sizes, as the methods get it."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.backends.highs import is_highs_option, release_threads
+from pyomo_sparsegrid.backends.ipopt_tolerances import without_tolerances
+from pyomo_sparsegrid.backends.pyomo_solver import PyomoSolver
+from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.expressions.point import Point, nudged
+from pyomo_sparsegrid.expressions.statements import Variable
+from pyomo_sparsegrid.methods.options import SolveOptions
+from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.programs.algebraic import limits
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.scaling.restatement import Unit
+from pyomo_sparsegrid.structure.structure import Structure
+from pyomo_sparsegrid.structure.template import Template
+from pyomo_sparsegrid.subproblems.solved_nodes import SolvedNodes
+from pyomo_sparsegrid.subproblems.subproblem import Context, Subproblem
+from pyomo_sparsegrid.subproblems.workers.sharing import Workers
+
+_EXACT = 1e-9  # The relative gap at which rounding takes over.
+_FOR_A_WHOLE_SOLVE = ("time_limit", "log_file", "output_flag", "log_to_console", "objective_bound")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A step that wants another start or setting makes a new problem, and leaves this one alone.
+
+    `unit` leads back to the user's objective. A solve starts at `point`, with the scenarios'
+    variables at their `typical` values. `near` is the solution on other scenarios that those came
+    from, if any.
+
+    `scale` brings a small objective up to where Ipopt's tolerances suit it. Searches stop at the
+    relative gap `accuracy`. If it is `strict`, the user's tolerances are set aside. With a `nudge`
+    of 1 or -1, scenarios start a little off to that side, test all their curvature, and follow
+    their roots step by step.
+    """
+
+    structure: Structure
+    options: SolveOptions
+    planners: Sequence[Planner]
+    deadline: Deadline
+    unit: Unit
+    workers: Workers
+    solver: PyomoSolver | None
+    accuracy: float
+    tee: bool
+    point: Point = field(default_factory=Point)
+    typical: Mapping[Variable, float] = field(default_factory=dict)
+    near: Solution | None = None
+    scale: float = 1.0
+    strict: bool = False
+    nudge: int = 0
+    # Each template's subproblem, compiled on first use. Problems made from this one share them.
+    _subproblems: dict[Template, SolvedNodes] = field(default_factory=dict, repr=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stop the workers, and leave HiGHS's threads for its next user to choose."""
+        self.workers.stop()
+        release_threads()
+
+    def starting_at(self, solution: Solution) -> Self:
+        return replace(self, point=solution.point, typical=solution.typical_values(), near=solution)
+
+    def nudged(self, side: int) -> Self:
+        """Return the problem with its start moved a little to one `side`."""
+        variables = [each for each in self.structure.first_stage() if each.is_continuous()]
+        values = nudged(np.array([self.point.of(each) for each in variables], float), side)
+        pairs = zip(variables, values, strict=True)
+        point = self.point.moved((v, np.clip(value, *limits(*v.bounds))) for v, value in pairs)
+        return replace(self, point=point, nudge=side, near=None)
+
+    @property
+    def backend(self) -> dict[str, Any]:
+        return (
+            without_tolerances(self.options.backend) if self.strict else dict(self.options.backend)
+        )
+
+    @property
+    def own_tolerance(self) -> float:
+        """The loosest tolerance that the user gives the solver, or zero."""
+        given = {**(self.solver.own_options if self.solver else {}), **self.options.backend}
+        kept = without_tolerances(given)
+        values = (float(v) for k, v in given.items() if k not in kept and not k.endswith("_iter"))
+        return min(max(values, default=0.0), 1.0)
+
+    @property
+    def needs_its_solver(self) -> bool:
+        """Whether the model has parts that neither HiGHS nor the embedded Ipopt can take."""
+        return bool(self.structure.externals) or self.structure.has_ordered_sets
+
+    @property
+    def starts(self) -> Mapping[Variable, float]:
+        if not self.nudge:
+            return self.typical
+        deciding = (each for p in self.planners for each in p.stages() if each.decisions)
+        free = [v for each in deciding for v in each.original.stated.free if not v.integer]
+        values = np.array([self.typical.get(each, each.start or 0.0) for each in free], float)
+        return {**self.typical, **dict(zip(free, nudged(values, self.nudge).tolist(), strict=True))}
+
+    @property
+    def context(self) -> Context:
+        """Engines solve many small programs, so the options of a whole solve are not for them."""
+        own = self.highs_options().items()
+        options = {k: v for k, v in own if is_highs_option(k) and k not in _FOR_A_WHOLE_SOLVE}
+        return Context(self.workers, options, thorough=bool(self.nudge))
+
+    def state_subproblem(self, planner: Planner) -> Subproblem:
+        """Return what solves the block's own equations, with none of our helper variables."""
+        stated = planner.original.stated
+        if stated is planner.original:
+            return self.subproblem(planner)
+        return Subproblem(stated.symbolic, False, planner.typical, self.context, [])
+
+    def has_engine(self, planner: Planner) -> bool:
+        """Whether the block's scenarios can be solved without another solver."""
+        template = planner.original
+        symbolic = planner.original.symbolic
+        if symbolic.externals or template.ordered_sets:
+            return False
+        return not symbolic.integer.any() or symbolic.linear(False, self.structure.in_use(template))
+
+    def subproblem(self, planner: Planner, losses: bool = False) -> Subproblem:
+        return self.solved_nodes(planner, losses).stage
+
+    def solved_nodes(self, planner: Planner, losses: bool = False) -> SolvedNodes:
+        """With `losses` the scenarios have no excesses, and any decisions must serve one loss."""
+        template = planner.original.with_losses if losses else planner.original
+        if template not in self._subproblems:
+            used = self.structure.in_use(template)
+            decisions = planner.has_decisions
+            loss = None
+            if template is not planner.original:
+                decisions = bool(planner.decisions)
+                loss = next((i for i in planner.original.excesses if decisions and i in used), None)
+            stage = Subproblem(
+                template.symbolic, decisions, planner.typical, self.context, used, loss=loss
+            )
+            stage.start_from(self.starts)
+            self._subproblems[template] = SolvedNodes(stage)
+        return self._subproblems[template]
+
+    def time_options(self, name: str) -> dict[str, Any]:
+        """Return the time that is left, as the option `name` of a solver."""
+        return self.deadline.as_option(name) if self.options.time_limit else {}
+
+    def ipopt_options(self) -> dict[str, Any]:
+        own = self.time_options("max_wall_time")
+        if self.options.logfile:
+            own |= {"output_file": self.options.logfile, "file_print_level": 5}
+        return self.backend | own
+
+    def highs_options(self) -> dict[str, Any]:
+        log = {"log_file": self.options.logfile} if self.options.logfile else {}
+        return self.backend | self.time_options("time_limit") | log
+
+
+def new_problem(
+    structure: Structure,
+    options: SolveOptions,
+    rules: Sequence[Quadrature | None] | None = None,
+    deadline: Deadline | None = None,
+    unit: Unit | None = None,
+) -> Problem:
+    """Use it in a ``with`` statement, which stops its workers.
+
+    `rules` are each block's, if known.
+    """
+    deadline = deadline or Deadline(options.time_limit)
+    pairs = zip(structure.templates, rules or itertools.repeat(None), strict=False)
+    return Problem(
+        structure,
+        options,
+        [Planner(structure, template, options, rule) for template, rule in pairs],
+        deadline,
+        unit or Unit(),
+        Workers(options.workers, options.executor, deadline),
+        None if options.solver is None else PyomoSolver(options.solver),
+        float(options.backend.get("mip_rel_gap", _EXACT)),
+        options.tee,
+    )

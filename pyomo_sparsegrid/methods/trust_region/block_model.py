@@ -1,0 +1,177 @@
+"""A block's integrals near one first stage: their values, gradients and curvature."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expansion.plan import Plan, thinned
+from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.methods.method import BreakdownError
+from pyomo_sparsegrid.methods.problem import Problem
+from pyomo_sparsegrid.methods.trust_region.tails import Tail, tails_in_use
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
+from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
+from pyomo_sparsegrid.quadrature.nodes import Steps
+from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
+from pyomo_sparsegrid.subproblems.engine import Request
+
+_VIOLATED = 1e-8
+_JOINING = 4  # Scenarios at a time.
+_MOST_COARSE = 128
+_MOST_CURVATURE_VALUES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Sums:
+    """`sizes` are the sums of the integrands' magnitudes, and `values` the variables by scenario.
+
+    `failing` are the scenarios that most need a place in the master: those that are not `solved`,
+    or that break an inequality. `tails` are the `CVaR`s, by their places among the integrals.
+    """
+
+    totals: Array
+    sizes: Array
+    gradients: Array
+    values: Array
+    failing: list[int]
+    solved: bool
+    tails: dict[int, Tail]
+
+
+class BlockModel:
+    """It lasts from one set of scenarios to the next, and so does its curvature.
+
+    Gradients and curvature are in the first stage and then in the prices. With free decisions, a
+    change of prices is how the master trades one integral against another. Beside a `CVaR` there is
+    nothing to trade, since all integrals then have one loss. `template` has no excesses.
+    """
+
+    def __init__(self, problem: Problem, planner: Planner) -> None:
+        self.planner = planner
+        self.template = planner.original.with_losses
+        self._solved = problem.solved_nodes(planner, losses=True)
+        self.stage = self._solved.stage
+        self.tails = tails_in_use(problem.structure, planner.original)
+        self.has_one_loss = self.stage.decisions and bool(self.tails)
+        self._warm: tuple[Quadrature | None, dict[int, Any]] = None, {}
+        self.curvature = np.zeros((0, 0))
+        # Where, and on how many scenarios.
+        self._anchor = np.zeros(0)
+        self._count = 0
+
+    def coarse(self, plan: Plan) -> Plan:
+        """Return a few scenarios that give the curvature, and a start."""
+        if isinstance(store_of(plan.quadrature), Steps) and plan.quadrature.weights.min() < 0:
+            with suppress(SparseGridError):
+                grid = smolyak_grid(GridSpec(self.planner.joint, 2), _MOST_COARSE)
+                return Plan(plan.template, grid) if len(grid) < len(plan.quadrature) else plan
+        size = _MOST_COARSE // (16 if self.is_wide else 2)
+        if any(c.fewest_scenarios > 1 for _, c in plan.template.calibrations):
+            # Only the few scenarios near its boundary bend a smoothed step.
+            size = self.planner.default_size // 2
+        return plan if len(plan.quadrature) <= 2 * size else thinned(plan, size)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether a scenario's curvature costs many times what its solve does."""
+        return len(self.stage.symbolic.decided) > 64
+
+    def sums(
+        self, point: Point, nodes: Quadrature, decided: Array, prices: Array, seeds: Array
+    ) -> Sums:
+        """Each `CVaR` has a seed of its own."""
+        stage = self.stage
+        watch = bool(len(self.stage.symbolic.sides[0]))
+        request = stage.request(
+            point, prices, decided, seeds=seeds, values=True, margins=watch, patient=False
+        )
+        totals, sizes = np.zeros((2, len(prices)))
+        gradients = np.zeros((len(seeds), stage.engine.width))
+        values = np.empty((len(nodes), stage.engine.count))
+        least = np.empty(len(nodes))
+        places = list(self.tails)
+        rows = [int(np.flatnonzero(seeds[:, i])[0]) for i in self.tails]
+        losses = np.empty((len(nodes), len(places)))
+        slopes = np.empty((len(nodes), len(places), len(decided)))
+        if nodes is not self._warm[0]:
+            self._warm = nodes, {}
+        for part, found in self._solved.batches(request, nodes, self._warm[1]):
+            weights = nodes.weights[part]
+            values[part] = found.values
+            defined = np.isfinite(found.outputs).all(axis=1) & np.isfinite(found.gradients).all(
+                axis=(1, 2)
+            )
+            least[part] = np.where(
+                found.feasible & defined, found.margins.min(axis=1, initial=0), -np.inf
+            )
+            if np.isinf(least[part]).any():
+                failing = part.start + np.flatnonzero(np.isinf(least[part]))[:_JOINING]
+                return Sums(totals, sizes, gradients, values, failing.tolist(), False, {})
+            totals += weights @ found.outputs
+            sizes += abs(weights) @ abs(found.outputs)
+            gradients += np.tensordot(weights, found.gradients, axes=1)
+            losses[part] = found.outputs[:, places]
+            slopes[part] = found.gradients[:, rows, : len(decided)]
+        tails = {}
+        for j, (i, row) in enumerate(zip(places, rows, strict=True)):
+            tails[i] = tail = Tail(nodes, *self.tails[i], losses[:, j], slopes[:, j])
+            totals[i] = tail.value
+            gradients[row, : len(decided)] = tail.gradient()
+        worst = np.argsort(least, kind="stable")[:_JOINING]
+        failing = worst[least[worst] < -_VIOLATED]
+        return Sums(totals, sizes, gradients, values, failing.tolist(), True, tails)
+
+    def refresh(
+        self,
+        origin: Point,
+        nodes: Quadrature,
+        decided: Array,
+        prices: Array,
+        scales: Array,
+        sums: Sums,
+    ) -> bool:
+        """Compute the curvature on `nodes` and on some of each tail, unless it is known nearby.
+
+        Return whether it is new.
+        """
+        point = np.append(decided, prices)
+        reach = 0.01 * np.append(scales, abs(prices) + 1e-6 * abs(prices).max())
+        if self._count >= min(len(nodes), 2) and (abs(point - self._anchor) <= reach).all():
+            return False
+        request = self.stage.request(origin, prices, decided, patient=False)
+        places = np.arange(len(prices))
+        smooth = np.where(np.isin(places, list(sums.tails)), 0, prices)
+        groups = [(nodes, nodes.weights, smooth)] * bool(smooth.any() or not sums.tails)
+        for i, tail in sums.tails.items():
+            groups.append((*tail.few(max(len(nodes) // 2, 1)), prices * (places == i)))
+        total = sum(self._hessian(request, *group) for group in groups)
+        if not np.isfinite(total).all():
+            raise BreakdownError(f"the scenarios of {self.planner.name} have no unique solution")
+        self.curvature = np.asarray(total + np.transpose(total)) / 2
+        self._anchor = point
+        self._count = len(nodes)
+        return True
+
+    def _hessian(self, request: Request, nodes: Quadrature, weights: Array, prices: Array) -> Any:
+        stage = self.stage
+        engine = self.stage.newton
+        if self.has_one_loss:
+            weights = weights * abs(prices).sum()
+        else:
+            request = replace(request, prices=prices)
+        size = max(1, _MOST_CURVATURE_VALUES // ((engine.order + engine.width) * engine.width))
+        parts = [slice(k, k + size) for k in range(0, len(nodes), size)]
+        warm = self._warm[1].get(0) if nodes is self._warm[0] and len(parts) == 1 else None
+        return sum(engine.hessian(request, stage.table(nodes, p), weights[p], warm) for p in parts)
+
+    def correct(self, step: Array, change: Array) -> None:
+        """Match the `change` of gradient on all scenarios, by a symmetric update of rank one."""
+        own = self.curvature[: len(step), : len(step)]
+        miss = change[: len(step)] - own @ step
+        if abs(miss @ step) > 0.05 * np.linalg.norm(miss) * np.linalg.norm(step):
+            own += np.outer(miss, miss) / (miss @ step)

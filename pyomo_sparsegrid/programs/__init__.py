@@ -1,0 +1,1 @@
+"""From templates and Pyomo expressions to arrays that a solver takes."""

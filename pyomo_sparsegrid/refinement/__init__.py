@@ -1,0 +1,1 @@
+"""Choose scenarios until the estimated error is within a tolerance."""

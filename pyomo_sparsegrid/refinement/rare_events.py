@@ -1,0 +1,281 @@
+"""Look for costly events that the scenarios do not meet, such as a penalty at four deviations.
+
+Each inequality's slack, and each branch's condition, is fitted to the parameters' normal scores
+over a sample. That gives the direction in which it switches. Scenarios along the direction show
+where it does, and what that adds to the expectation.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special, stats
+
+from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite, FromMoments
+from pyomo_sparsegrid.quadrature.samplers.importance import Event, Shifted, at_scores
+from pyomo_sparsegrid.quadrature.samplers.sampling import unit_points
+from pyomo_sparsegrid.refinement.probe import Probe
+from pyomo_sparsegrid.refinement.refiner import Refiner
+from pyomo_sparsegrid.subproblems.engine import Responses
+from pyomo_sparsegrid.subproblems.readout import ACTIVE
+
+_RADII = np.arange(1.0, 7.6, 0.5)
+_MOST_RAYS = 64
+_MOST_CHECKED = 4
+_LINES = 16
+_RARE = 1 / 32  # The share of the sample in which a rare switch may show.
+_FARTHEST = 10  # Deviations, by the fit.
+_SEEN = 16  # Scenarios beyond a point, if the sample is to judge it.
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """An event, and its effect on the objective, or on an indirect integral scaled to that."""
+
+    event: Shifted
+    effect: float
+
+
+def can_be_sampled(planner: Planner) -> bool:
+    return not any(isinstance(each, FromMoments) for each in planner.joint.marginals)
+
+
+def unseen_events(
+    refiner: Refiner, planner: Planner, solution: Solution, events: Sequence[Event], size: int
+) -> list[Unseen]:
+    """Return what a sample of `size`, drawn with `events`, sees too seldom. A grid has size 0."""
+    template = planner.original
+    switches = template.kinked or (planner.has_decisions and len(template.symbolic.sides[0]))
+    if not switches or not can_be_sampled(planner) or not refiner.problem.has_engine(planner):
+        return []
+    probe = refiner.probe(planner, solution)
+    if probe is None:  # A guess serves to find the events, and `Watch` to weigh them.
+        uses = (refiner.problem.structure.uses(each.target) for each in template.integrals)
+        signs = [max(own[0].signs, default=0) if own else 0 for own in uses]
+        probe = refiner.probe_at(planner, solution, signs)
+    return _Search(probe, 256 if size else 64).run(events, size)
+
+
+class _Search:
+    """Searches one block at the probe's first stage."""
+
+    def __init__(self, probe: Probe, size: int) -> None:
+        self._probe = probe
+        self._joint = probe.planner.joint
+        self._width = width = len(self._joint.marginals)
+        size = max(size, min(2 ** math.ceil(math.log2(3 * width)), 4096))
+        self._scores = special.ndtri(
+            unit_points(width, size, "sobol", (probe.planner.config.seed, 5), True)
+        )
+        self._sample = found = self._respond(self._scores)
+        self._scores = self._scores[found.feasible]
+        flags = _flags(found)[found.feasible]
+        share = flags.mean(axis=0) if len(flags) else np.zeros(flags.shape[1])
+        self._usual = share > 0.5
+        self._rare = np.minimum(share, 1 - share) <= _RARE
+
+    def _respond(self, scores: Array) -> Responses:
+        found = self._probe.respond(at_scores(self._joint, scores))
+        found.feasible &= np.isfinite(found.outputs).all(axis=1)
+        return found
+
+    @cached_property
+    def _plane(self) -> Array | None:
+        """The outputs' slopes in the parameters, if the sample is large enough to fit them."""
+        nodes = at_scores(self._joint, self._scores).nodes
+        if 2 * nodes.shape[1] > len(nodes):
+            return None
+        spreads = nodes.std(axis=0)
+        spreads = np.where(spreads > 0, spreads, 1)
+        centred = nodes - nodes.mean(axis=0)
+        outputs = self._sample.outputs[self._sample.feasible]
+        return np.asarray(
+            np.linalg.lstsq(centred / spreads, outputs, rcond=1e-8)[0] / spreads[:, None]
+        )
+
+    def _signals(self, found: Responses) -> Array:
+        """Return quantities that are positive in the usual state, and zero where it ends."""
+        usual = self._usual
+        sides = found.margins.shape[1]
+        inequalities = np.where(usual[:sides], found.side_multipliers, found.margins)
+        return np.nan_to_num(
+            np.hstack([inequalities, np.where(usual[sides:], 1, -1) * found.switches])
+        )
+
+    def _directions(self) -> list[tuple[Array, bool]]:
+        """Return unit vectors. Where a plane fits a signal badly, its event may lie all around."""
+        scores = self._scores
+        signals = self._signals(self._sample)[self._sample.feasible]
+        if len(scores) < 8:
+            return []
+        means = signals.mean(axis=0)
+        deviations = signals.std(axis=0)
+        low, middle, high = np.quantile(signals, [0.03, 0.5, 0.97], axis=0)
+        skewed = middle - low > 1.4 * (high - middle)  # Its tail may reach much further.
+        near = (
+            np.maximum(deviations, (means - signals.min(axis=0)) / 3)
+            * _FARTHEST
+            * np.where(skewed, 100, 1)
+            > means
+        )
+        moving = np.flatnonzero(near & (deviations > 1e-7))
+        moving = moving[np.lexsort((means[moving] / deviations[moving], ~self._rare[moving]))]
+        centred = scores - scores.mean(axis=0)
+        signals = signals[:, moving] - means[moving]
+        slopes = np.linalg.lstsq(centred, signals, rcond=None)[0]
+        explained = (centred @ slopes).std(axis=0) / deviations[moving]
+        found: list[tuple[Array, bool]] = []
+        for i, signal in enumerate(moving):
+            own = [(-slopes[:, i], False)] * bool(explained[i] > 0.3)
+            own += [(slopes[:, i], False)] * bool(explained[i] > 0.3 and not self._rare[signal])
+            if explained[i] < 0.8 and self._rare[signal]:
+                bowl = np.linalg.lstsq(
+                    centred.T @ centred, (centred.T * signals[:, i]) @ centred, rcond=None
+                )[0]
+                steepest = np.linalg.eigh(bowl + bowl.T)[1][:, 0]
+                own += [(steepest, True), (-steepest, True)]
+            for vector, around in own:
+                vector = vector / np.linalg.norm(vector)
+                if all(vector @ other < 0.9 for other, _ in found):
+                    found.append((vector, around))
+            if len(found) >= _MOST_RAYS:
+                break
+        return found
+
+    def run(self, events: Sequence[Event], size: int) -> list[Unseen]:
+        directions = self._directions()
+        unseen: list[Unseen] = []
+        for (direction, around), ray in zip(
+            directions, self._rays([d for d, _ in directions]), strict=True
+        ):
+            if (first := self._first_switch(ray)) is None:
+                continue
+            better = self._towards_boundary(direction, ray, first)
+            if (
+                better is not None
+                and (other := self._first_switch(again := self._rays([better])[0]))
+                and other <= first
+            ):
+                direction = better
+                ray = again
+                first = other
+            if all(
+                direction @ each.event.centre <= 0.9 * np.linalg.norm(each.event.centre)
+                for each in unseen
+            ):
+                unseen += self._beyond(direction, around, ray, first, events, size)
+        unseen.sort(key=lambda each: -each.effect)
+        return [
+            *(self._across(each, events, size) for each in unseen[:_MOST_CHECKED]),
+            *unseen[_MOST_CHECKED:],
+        ]
+
+    def _across(self, unseen: Unseen, events: Sequence[Event], size: int) -> Unseen:
+        """A curved boundary is nearer beside the ray. Average over a sample of parallel lines."""
+        length = np.linalg.norm(unseen.event.centre)
+        if not length or self._width == 1:
+            return unseen
+        direction = unseen.event.centre / length
+        scores = self._scores[:_LINES]
+        offsets = scores - np.outer(scores @ direction, direction)
+        found = [
+            each
+            for ray in self._rays([direction] * len(offsets), offsets)
+            if (first := self._first_switch(ray))
+            for each in self._beyond(direction, False, ray, first, events, size)
+        ]
+        effects = np.array([each.effect for each in found]) / len(offsets)
+        if effects.sum() <= unseen.effect:
+            return unseen
+        centre = np.average([each.event.centre for each in found], axis=0, weights=effects)
+        return Unseen(Shifted(centre), float(effects.sum()))
+
+    def _rays(self, directions: Sequence[Array], offsets: Array | None = None) -> list[Responses]:
+        """The outputs come twice: as they are, and less the plane."""
+        if not directions:
+            return []
+        scores = np.vstack([np.outer(_RADII, each) for each in directions])
+        scores = scores if offsets is None else scores + offsets.repeat(len(_RADII), axis=0)
+        found = self._respond(scores)
+        plane = 0 if self._plane is None else at_scores(self._joint, scores).nodes @ self._plane
+        found.outputs = np.hstack([found.outputs, found.outputs - plane])
+        return [
+            found.part(slice(i * len(_RADII), (i + 1) * len(_RADII)))
+            for i in range(len(directions))
+        ]
+
+    def _switched(self, ray: Responses) -> Array:
+        return np.asarray((_flags(ray) != self._usual) & self._rare & ray.feasible[:, None])
+
+    def _first_switch(self, ray: Responses) -> int | None:
+        switched = self._switched(ray).any(axis=1)
+        return max(int(switched.argmax()), 2) if switched.any() and ray.feasible[:3].all() else None
+
+    def _towards_boundary(self, direction: Array, ray: Responses, first: int) -> Array | None:
+        """Take a step of Hasofer and Lind's (1974) search for the boundary's nearest point."""
+        discrete = any(isinstance(each, Finite | Countable) for each in self._joint.marginals)
+        if discrete or not 1 < self._width <= 256 or first < 3:
+            return None
+        point = _RADII[first - 1] * direction
+        found = self._respond(np.vstack([point, point + 0.01 * np.eye(self._width)]))
+        signals = self._signals(found)[:, self._switched(ray)[first]]
+        slopes = (signals[1:] - signals[0]) / 0.01
+        lengths = np.linalg.norm(slopes, axis=0)
+        if not found.feasible.all() or not (lengths > 1e-9).any():
+            return None
+        nearest = np.argmin(
+            np.where(lengths > 1e-9, signals[0] / np.maximum(lengths, 1e-9), np.inf)
+        )
+        return np.asarray(-slopes[:, nearest] / lengths[nearest])
+
+    def _beyond(
+        self,
+        direction: Array,
+        around: bool,
+        ray: Responses,
+        first: int,
+        events: Sequence[Event],
+        size: int,
+    ) -> list[Unseen]:
+        """Integrate the outputs' departure from their trend, where few scenarios are."""
+        last = len(_RADII) if ray.feasible.all() else int(ray.feasible.argmin())
+        trend = ray.outputs[first - 1] - ray.outputs[first - 2]
+        excess = ray.outputs[first - 1 : last] - ray.outputs[first - 1]
+        excess -= np.outer(np.arange(len(excess)), trend)
+        excess[abs(excess) < 1e-7 * (abs(ray.outputs[first - 1 : last]) + 1e-2)] = 0
+        # A bounded or discrete parameter bends even a linear output along a ray. That is no event.
+        plain, beside_plane = np.hsplit(excess, 2)
+        excess = np.where(abs(beside_plane) < abs(plain), beside_plane, plain)
+        if not excess.any():
+            return []
+        radii = np.arange(_RADII[first - 1], _RADII[last - 1], 0.05)
+        excess = np.column_stack(
+            [np.interp(radii, _RADII[first - 1 : last], each) for each in excess.T]
+        )
+        shifted = [each for each in events if isinstance(each, Shifted)]
+        beyond = special.ndtr(-radii) / (2 if events else 1)
+        for each in shifted:
+            beyond += special.ndtr((direction @ each.centre - radii) / each.spread) / (
+                2 * len(events)
+            )
+        masses = 0.05 * stats.norm.pdf(radii) * (size * beyond < _SEEN)
+        watch = self._probe.watch
+        watched = (abs(excess[:, watch.positions]) * watch.factors).max(axis=1, initial=0)
+        effects = masses * np.maximum(abs(excess @ self._probe.prices), watched)
+        if not effects.any():
+            return []
+        radius = radii[np.argmax(effects)]
+        found = [Unseen(Shifted(radius * direction), float(effects.sum()))]
+        if around and self._width > 1 and all(each.spread == 1 for each in shifted):
+            wide = Shifted(0 * direction, max(radius / math.sqrt(self._width), 1.25))
+            found.append(replace(found[0], event=wide))
+        return found
+
+
+def _flags(found: Responses) -> Array:
+    return np.hstack([found.margins < ACTIVE, found.switches > 0])

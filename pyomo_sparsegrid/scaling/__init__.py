@@ -1,0 +1,1 @@
+"""The sizes of a model's quantities, and its restatement in units near one."""

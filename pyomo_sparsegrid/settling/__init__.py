@@ -1,0 +1,1 @@
+"""Settle the decisions that the objective leaves open."""

@@ -1,1 +1,0 @@
-"""Finding Ipopt, the embedded Ipopt, the direct solver and its refinement."""

@@ -1,1 +1,0 @@
-"""Ipopt, embedded or as an executable, HiGHS, and any Pyomo solver."""

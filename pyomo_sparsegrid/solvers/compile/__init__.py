@@ -1,1 +1,0 @@
-"""From expression graphs to functions and their derivatives."""

@@ -1,1 +1,0 @@
-"""Solving to a tolerance: more scenarios, an error estimate, and its checks."""

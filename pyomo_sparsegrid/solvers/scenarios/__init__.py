@@ -1,1 +1,0 @@
-"""The engines that solve scenarios with the first stage fixed."""

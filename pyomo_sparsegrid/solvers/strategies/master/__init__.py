@@ -1,1 +1,0 @@
-"""A small master problem, for blocks with states or smooth recourse."""

@@ -1,0 +1,1 @@
+"""Solve one stage's scenarios, with the stages before it fixed."""

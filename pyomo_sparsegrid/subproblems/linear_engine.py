@@ -1,0 +1,233 @@
+"""Solve linear scenarios by HiGHS, each from the basis that it ended with the last time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi
+import highspy
+import numpy as np
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.backends.highs import Status, load_program, new_highs, run_highs
+from pyomo_sparsegrid.backends.whole_numbers import integrality_tolerance, leverage
+from pyomo_sparsegrid.expressions.compiled.batched import Batched
+from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
+from pyomo_sparsegrid.expressions.compiled.tape import pick
+from pyomo_sparsegrid.programs.least_violation import LinearProgram, gaps_in, with_gaps
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.subproblems.engine import (
+    Engine,
+    Request,
+    Responses,
+    gradient,
+    known_symbols,
+)
+
+_STACKED = 600  # Small scenarios are solved side by side, up to this many rows and columns.
+_STACKS_PER_BATCH = 64
+_VIOLATED = 1e-8  # A smaller total violation is within HiGHS's tolerances.
+_OPTIONS: dict[str, Any] = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
+_STATUSES = sorted(highspy.HighsBasisStatus.__members__.values(), key=int)
+
+
+class Basis:
+    """HiGHS's basis, which is written as bytes only to travel between processes."""
+
+    def __init__(self, basis: Any) -> None:
+        self._basis = basis
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        basis = self._basis
+        if not isinstance(basis, tuple):
+            basis = tuple(bytes(map(int, each)) for each in (basis.col_status, basis.row_status))
+        return Basis, (basis,)
+
+    def load(self, highs: Any) -> None:
+        basis = self._basis
+        if isinstance(basis, tuple):
+            columns, rows = ([_STATUSES[status] for status in each] for each in basis)
+            basis = highspy.HighsBasis()
+            basis.col_status = columns
+            basis.row_status = rows
+            basis.valid = True
+            basis.alien = False
+        highs.setBasis(basis)
+
+
+class LinearEngine(Engine):
+    """Only the `priced` outputs need be linear. Every seed is taken to be the prices."""
+
+    def __init__(self, symbolic: Symbolic, priced: Array) -> None:
+        super().__init__(symbolic)
+        e = symbolic.expressions
+        (_, prices, known) = known_symbols(symbolic)
+        cost = casadi.dot(pick(prices, priced), pick(e.outputs, priced))
+        inputs = [e.free, known]
+        self._matrix = Batched(inputs, casadi.jacobian(e.body, e.free))
+        self._random_matrix = casadi.depends_on(casadi.jacobian(e.body, e.free), e.given)
+        self._vectors = Batched(inputs, casadi.vertcat(e.body, gradient(cost, e.free)))
+        weight = casadi.SX.sym("weight")
+        duals = casadi.SX.sym("dual", self.height)
+        lagrangian = weight * cost - casadi.dot(duals, e.body)
+        slopes = casadi.vertcat(gradient(lagrangian, e.decided), casadi.SX.zeros(prices.numel()))
+        self._slopes = Batched([*inputs, weight, duals], slopes)
+        self._integer = symbolic.integer
+        self._stack = max(1, _STACKED // (self.count + self.height))
+        self._stack = 2 ** int(np.log2(min(self._stack, 4 if self._integer.any() else 64)))
+        self.batch = self._stack * _STACKS_PER_BATCH
+
+    def solve(self, request: Request, table: Array, warm: Any = None) -> Responses:
+        known = request.known(table)
+        m = self.height
+        y = np.zeros((len(table), self.count))
+        constant, cost = np.hsplit(self._vectors.at(y, known), [m])
+        lower, upper = self.bounds(known)
+        lower[:, :m] -= constant
+        upper[:, :m] -= constant
+        some = slice(None if self._random_matrix else 1)
+        entries = self._matrix.at(y[some], known[some])
+        batch = _Batch(self, request, cost, entries, (lower, upper))
+        bases = batch.solve_all(self._stack, warm, request.margins)
+        feasible = batch.shortfall == 0
+        gradients = np.empty((len(y), len(request.seeds), self.width))
+        if len(request.seeds):
+            slopes = self._slopes.at(batch.y, known, feasible[:, None], batch.duals[:, :m])
+            gradients[:] = slopes[:, None]
+        side_multipliers = y[:, :0]
+        if request.margins:
+            side_multipliers = np.maximum(self.signs * batch.duals[:, self.places], 0)
+        responses = self._responses(request, known, batch.y, feasible, gradients, side_multipliers)
+        responses.shortfall = batch.shortfall
+        responses.warm = bases
+        return responses
+
+
+class _Batch:
+    """Bounds and duals are the rows', then the variables'. `entries` may be one for all."""
+
+    def __init__(
+        self,
+        engine: LinearEngine,
+        request: Request,
+        cost: Array,
+        entries: Array,
+        bounds: tuple[Array, Array],
+    ) -> None:
+        (lower, upper) = bounds
+        self._deadline = Deadline(request.seconds)
+        self._pattern = engine._matrix
+        self._integer = engine._integer
+        self._m = engine.height
+        self._cost = cost
+        self._entries = entries
+        self._lower = lower
+        self._upper = upper
+        self.y = np.zeros(cost.shape)
+        self.duals = np.zeros(lower.shape)
+        self.shortfall = np.zeros(len(cost))
+        self._options = dict(request.options)
+        if self._integer.any():
+            levers = leverage(self._pattern.matrix(abs(entries).max(axis=0)), self._integer)
+            own = {"mip_feasibility_tolerance": integrality_tolerance(levers)}
+            self._options = (
+                own | self._options | ({"time_limit": request.seconds} if request.seconds else {})
+            )
+        self._highs = new_highs(self._options if self._integer.any() else _OPTIONS | self._options)
+        self._loaded = 0
+        self._reduced_costs = False
+        moves = ((lower != lower[0]) | (upper != upper[0])).any(axis=0)
+        self._moves = moves[: self._m], moves[self._m :], (cost != cost[0]).any(axis=0)
+        self._changes: list[Array] = []
+
+    def solve_all(self, stack: int, warm: Any, reduced_costs: bool) -> list[Basis | None]:
+        self._reduced_costs = reduced_costs
+        bases = list[Basis | None]()
+        defined: Array = np.ones(len(self.y), bool)
+        defined &= np.isfinite(self._cost).all(axis=1) & np.isfinite(self._entries).all(axis=1)
+        defined &= (self._lower <= self._upper).all(axis=1)
+        self.shortfall[~defined] = np.nan
+        for i, first in enumerate(range(0, len(self.y), stack)):
+            if self._deadline.late():
+                break
+            own = first + np.flatnonzero(defined[first : first + stack])
+            basis = warm[i] if warm and i < len(warm) and len(own) == stack else None
+            if len(own) and self._solve(own, basis):
+                whole = len(own) == stack and not self._integer.any()
+                bases.append(Basis(self._highs.getBasis()) if whole else None)
+            else:
+                bases.append(basis)
+                self._sort_out(own)
+        return bases
+
+    def _matrix(self, own: Array) -> Any:
+        return self._pattern.matrix(self._entries[own if len(self._entries) > 1 else 0 * own])
+
+    def _bounds(self, own: Array) -> list[tuple[Array, Array]]:
+        parts = slice(self._m, None), slice(self._m)
+        return [(self._lower[own, p].ravel(), self._upper[own, p].ravel()) for p in parts]
+
+    def _solve(self, own: Array, basis: Basis | None = None) -> bool:
+        highs = self._highs
+        cost = self._cost[own].ravel()
+        (bounds, rows) = self._bounds(own)
+        if self._loaded != len(own) or len(self._entries) > 1:
+            integer = np.tile(self._integer, len(own))
+            basis = basis or (Basis(highs.getBasis()) if self._loaded == len(own) else None)
+            load_program(highs, cost, self._matrix(own), bounds, rows, integer)
+            self._changes = [
+                np.flatnonzero(np.tile(each, len(own))).astype(np.int32) for each in self._moves
+            ]
+            self._loaded = len(own)
+        else:
+            changes: list[Any] = [
+                highs.changeRowsBounds,
+                highs.changeColsBounds,
+                highs.changeColsCost,
+            ]
+            tables: list[Sequence[Array]] = [rows, bounds, [cost]]
+            for change, moved, arrays in zip(changes, self._changes, tables, strict=True):
+                if len(moved):
+                    change(len(moved), moved, *(each[moved] for each in arrays))
+        if basis is not None and not self._integer.any():
+            basis.load(highs)
+        if run_highs(highs) != TerminationCondition.optimal:
+            return False
+        self._read(highs, own)
+        return True
+
+    def _read(self, highs: Any, own: Array) -> None:
+        solution = highs.getSolution()
+        size = self.y[own].size
+        self.y[own] = np.array(solution.col_value[:size]).reshape(len(own), -1)
+        if solution.dual_valid:
+            self.duals[own, : self._m] = np.array(solution.row_dual).reshape(len(own), -1)
+            if self._reduced_costs:
+                self.duals[own, self._m :] = np.array(solution.col_dual[:size]).reshape(
+                    len(own), -1
+                )
+
+    def _sort_out(self, own: Array) -> None:
+        """Find the scenarios that fail, by their least violation, and solve the others."""
+        if not len(own):
+            return
+        highs = new_highs(self._options)
+        bounds, rows = self._bounds(own)
+        size = len(bounds[0])
+        integer = np.tile(self._integer, len(own))
+        program = LinearProgram(np.zeros(size), self._matrix(own), bounds, rows, integer)
+        load_program(highs, *with_gaps(program, np.arange(len(own) * self._m)))
+        if run_highs(highs) != TerminationCondition.optimal:
+            self.shortfall[own] = np.nan
+            return
+        self._read(highs, own)
+        gaps = gaps_in(np.array(highs.getSolution().col_value), size)
+        least = gaps.reshape(len(own), -1).sum(axis=1)
+        failing = least > _VIOLATED
+        self.shortfall[own[failing]] = least[failing]
+        rest = own[~failing]
+        if len(rest) and not (failing.any() and self._solve(rest)):
+            for k in rest[:, None]:
+                if not self._solve(k):
+                    infeasible = self._highs.getModelStatus() == Status.kInfeasible
+                    self.shortfall[k] = _VIOLATED if infeasible else -np.inf

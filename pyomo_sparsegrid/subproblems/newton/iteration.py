@@ -1,0 +1,102 @@
+"""Newton's method on many systems of one structure, each with its own step length.
+
+Tables have one row per system. They are kept in Fortran's order, in which NumPy's loops are long.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sparsegrid.expressions.compiled.batched import Batched
+from pyomo_sparsegrid.quadrature.arrays import Array, rows_of, squared_norms
+from pyomo_sparsegrid.subproblems.newton.sparse_lu import Elimination, Factors
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A system is given up after so many `iterations`, or so many `halvings` of one step."""
+
+    iterations: int
+    halvings: int
+
+
+QUICK = Effort(20, 1)
+PATIENT = Effort(40, 24)
+
+
+@dataclass(frozen=True)
+class Newton:
+    """`residuals` and `jacobian` take the unknowns and what is known. `plan` has the pivots."""
+
+    residuals: Batched
+    jacobian: Batched
+    plan: Elimination
+
+    def factors(self, u: Array, known: Array) -> Factors:
+        return Factors(self.plan, self.jacobian.at(u, known))
+
+    def solve(
+        self, start: Array, known: Array, effort: Effort, box: list[Array]
+    ) -> tuple[Array, Array]:
+        """Return the solutions and their numbers of iterations. A failure keeps its start, and 0.
+
+        The unknowns stay inside `box`, which has their lower and their upper bounds, or nothing.
+        """
+        found = np.array(np.clip(start, *box) if box else start, order="F")
+        counts = np.zeros(len(found), int)
+        active = np.arange(len(found))
+        u = found.copy("F")
+        residuals = self.residuals.at(u, known)
+        sizes = self._sizes(residuals)
+        for count in range(1, 1 + effort.iterations * bool(len(u))):
+            factors = self.factors(u, known)
+            step = full = factors.solve(residuals)
+            step[sizes == 0] = 0
+            excess = (abs(step) - 1e-6 * abs(u)).max(axis=1, initial=0)
+            done = excess <= 1e-10
+            trial = u - step
+            if done.any():
+                found[active[done]] = rows_of(trial, done)
+                counts[active[done]] = count
+            if not (going := ~done & np.isfinite(excess)).any():
+                break
+            if box:
+                step = np.clip(step, 0.99 * (u - box[1]), 0.99 * (u - box[0]))
+                trial = u - step
+            residuals = self.residuals.at(trial, known)
+            before = sizes
+            sizes = self._sizes(residuals)
+            if (worse := going & ~(sizes <= 0.99 * before)).any():
+                scales = 1 + abs(u)
+                # Deuflhard's (2004) test. In an ill-conditioned system, such as a tall column,
+                # good steps raise the residuals, but they still shorten the next step.
+                following = squared_norms(factors.solve(residuals) / scales)
+                worse &= ~(following <= 0.25 * squared_norms(full / scales))
+                noise = worse & (abs(full) <= 1e-7 * scales).all(axis=1)
+                waiting = np.flatnonzero(worse & ~noise)
+                for length in 0.5 ** np.arange(1, effort.halvings + 1):
+                    if not len(waiting):
+                        break
+                    shorter = rows_of(u, waiting) - length * rows_of(step, waiting)
+                    after = self.residuals.at(shorter, rows_of(known, waiting))
+                    ok = (own := self._sizes(after)) <= (1 - length / 100) * before[waiting]
+                    took = waiting[ok]
+                    waiting = waiting[~ok]
+                    trial[took] = shorter[ok]
+                    residuals[took] = after[ok]
+                    sizes[took] = own[ok]
+                found[active[noise]] = u[noise]
+                counts[active[noise]] = count
+                going[waiting] = going[noise] = False
+            u = trial
+            del factors  # The next ones then take their place in the cache.
+            if not going.any():
+                break
+            if not going.all():
+                u, known, residuals, *box = (rows_of(t, going) for t in (u, known, residuals, *box))
+                active = active[going]
+                sizes = sizes[going]
+        return found, counts
+
+    def _sizes(self, residuals: Array) -> Array:
+        return squared_norms(residuals / self.plan.sizes)

@@ -1,0 +1,62 @@
+"""Where a scenario starts, if not from the central one: from a neighbour, or from its own past."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sparsegrid.quadrature.arrays import Array, squared_norms
+
+_NEAR = 0.25  # A share of the scenario's distance from the central one.
+
+
+class Neighbours:
+    """Pairs a batch's unsolved scenarios with solved ones.
+
+    `changes` are the scenarios' first-order departures from the `central` solution. Distances
+    between those count only the parameters that matter. A scenario takes its start from one that
+    lies further in, so that the central root is followed outwards.
+    """
+
+    def __init__(self, changes: Array, central: Array) -> None:
+        finite = np.asarray(np.isfinite(changes).all(axis=1))
+        changes = np.where(finite[:, None], changes, 0)
+        changes /= np.sqrt((changes**2).mean(axis=0)) + abs(central) + 1e-9
+        self._changes = changes
+        self._radii = np.where(finite, squared_norms(changes), np.nan)
+        self._tried = self._radii.copy()
+        self._offered = np.zeros(len(changes), bool)
+
+    def nearer(self, solved: Array) -> tuple[Array, Array]:
+        """Return the unsolved scenarios that have a nearer start than before, and its owners."""
+        left = np.flatnonzero(~solved)
+        right = np.flatnonzero(solved & ~self._offered)
+        self._offered[right] = True
+        if not len(right):
+            return right, right
+        outer = self._radii[left, None]
+        inner = self._radii[right]
+        distances = outer + inner - 2 * self._changes[left] @ self._changes[right].T
+        # Single precision keeps a grid's ties as ties, however the product was rounded.
+        distances = np.where(inner <= outer, distances, np.inf).astype(np.float32)
+        least = distances.min(axis=1)
+        better = least < 0.9 * self._tried[left]
+        self._tried[left[better]] = least[better]
+        return left[better], right[distances.argmin(axis=1)[better]]
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """The solutions of a batch's `rows` at an earlier first stage, less the central solution.
+
+    `anchor` is the central solution when they were last found from it. They serve only near there,
+    or a long step of the first stage could leave them on another root.
+    """
+
+    rows: Array
+    offsets: Array
+    anchor: Array
+
+    def suit(self, central: Array) -> bool:
+        scales = abs(self.offsets).mean(axis=0) + abs(central) + 1e-9
+        moved = (((central - self.anchor) / scales) ** 2).sum()
+        return bool(moved <= _NEAR**2 * np.median(squared_norms(self.offsets / scales)))

@@ -1,0 +1,1 @@
+"""Share batches of scenarios among processes."""
