@@ -1,9 +1,10 @@
 """One pass along the chain: restate the model, solve it, bring the answer back, and judge it."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.backends.deadline import Deadline, OutOfTimeError
 from pyomo_sparsegrid.certificate.verdict import Statement, Verdict, judge_failure, judge_point
 from pyomo_sparsegrid.direct.original_units import in_original_units
 from pyomo_sparsegrid.methods.choice import choose_method
@@ -11,6 +12,7 @@ from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.methods.problem import Problem, new_problem
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.refinement.calibration import calibrated, with_fresh_values
+from pyomo_sparsegrid.refinement.hard_limits import failure_probability
 from pyomo_sparsegrid.refinement.rounds import Refined, refine
 from pyomo_sparsegrid.settling.scenarios import settled
 from pyomo_sparsegrid.structure.analysis import read_structure
@@ -61,7 +63,10 @@ def _solved(problem: Problem) -> Refined:
         return refined
     solution = with_fresh_values(refined.problem, settled(refined.problem, refined.solution))
     _check_signed_weights(solution)
-    return replace(refined, solution=solution)
+    failure = None
+    with suppress(OutOfTimeError):
+        failure = failure_probability(refined.problem, solution)
+    return replace(refined, solution=solution, failure_probability=failure)
 
 
 def _check_signed_weights(solution: Solution) -> None:

@@ -123,6 +123,7 @@ class DirectSolver(SolverInterface):
             reason=str(method),
             error_estimate=refined.estimate,
             gap_interval=refined.gap,
+            failure_probability=refined.failure_probability,
             history=refined.history,
         )
         if own.logfile:

@@ -68,6 +68,8 @@ def thinned(plan: Plan, size: int) -> Plan:
     weights = abs(quadrature.weights)
     if len(weights) <= size and quadrature.weights.min() > 0:
         return plan
+    weights = weights[: np.flatnonzero(weights)[-1] + 1]  # Those for hard limits come last.
+    size = min(size, len(weights)) if quadrature.weights.min() == 0 else size
     rows = np.arange(size)  # A quasi-random sample's first points are spread evenly.
     if quadrature.method not in SAMPLERS or weights.min() < weights.max():
         marks = (rows + np.random.default_rng(0).random(size)) / size
@@ -82,7 +84,7 @@ def start_of_helpers(plan: Plan, point: Point, values: Values) -> Point:
         columns = scenario_arrays(
             calibration.gaps, nodes, local=lambda v: values.get(v, v.start or 0.0), point=point
         )
-        point = calibration.start(point, np.column_stack(columns), nodes.weights)
+        point = calibration.start(point, np.column_stack(columns), nodes)
     return point
 
 

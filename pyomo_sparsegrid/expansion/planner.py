@@ -24,7 +24,7 @@ from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.catalogue import spread_points, typical_point
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
-from pyomo_sparsegrid.quadrature.distributions.marginals import Countable
+from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, FromMoments
 from pyomo_sparsegrid.quadrature.grids.positive import positive_rule
 from pyomo_sparsegrid.quadrature.grids.smolyak import all_outcomes, smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
@@ -392,3 +392,7 @@ def targeted(structure: Structure, targets: Any) -> list[Template]:
             )
         chosen |= blocks
     return [template for template in structure.templates if id(template.block) in chosen]
+
+
+def can_be_sampled(planner: Planner) -> bool:
+    return not any(isinstance(each, FromMoments) for each in planner.joint.marginals)

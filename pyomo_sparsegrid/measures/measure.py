@@ -18,7 +18,7 @@ from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.statements import Row, Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely, store_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,13 @@ class Check:
     weights: Array
     noise: float
     turn: int
+    samples: Sequence[Quadrature]
+
+    def nodes(self, rows: Array) -> Quadrature:
+        """Return the scenarios behind some rows of `table`, which are in order."""
+        numbers, places = np.divmod(rows, len(self.samples[0]))
+        parts = (store_of(each).dense(places[numbers == i]) for i, each in enumerate(self.samples))
+        return equally_likely(np.vstack(list(parts)))
 
 
 class Calibration(ABC):
@@ -75,9 +82,10 @@ class Calibration(ABC):
 
     gaps: Sequence[Node]
     fewest_scenarios = 1
+    turns = 10  # Corrections, after which a solution stands as it is.
 
     @abstractmethod
-    def start(self, point: Point, table: Array, weights: Array) -> Point:
+    def start(self, point: Point, table: Array, nodes: Quadrature) -> Point:
         """Return `point` with the helpers set, given the `gaps` there by scenario."""
 
     def resized(self, point: Point, scenarios: int) -> Point:
@@ -160,6 +168,9 @@ class Site(Protocol):
     @property
     def welcomes_binaries(self) -> bool:
         """Whether binary variables cost the user nothing, such as duals or a choice of solver."""
+
+    @property
+    def has_integers(self) -> bool: ...
 
     def is_linear_with(self, nodes: Sequence[Node]) -> bool:
         """Whether the model is linear, with `nodes` in the place of this statistic."""

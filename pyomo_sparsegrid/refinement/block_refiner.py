@@ -18,6 +18,7 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import stratified_points
 from pyomo_sparsegrid.refinement.index_search import IndexSearch, OutOfRoomError
 from pyomo_sparsegrid.refinement.probe import NotSmoothError, Probe
 
+_ROUNDING = 1e-13
 _YARDSTICK_NODES = 50_000
 _GROWTH = 16  # How much a grid may grow before the model is solved again.
 
@@ -78,7 +79,8 @@ class BlockRefiner:
         search = self._search
         gap = 0.0
         probe.target = target
-        if len(probe.template.symbolic.sides[0]):  # One that switches rules out the grid.
+        # An inequality that switches rules out the grid.
+        if probe.may_switch and len(probe.template.symbolic.sides[0]):
             self._sample_costs(probe)
         if self._measured is None or not probe.near(self._measured):
             search.measure(probe)
@@ -136,9 +138,10 @@ class BlockRefiner:
     def _compare_with_samples(self, probe: Probe, values: Array, target: float) -> None:
         """A last, coarse test that assumes no smoothness at all. `values` are the sample's."""
         own = probe.watch.table @ probe.prices
-        mean = self.grid.weights @ own
+        weights = probe.watch.weights
+        mean = weights @ own
         # A small sample misses a long tail, and then understates its own error.
-        variance = max(values.var(), self.grid.weights @ (own - mean) ** 2)
-        noise = 1e-13 * abs(self.grid.weights) @ abs(own)
+        variance = max(values.var(), weights @ (own - mean) ** 2)
+        noise = _ROUNDING * abs(weights) @ abs(own)
         if not abs(values.mean() - mean) <= 6 * math.sqrt(variance / len(values)) + target + noise:
             raise NotSmoothError(f"fresh samples of {self.planner.name} disagree with its grid")

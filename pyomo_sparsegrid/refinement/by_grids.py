@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.errors import MomentError, NegativeWeightError, ScenarioLimitError
-from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.expansion.planner import Planner, can_be_sampled
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
@@ -18,7 +18,7 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.refinement.block_refiner import BlockRefiner, grid_of_level
 from pyomo_sparsegrid.refinement.index_search import SOLVER_LIMIT, OutOfRoomError
 from pyomo_sparsegrid.refinement.probe import NotSmoothError, require_no_switching
-from pyomo_sparsegrid.refinement.rare_events import can_be_sampled, unseen_events
+from pyomo_sparsegrid.refinement.rare_events import unseen_events
 from pyomo_sparsegrid.refinement.refiner import (
     SAMPLED_TOLERANCE,
     Estimated,
@@ -85,7 +85,7 @@ def _upset(
         ):
             return NotSmooth(f"it is {solution.condition} on its grid")
         return Failed(solution)
-    for planner in refiner.open:
+    for planner in (each for each in refiner.open if each not in refiner.limits):
         nodes = refiner.plan_of(planner, solution).quadrature
         require_no_switching(planner.original, solution.variables, nodes, solution.point)
     return None

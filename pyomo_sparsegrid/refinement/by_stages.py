@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_sparsegrid.errors import ScenarioLimitError, SparseGridError
 from pyomo_sparsegrid.expansion.plan import Plan
-from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.expansion.planner import Planner, can_be_sampled
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.quadrature.grids.positive import positive_rule
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
@@ -21,7 +21,6 @@ from pyomo_sparsegrid.quadrature.grids.tensor import tensor_grid
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.refinement.index_search import SOLVER_LIMIT
-from pyomo_sparsegrid.refinement.rare_events import can_be_sampled
 from pyomo_sparsegrid.refinement.refiner import (
     SAMPLED_TOLERANCE,
     Estimated,

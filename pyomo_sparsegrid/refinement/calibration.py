@@ -27,7 +27,6 @@ from pyomo_sparsegrid.structure.structure import objective_prices
 from pyomo_sparsegrid.subproblems.readout import read_out
 
 _REPLICATES = 16
-_TURNS = 10
 _VALUES = 2**24  # Parameters and variables, over a check's scenarios.
 _LARGEST = 2**18
 # What solving for one variable costs, in parameters that are only drawn: by our engines, and by a
@@ -104,7 +103,8 @@ def calibrated(problem: Problem, method: Method, plans: Sequence[Plan]) -> Calib
         problem = replace(problem, point=point)
     method, solution = solve_plans(problem, method, plans)
     error = 0.0
-    for turn in range(_TURNS if owners else 0):
+    turns = (each.turns for planner, _ in owners for _, each in planner.original.calibrations)
+    for turn in range(max(turns, default=0)):
         if not solution.solved:
             break
         point = solution.point
@@ -133,7 +133,7 @@ def _corrected(
         solved = read_out(template, gaps, solution.variables, plan.quadrature, solution.point)
         table = _read(problem, planner, solution, gaps, samples)
         noise = _share(table.max(axis=1) <= 0, samples)[1]
-        check = Check(solved, plan.quadrature.weights, table, weights, noise, turn)
+        check = Check(solved, plan.quadrature.weights, table, weights, noise, turn, samples)
         point = calibration.corrected(point, check) or point
         if solution.prices:
             error += noise * abs(

@@ -18,6 +18,7 @@ from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.programs.gradients import Linearised
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely
+from pyomo_sparsegrid.refinement.hard_limits import has_hard_limits
 from pyomo_sparsegrid.structure.losses import priced_cost
 from pyomo_sparsegrid.structure.template import Template
 from pyomo_sparsegrid.subproblems.engine import Request, Responses
@@ -82,6 +83,7 @@ class Watch:
         self.positions = positions
         table = table[:, positions]
         self.integrands = [template.integrals[i].integrand for i in positions]
+        self.weights = weights
         self.values = weights @ table
         self.factors = unit / np.maximum(least, abs(weights) @ abs(table) / abs(weights).sum())
 
@@ -102,6 +104,7 @@ class Probe:
         losses: bool,
     ) -> None:
         self._losses = losses
+        self.may_switch = not has_hard_limits(problem, planner)  # Those make no kink in the cost.
         self._at = solution.point
         self.planner = planner
         self.template = planner.original
@@ -167,6 +170,7 @@ class Probe:
     def costs(self, nodes: Quadrature, smooth: bool = False) -> Array:
         """Return each scenario's cost: infinite if it is infeasible, and NaN if it failed."""
         template = self.template
+        smooth &= self.may_switch
         if not template.free:
             if smooth:
                 require_no_switching(template, {}, nodes, self._at)

@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special, stats
 
-from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.expansion.planner import Planner, can_be_sampled
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite, FromMoments
+from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite
 from pyomo_sparsegrid.quadrature.samplers.importance import Event, Shifted, at_scores
 from pyomo_sparsegrid.quadrature.samplers.sampling import unit_points
 from pyomo_sparsegrid.refinement.probe import Probe
@@ -39,10 +39,6 @@ class Unseen:
 
     event: Shifted
     effect: float
-
-
-def can_be_sampled(planner: Planner) -> bool:
-    return not any(isinstance(each, FromMoments) for each in planner.joint.marginals)
 
 
 def unseen_events(

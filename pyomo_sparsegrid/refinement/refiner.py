@@ -15,17 +15,20 @@ from pyomo_sparsegrid.methods.choice import choose_method, solve_plans
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
+from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.refinement.calibration import calibrated
+from pyomo_sparsegrid.refinement.hard_limits import LimitSearch, has_hard_limits, with_nodes
 from pyomo_sparsegrid.refinement.probe import Probe, Watch
 from pyomo_sparsegrid.structure.structure import objective_prices
-from pyomo_sparsegrid.subproblems.readout import read_out
+from pyomo_sparsegrid.subproblems.readout import ACTIVE, read_out
 
 SMOOTH_TOLERANCE = 1e-6
 SAMPLED_TOLERANCE = 1e-3
 _SOLVER_ERROR = 1e-11  # What our tolerances leave, relative to the scaled objective or to one.
 _UNKNOWN_SOLVER_ERROR = 1e-8
 _LARGEST_SCALE = 1e3
+_EXCHANGES = 40
 _LEAST_INTEGRAL = 1e-4  # In moderate units. One that is zero has no digits to ask for.
 
 
@@ -90,6 +93,9 @@ class Refiner:
         counts = None if self.open else [len(each.quadrature) for each in self._exact.values()]
         self.method = choose_method(problem, counts)
         self._indirect = {p: problem.structure.indirect(p.original) for p in self.open}
+        # The outcomes at which each block's hard limits are enforced, beside its nodes.
+        limited = (p for p in self.open if has_hard_limits(problem, p))
+        self.limits = {planner: np.empty((0, planner.joint.width)) for planner in limited}
         self._tables: dict[Planner, Array] = {}
         self._looseness = 0.0
         self.check_error = 0.0  # From the samples that check a Probability.
@@ -98,7 +104,29 @@ class Refiner:
         """With `keep`, a solution is calibrated, and later solves start from it."""
         pairs = zip(self.open, quadratures, strict=True)
         plans = self._exact | {p: p.plan(each, self.method.separately) for p, each in pairs}
-        return self.solve_plans([plans[planner] for planner in self.problem.planners], keep)
+        for _ in range(_EXCHANGES):
+            own = plans | {p: with_nodes(plans[p], t) for p, t in self.limits.items() if len(t)}
+            solution = self.solve_plans([own[planner] for planner in self.problem.planners], keep)
+            if not (keep and solution.solved and self._exchange(solution)):
+                return solution
+        message = "The search keeps finding outcomes that break a limit"
+        return replace(solution, condition=TerminationCondition.maxIterations, message=message)
+
+    def _exchange(self, solution: Solution) -> bool:
+        """Add the outcomes that break a limit most. Return whether there are any."""
+        found = False
+        for planner, table in self.limits.items():
+            search = LimitSearch(self.problem, planner, solution.point)
+            worst = search.worst_outcomes()
+            plan = self.plan_of(planner, solution)
+            if plan.quadrature.method in SAMPLERS and not len(worst):
+                # Smaller samples are compared with this one, so they get the limits that it has.
+                margins = search.at_nodes(solution, plan)[plan.quadrature.weights > 0]
+                rows = np.unique(margins.argmin(axis=0)[margins.min(axis=0) < ACTIVE])
+                table = np.vstack([table, store_of(plan.quadrature).dense(rows)])
+            self.limits[planner] = np.vstack([table, worst])
+            found |= bool(len(worst))
+        return found
 
     def solve_plans(self, plans: Sequence[Plan], keep: bool) -> Solution:
         if not keep:

@@ -57,6 +57,7 @@ class Refined:
     estimate: float | None = None
     history: tuple[Round, ...] = ()
     gap: tuple[float, float] | None = None
+    failure_probability: float | None = None
 
 
 def _rounds(refiner: Refiner) -> Rounds:

@@ -12,6 +12,7 @@ from pyomo_sparsegrid.components.statistic import StatisticData
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
 from pyomo_sparsegrid.expressions.graph import Node
+from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.measures.measure import Helper, Use
@@ -73,6 +74,14 @@ class _Site:
         suffixes = model.component_objects(pyo.Suffix, active=True, descend_into=False)
         wants_duals = any(each.import_enabled() for each in suffixes)
         return self._structure.purpose.takes_binaries and not wants_duals
+
+    @property
+    def has_integers(self) -> bool:
+        read = Symbolic([], [], self.arguments).decided
+        whole = (
+            v for v in read if not isinstance(v, Variable | Statistic) and not v.is_continuous()
+        )
+        return self._structure.has_integers or next(whole, None) is not None
 
     def is_linear_with(self, nodes: Sequence[Node]) -> bool:
         structure = self._structure

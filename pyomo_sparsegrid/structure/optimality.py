@@ -74,8 +74,9 @@ def _pinned(row: Row) -> bool:
 
 
 def _scenario_cost(structure: Structure, template: Template) -> Node:
-    if template.tail is not None:
-        raise SparseGridError(f"a statistic over block '{template.block.name}' has a kink")
+    for each in (each for each in template.statistics if each.measure.tail is not None):
+        label = each.parent_component().label
+        raise SparseGridError(f"a {label} over block '{template.block.name}' has a kink")
     integrals = [i for i in template.integrals if i.integrand.local and i.target is i.statistic]
     coefficients = structure.objective_coefficients(template, [each.target for each in integrals])
     cost = total(

@@ -215,10 +215,13 @@ def test_a_probability_that_is_only_read_may_hold_recourse():
 
 
 def test_what_is_not_supported_is_refused():
-    assert_refused(with_recourse(), "'p' depends on 'b.rush'.*binary", sg.UnsupportedModelError)
+    curved = with_recourse()
+    curved.b.cover.set_value(curved.x + curved.b.rush**3 >= curved.b.d)
     assert_refused(
-        stocking(sg.Empirical([1, 2, 3])), "'p' has 3 scenarios", sg.UnsupportedModelError
+        curved, "'p' reads recourse, and 'b.cover' is not linear", sg.UnsupportedModelError
     )
+    with pytest.raises(sg.UnsupportedModelError, match="'p' has 3 scenarios"):
+        expand(stocking(stats.norm()), size=3)
     signed = sg.Quadrature(np.arange(40), [-0.95, *[0.05] * 39])
     assert_refused(
         stocking(stats.norm()), "'p' is a Probability", sg.NegativeWeightError, quadrature=signed
@@ -301,7 +304,127 @@ def test_a_chance_constraint_on_observations_still_has_its_dual():
 
 
 @pytest.mark.parametrize("bound", [lambda p: p >= 0, lambda p: p <= 1, lambda p: 1 - p <= 1])
-def test_a_bound_that_every_probability_meets_is_refused(bound):
+def test_a_bound_that_every_probability_meets_asks_nothing(bound):
     m = stocking(stats.norm())
+    m.x.setlb(-9)
     m.service.set_value(bound(m.p))
-    assert_refused(m, "Every probability satisfies 'service'", sg.UnsupportedModelError)
+    direct(m)
+    assert m.x.value == approx(-9)
+
+
+@pytest.mark.parametrize("bound", [lambda p: p >= 1, lambda p: 1 - p <= 0])
+def test_certainty_covers_a_bounded_support_to_its_corner(bound):
+    m, b = blank("d", "share")
+    m.x = pyo.Var(bounds=(0, None))
+    random = {"d": stats.uniform(20, 60), "share": stats.beta(2, 3, 0.5, 0.5)}
+    m.p = sg.Probability(block=b, distribution=random, expr=b.d <= b.share * m.x)
+    m.sure, m.obj = pyo.Constraint(expr=bound(m.p)), pyo.Objective(expr=m.x)
+    direct(m)
+    assert (m.x.value, pyo.value(m.p)) == approx((160, 1))
+
+
+def test_certainty_is_refused_on_an_unbounded_support():
+    m = stocking(stats.norm())
+    m.service.set_value(m.p >= 1)
+    with pytest.raises(sg.SparseGridError, match="'p' depends on every outcome"):
+        direct(m)
+
+
+@pytest.mark.parametrize("start", [1, 99])
+def test_a_window_is_found_from_far_away(start):
+    m, b = blank("noise")
+    m.aim = pyo.Var(bounds=(0, 100), initialize=start)
+    window = [m.aim + b.noise >= 48, m.aim + b.noise <= 52]
+    m.p = sg.Probability(block=b, distribution=stats.norm(), expr=window)
+    m.obj = pyo.Objective(expr=m.p, sense=pyo.maximize)
+    direct(m)
+    assert pyo.value(m.p) == approx(2 * stats.norm.cdf(2) - 1, abs=1e-3)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_failure_on_few_outcomes_is_bounded_exactly(whole):
+    m = stocking(sg.Empirical([3, 5, 8, 13], [0.4, 0.3, 0.2, 0.1]), lambda m: m.b.d >= m.x)
+    m.x.domain = pyo.Integers if whole else pyo.Reals
+    m.service.set_value(m.p <= 0.1)
+    direct(m)
+    assert (m.x.value, pyo.value(m.p)) == approx((9 if whole else 8, 0.1), rel=1e-5)
+
+
+@settings(max_examples=6, deadline=None)
+@given(seed=st.integers(0, 10**6), curved=st.booleans())
+def test_random_coefficients_on_few_outcomes_are_exact(seed, curved):
+    """Every pair of outcomes is given up in turn, and the rest is solved by hand."""
+    yields = np.random.default_rng(seed).uniform(0.5, 2, (9, 2))
+
+    def model():
+        m, b = blank("a", "c")
+        m.x = pyo.Var(range(2), bounds=(0, 10), initialize=1)
+        m.obj = pyo.Objective(expr=m.x[0] + 1.2 * m.x[1] + curved * m.x[0] ** 2)
+        return m, b
+
+    costs = []
+    for kept in itertools.combinations(yields, 7):
+        m, _ = model()
+        m.rows = pyo.Constraint(range(7), rule=lambda m, k, y=kept: y[k] @ list(m.x.values()) >= 1)
+        ipopt(m, options={"tol": 1e-10})
+        costs.append(pyo.value(m.obj))
+    m, b = model()
+    random = {("a", "c"): sg.Empirical(yields)}
+    m.p = sg.Probability(block=b, distribution=random, expr=b.a * m.x[0] + b.c * m.x[1] >= 1)
+    m.safe = pyo.Constraint(expr=m.p >= 0.75)
+    direct(m)
+    assert pyo.value(m.obj) == approx(min(costs), rel=1e-6)
+
+
+def test_the_most_observations_in_a_window_are_found():
+    days = np.array([1, 2, 2.5, 7, 8, 8.5, 9, 9.9, 15, 30])
+    m = stocking(sg.Empirical(days), lambda m: pyo.inequality(m.x, m.b.d, m.x + 3), start=25)
+    m.service.deactivate()
+    m.obj.expr, m.obj.sense = m.p, pyo.maximize
+    direct(m)
+    assert pyo.value(m.p) == approx(0.5)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_knapsack_with_normal_weights_agrees_with_every_plan_tried(seed):
+    rng = np.random.default_rng(seed)
+    worth, mean = rng.integers(3, 20, 12), rng.uniform(2, 9, 12)
+    m, b = blank()
+    m.take, b.weight = pyo.Var(range(12), domain=pyo.Binary), pyo.Param(range(12), mutable=True)
+    load = sum(b.weight[i] * m.take[i] for i in m.take)
+    m.p = sg.Probability(block=b, distribution=stats.norm(mean, mean / 4), expr=load <= 35)
+    m.fits = pyo.Constraint(expr=m.p >= 0.95)
+    m.obj = pyo.Objective(expr=worth @ list(m.take.values()), sense=pyo.maximize)
+    direct(m)
+    plans = np.array(list(itertools.product((0, 1), repeat=12)))
+    fits = plans @ mean + stats.norm.ppf(0.95) * np.sqrt(plans @ (mean / 4) ** 2) <= 35
+    assert pyo.value(m.obj) == approx((plans @ worth)[fits].max())
+
+
+@every_route
+def test_it_is_enough_that_some_recourse_meets_the_inequality(solve):
+    """Two depots can share stock, and buy 3 in all. Only the total of their demands matters."""
+    m, b = blank("east", "west")
+    m.x, b.sent, b.buy = pyo.Var(), pyo.Var(), pyo.Var(range(2), bounds=(0, None))
+    b.budget = pyo.Constraint(expr=b.buy[0] + b.buy[1] <= 3)
+    met = [m.x - b.sent + b.buy[0] >= b.east, b.sent + b.buy[1] >= b.west]
+    random = {"east": stats.norm(10, 3), "west": stats.norm(20, 4)}
+    m.p = sg.Probability(block=b, distribution=random, expr=met)
+    m.safe, m.obj = pyo.Constraint(expr=m.p >= 0.9), pyo.Objective(expr=m.x)
+    solve(m)
+    assert m.x.value == approx(stats.norm(30, 5).ppf(0.9) - 3, rel=2e-3)
+    assert (pyo.value(m.p), sg.validate(m).statistics["p"]) == approx((0.9, 0.9), abs=5e-3)
+
+
+def test_any_mix_of_statistics_on_states_is_solved_scenario_by_scenario():
+    def solved(**options):
+        m = plants.batch_reactor(2).ours()
+        m.clean = sg.Probability(block=m.b, expr=m.b.amount[2, 1] <= 0.11)
+        m.worst = sg.CVaR(block=m.b, expr=-m.b.amount[1, 1], alpha=0.8)
+        m.spread = sg.Variance(block=m.b, expr=m.b.amount[1, 1])
+        m.promise = pyo.Constraint(expr=m.clean >= 0.9)
+        m.obj.expr += m.obj.sense * (m.worst + m.spread)
+        return direct(m, size=128, **options).route, pyo.value(m.obj)
+
+    (route, value), (_, whole) = solved(), solved(solver="sparsegrid.ipopt")
+    assert (route, value) == ("scenarios", approx(whole, rel=1e-4))

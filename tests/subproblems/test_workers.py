@@ -15,7 +15,6 @@ import psutil
 import pyomo.environ as pyo
 import pytest
 from pyomo.opt import TerminationCondition
-from tests.solvers.test_cuts import network
 
 import pyomo_sparsegrid as sg
 from benchmarks import plants
@@ -23,6 +22,7 @@ from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.subproblems.engine import Engine
 from pyomo_sparsegrid.subproblems.workers import local_processes
 from pyomo_sparsegrid.subproblems.workers.sharing import Workers
+from tests.methods.test_cuts import network
 from tests.models import direct, printed
 
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
@@ -72,7 +72,7 @@ def test_a_dask_client_gives_the_same_answer_and_survives_a_lost_worker(alone):
 
 def test_mpi_gives_the_same_answer(alone, tmp_path):
     (script := tmp_path / "script.py").write_text(
-        "from mpi4py.futures import MPIPoolExecutor; from tests.solvers.test_workers import "
+        "from mpi4py.futures import MPIPoolExecutor; from tests.subproblems.test_workers import "
         "answer\nif __name__ == '__main__':\n"
         "    with MPIPoolExecutor() as pool: print(float(answer('states', executor=pool)[0]))"
     )
@@ -120,7 +120,8 @@ def test_ctrl_c_stops_the_workers_and_leaves_the_model():
 def test_a_plain_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
-        "from tests.solvers.test_workers import answer\nprint('once')\nanswer('states', workers=2)"
+        "from tests.subproblems.test_workers import answer\nprint('once')\nanswer('states', "
+        "workers=2)"
     )
     assert subprocess.check_output([sys.executable, script], env=ENVIRONMENT, text=True) == "once\n"
 

@@ -49,7 +49,7 @@ class _BigM(Calibration):
         self.sizes = [first_stage_helper(1.0, fixed=True) for _ in event]
         self.room = first_stage_helper(FIRST_ROOM, fixed=True)
 
-    def start(self, point: Point, table: Array, weights: Array) -> Point:
+    def start(self, point: Point, table: Array, nodes: Quadrature) -> Point:
         sizes = np.nan_to_num(abs(table), posinf=0).max(axis=0)
         sizes = np.where(sizes > 0, sizes, 1)
         point = point.moved(zip((each.item for each in self.sizes), sizes, strict=True))

@@ -21,6 +21,7 @@ from pyomo_sparsegrid.measures.probability.indicators import indicator_form
 from pyomo_sparsegrid.measures.probability.projection import without_recourse
 from pyomo_sparsegrid.measures.probability.quantile import quantile_form
 from pyomo_sparsegrid.measures.probability.smoothed import smoothed_form
+from pyomo_sparsegrid.measures.probability.tangents import tangent_form
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 
@@ -73,7 +74,7 @@ def _form(site: Site, event: Sequence[Inequality], demand: Demand) -> Form:
     if (exact := indicator_form(site, event, demand)) is not None:
         return exact
     if demand.most > 0:
-        return smoothed_form(site, event, demand)
+        return tangent_form(site, event, demand) or smoothed_form(site, event, demand)
     if len(event) > 1:
         raise UnsupportedModelError(
             f"Probability '{site.statistic.name}' must be zero, so one of its inequalities or "

@@ -18,6 +18,7 @@ from pyomo_sparsegrid.measures.probability.event import (
     value_of,
 )
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
+from pyomo_sparsegrid.quadrature.result import Quadrature
 
 # The room that a strict inequality gets at first, relative to the quantile. Solvers keep 1e-7.
 FIRST_ROOM = 2e-7
@@ -44,8 +45,8 @@ class _Quantile(Calibration):
         size = max(abs(quantile), values.std()) or 1.0
         return quantile, 2 * step / (high - low) if high > low + HOLDS * size else 1 / size, size
 
-    def start(self, point: Point, table: Array, weights: Array) -> Point:
-        quantile, density, size = self._fitted(point, table, weights)
+    def start(self, point: Point, table: Array, nodes: Quadrature) -> Point:
+        quantile, density, size = self._fitted(point, table, nodes.weights)
         room = FIRST_ROOM * size * self._inequality.strict
         return point.moved(
             [(self.quantile.item, quantile), (self.density.item, density), (self.room.item, room)]

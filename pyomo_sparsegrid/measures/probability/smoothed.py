@@ -33,6 +33,7 @@ from pyomo_sparsegrid.measures.probability.event import (
     value_of,
 )
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
+from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _WIDEST = 0.2  # The smoothing's deviation, in those of the inequality.
 _LEAST_DEVIATION = 1e-7  # It keeps the deviation's square root differentiable.
@@ -170,9 +171,10 @@ class _Smoothing(Calibration):
         plenty = scenarios * self.tail / (128 + 2 * self._decisions)
         return point.moved([(self._width.item, min(0.15 / plenty ** (1 / 3), _WIDEST))])
 
-    def start(self, point: Point, table: Array, weights: Array) -> Point:
+    def start(self, point: Point, table: Array, nodes: Quadrature) -> Point:
         table = np.nan_to_num(table, nan=0, posinf=0, neginf=0)
-        point = self.resized(point, len(weights))
+        weights = nodes.weights
+        point = self.resized(point, len(nodes))
         telling = bool(self._side)
         for member, gaps in zip(self._members, table.T, strict=True):
             point, varies = member.fitted(point, gaps, weights, self._aim * self._floor_share)

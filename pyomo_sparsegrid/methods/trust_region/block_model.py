@@ -16,8 +16,7 @@ from pyomo_sparsegrid.methods.trust_region.tails import Tail, tails_in_use
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
-from pyomo_sparsegrid.quadrature.nodes import Steps
-from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
+from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.subproblems.engine import Request
 
 _VIOLATED = 1e-8
@@ -66,7 +65,7 @@ class BlockModel:
 
     def coarse(self, plan: Plan) -> Plan:
         """Return a few scenarios that give the curvature, and a start."""
-        if isinstance(store_of(plan.quadrature), Steps) and plan.quadrature.weights.min() < 0:
+        if plan.quadrature.method == "sparse" and plan.quadrature.weights.min() < 0:
             with suppress(SparseGridError):
                 grid = smolyak_grid(GridSpec(self.planner.joint, 2), _MOST_COARSE)
                 return Plan(plan.template, grid) if len(grid) < len(plan.quadrature) else plan

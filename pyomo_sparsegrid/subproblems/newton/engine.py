@@ -201,6 +201,8 @@ class NewtonEngine(Engine):
         u, counts = newton.solve(start, known, QUICK, self.box(known))
         solved = counts > 0
         kept |= ~solved | (counts > _EASY) | (request.keep == "all")
+        if not solved.all() and self.box(known[:1]):
+            self._beyond_bounds(request, known, u, solved)
         if not solved.all():
             self._go_further(newton, request, known, u, solved)
         if request.thorough and self.count and not self.decisions:
@@ -238,6 +240,17 @@ class NewtonEngine(Engine):
         if self.decisions:
             counts *= self._is_minimum(newton.factors(u, known), len(u), thorough)
         return u, counts > 0
+
+    def _beyond_bounds(self, request: Request, known: Array, u: Array, solved: Array) -> None:
+        """A bound may be a limit that the scenario breaks. Fill in those on the central branch."""
+        rows = np.flatnonzero(~solved)
+        roots, counts = self.newton.solve(
+            np.tile(request.start, (len(rows), 1)), known[rows], QUICK, []
+        )
+        centre = Root(request.start[None], request.known(request.origin[None]))
+        counts[doubtful(self.newton, centre, Root(roots, known[rows]))] = 0
+        u[rows[counts > 0]] = roots[counts > 0]
+        solved[rows] = counts > 0
 
     def _go_further(
         self, newton: Newton, request: Request, known: Array, u: Array, solved: Array

@@ -1,0 +1,226 @@
+"""Make limits on states hold beyond the nodes, by an exchange method (Hettich and Kortanek, 1993).
+
+A state follows smoothly from the parameters whatever its limits, so the objective stays on its
+grid. The outcomes that break a limit most join the scenarios, with a weight of zero, and the model
+is solved again. The search covers a bounded support, corners included. Along an unbounded one no
+limit can hold for sure, and there it covers a sample.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyomo_sparsegrid.errors import SparseGridError, listed
+from pyomo_sparsegrid.expansion.plan import Plan
+from pyomo_sparsegrid.expansion.planner import Planner, can_be_sampled
+from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.expressions.statements import Row, bound_rows
+from pyomo_sparsegrid.methods.problem import Problem
+from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite, Marginal
+from pyomo_sparsegrid.quadrature.nodes import Table
+from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely, stored
+from pyomo_sparsegrid.quadrature.samplers.sampling import stratified_points
+from pyomo_sparsegrid.subproblems.readout import ACTIVE
+
+logger = logging.getLogger("pyomo_sparsegrid")
+
+_BOUNDED_SAMPLE = 128
+_UNBOUNDED_SAMPLE = 1024  # It leaves a limit about one chance in a thousand to fail.
+_FRESH_SAMPLE = 2048
+_BROKEN = 1e-7  # A margin. Solvers keep a limit of moderate size to less.
+_NEAR = 0.3  # A limit is searched if an outcome leaves less than this share of its usual margin.
+_STARTS = 6
+_STEPS = 16
+_FINEST_STEP = 1e-3  # Of a parameter's range. At a peak, the margin is then right to 1e-7.
+_MOST_CORNERS = 32
+_MOST_VALUES = 64  # Of a discrete parameter, that the search tries one by one.
+_FAR_OUT = 1e-9  # The probability beyond the values that show whether a tail matters.
+
+
+def has_hard_limits(problem: Problem, planner: Planner) -> bool:
+    """Whether the block has inequalities that only the first stage can keep."""
+    template = planner.original.with_losses
+    rows = [row for row in template.rows if not row.equality] + bound_rows(template.free)
+    return (
+        not (planner.decisions or planner.in_tree or template.symbolic.integer.any())
+        and any(node.varies for row in rows for node in row.nodes)
+        and problem.has_engine(planner)
+        and can_be_sampled(planner)
+    )
+
+
+def with_nodes(plan: Plan, table: Array) -> Plan:
+    """Add the rows of `table` as scenarios that weigh nothing."""
+    own = plan.quadrature
+    nodes = Table(np.vstack([own.nodes, table]))
+    weights = np.append(own.weights, np.zeros(len(table)))
+    return replace(plan, quadrature=stored(nodes, weights, own.method, own.level, own.reason))
+
+
+class LimitSearch:
+    """Looks at one block's limits at one first stage. Points are values of the base variables."""
+
+    def __init__(self, problem: Problem, planner: Planner, point: Point) -> None:
+        self._planner = planner
+        self._joint = planner.joint
+        self._subproblem = problem.subproblem(planner, losses=True)
+        self._request = self._subproblem.request(point, None, margins=True, patient=False)
+        self._ends = np.array([each.support for each in self._joint.marginals], float).T
+
+    def margins(self, nodes: Quadrature) -> Array:
+        """Return a row for each scenario. Where the states are undefined, nothing is known."""
+        found = self._subproblem.solve(self._request, nodes)
+        return np.where(found.feasible[:, None], np.nan_to_num(found.margins, nan=np.inf), np.inf)
+
+    def at_nodes(self, solution: Solution, plan: Plan) -> Array:
+        """Return the margins in a solution's own scenarios."""
+        states = [solution.variables[each] for each in self._subproblem.symbolic.free]
+        table = np.column_stack([np.empty((len(plan.quadrature), 0)), *states])
+        known = self._request.known(self._subproblem.table(plan.quadrature))
+        return np.asarray(self._subproblem.engine.margins(table, known))
+
+    def _at(self, points: Array) -> Array:
+        return self.margins(equally_likely(self._joint(points)))
+
+    def _sample(self, size: int, stream: int) -> Array:
+        seed = self._planner.config.seed, 7, stream
+        return stratified_points(self._joint.marginals, size, seed)
+
+    def worst_outcomes(self) -> Array:
+        """Return the outcomes that break a limit most, as rows of parameters."""
+        bounded = np.isfinite(self._ends).all()
+        points = self._sample(_BOUNDED_SAMPLE if bounded else _UNBOUNDED_SAMPLE, 0)
+        margins = self._at(points)
+        usual = np.median(margins, axis=0)
+        if len(corners := self._corners(points, margins, usual)):
+            points = np.vstack([points, corners])
+            margins = np.vstack([margins, self._at(corners)])
+        least = margins.min(axis=0)
+        near = np.flatnonzero((least < _NEAR * abs(usual)) & (least < usual - _BROKEN))
+        limits = near[np.argsort(least[near] / (usual - least)[near])]
+        # Limits along one path have the same worst outcome, so each start is taken once.
+        starts = dict(
+            zip(margins.argmin(axis=0)[limits[::-1]].tolist(), limits[::-1].tolist(), strict=True)
+        )
+        pairs = sorted(starts.items(), key=lambda pair: least[pair[1]])[:_STARTS]
+        found = [self._descend(points[k], limit, least[limit]) for k, limit in pairs]
+        broken = [point for point, margin in found if margin < -_BROKEN]
+        return (
+            self._joint(np.unique(broken, axis=0)) if broken else np.empty((0, self._joint.width))
+        )
+
+    def _corners(self, points: Array, margins: Array, usual: Array) -> Array:
+        """Return where a plane through each margin is least.
+
+        In many dimensions no sample gets there.
+        """
+        known = np.isfinite(margins).all(axis=1)
+        if known.sum() < 2:
+            return points[:0]
+        centre = points[known].mean(axis=0)
+        slopes = np.linalg.lstsq(points[known] - centre, margins[known] - usual, rcond=None)[0].T
+        ends = np.where(slopes > 0, *self._ends)
+        continuous = [not isinstance(m, Finite | Countable) for m in self._joint.marginals]
+        corners = np.where(np.isfinite(ends) & continuous, ends, points[margins.argmin(axis=0)])
+        expected = usual + ((corners - centre) * slopes).sum(axis=1)
+        near = np.flatnonzero((expected < 2 * _NEAR * abs(usual)) & (expected < usual - _BROKEN))
+        return np.unique(corners[near[np.argsort(expected[near])][:_MOST_CORNERS]], axis=0)
+
+    def _descend(self, point: Array, limit: int, margin: float) -> tuple[Array, float]:
+        """Try values of each coordinate alone, and then the best of each together."""
+        lower, upper = np.where(np.isfinite(self._ends), self._ends, point)
+        step = 0.25
+        for _ in range(_STEPS):
+            moves = [
+                (i, value)
+                for i, marginal in enumerate(self._joint.marginals)
+                for value in _values_near(marginal, point[i], lower[i], upper[i], step)
+            ]
+            if not moves or step < _FINEST_STEP:
+                break
+            places, values = map(np.array, zip(*moves, strict=True))
+            trials = np.tile(point, (len(moves) + 1, 1))
+            trials[np.arange(len(moves)), places] = values
+            margins = self._at(trials[:-1])[:, limit]
+            better = np.argsort(-margins)[(margins >= margin).sum() :]
+            if not len(better):
+                at_corner = ((point == lower) | (point == upper)).all()
+                step /= 64 if at_corner else 4
+                continue
+            trials[-1, places[better]] = values[better]  # The best of each comes last, and stays.
+            margins = np.append(margins, self._at(trials[-1:])[0, limit])
+            point = trials[margins.argmin()]
+            margin = float(margins.min())
+        return point, margin
+
+    def breakable_in_a_tail(self, solution: Solution, plan: Plan) -> list[Row]:
+        """Return the limits that bind, and that a parameter without bounds can break."""
+        template = self._planner.original.with_losses
+        rows = [
+            *template.rows,
+            *(Row(f"a bound of {v.name}", None, v.node, None) for v in template.free),
+        ]
+        sides, places = np.nonzero(np.isinf(self._ends))
+        if (
+            not len(places)
+            or not (binding := self.at_nodes(solution, plan).min(axis=0) < ACTIVE).any()
+        ):
+            return []
+        points = self._sample(_BOUNDED_SAMPLE, 0)
+        worst = points[self._at(points)[:, binding].min(axis=1).argmin()]
+        far = np.tile(worst, (len(places) + 1, 1))
+        for k, (side, i) in enumerate(zip(sides, places, strict=True)):
+            far[k, i] = self._joint.marginals[i].quantile(np.array([abs(side - _FAR_OUT)]))[0]
+        margins = self._at(far)
+        moved = binding & (margins[:-1].min(axis=0) < margins[-1] - ACTIVE)
+        return [rows[i] for i in template.symbolic.sides[0][moved]]
+
+    def failure_probability(self) -> float:
+        """Estimate it on a fresh sample. If none of that fails, this is one half of a scenario."""
+        broken = (self._at(self._sample(_FRESH_SAMPLE, 1)) < -ACTIVE).any(axis=1)
+        return float(max(broken.sum(), 0.5) / _FRESH_SAMPLE)
+
+
+def _values_near(
+    marginal: Marginal, value: float, lower: float, upper: float, step: float
+) -> list[float]:
+    if isinstance(marginal, Finite):
+        values: ArrayLike = marginal.values[:_MOST_VALUES]
+    else:
+        values = np.clip(
+            value + (upper - lower) * step * np.array([-4, -2, -1, 1, 2, 4]), lower, upper
+        )
+        values = np.round(values) if isinstance(marginal, Countable) else values
+    return [each for each in np.unique(values).tolist() if each != value]
+
+
+def failure_probability(problem: Problem, solution: Solution) -> float | None:
+    """Return how likely a limit that binds is to fail, if a support is unbounded. Warn of it."""
+    total = None
+    for planner, plan in zip(problem.planners, solution.plans, strict=True):
+        given = planner.original.joint is None or planner.config.quadrature is not None
+        if given or planner.enumerated is not None or not has_hard_limits(problem, planner):
+            continue
+        search = LimitSearch(problem, planner, solution.point)
+        if not (rows := search.breakable_in_a_tail(solution, plan)):
+            continue
+        for row in (row for row in rows if row.added and not problem.options.fixed_by):
+            raise SparseGridError(
+                f"'{row.name}' depends on every outcome, and a parameter of {planner.name} has no "
+                "bound, so no decision is good enough. Truncate the distribution, or allow a small "
+                "probability of failure."
+            )
+        own = search.failure_probability()
+        total = 1 - (1 - (total or 0.0)) * (1 - own)
+        logger.warning(
+            "%s holds in the scenarios, but a parameter of %s has no bound, so it fails with a "
+            "probability of about %.1e. To choose that probability, state it as a Probability.",
+            listed([f"'{row.name}'" for row in rows], 3),
+            planner.name,
+            own,
+        )
+    return total
