@@ -13,6 +13,7 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.components.location_scale import standardised
 from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
+from pyomo_sparsegrid.conversion.reformulation import has_kinks, without_kinks
 from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.expansion.expander import unexpanded_copy
 from pyomo_sparsegrid.expansion.planner import Planner
@@ -30,6 +31,7 @@ from pyomo_sparsegrid.refinement.by_stages import Ladder
 from pyomo_sparsegrid.structure.analysis import read_structure
 from pyomo_sparsegrid.structure.decisions import free_decisions
 from pyomo_sparsegrid.structure.parameters import named_by, undo_on_error
+from pyomo_sparsegrid.structure.structure import Structure
 from pyomo_sparsegrid.structure.template import Template
 
 _MOST_LINES = 8
@@ -97,12 +99,14 @@ def describe(model: Any) -> Description:
         options = solve_options()
         source = unexpanded_copy(model) if expanded else model
         structure = read_structure(source, options.purpose)
+        if has_kinks(structure) and (copy := without_kinks(structure, options, smooth=False)):
+            structure = read_structure(copy.model, options.purpose)
         if not structure.templates:
             raise SparseGridError(
                 f"'{model.name}' has no statistic. Add an Expectation, or use two_stage."
             )
         problem = new_problem(structure, options)
-        sections = [("First stage", (("variables", (_grouped(structure.first_stage()),)),))]
+        sections = [("First stage", _first_stage(structure))]
         starts = {each: _start(each) for planner in problem.planners for each in planner.stages()}
         for planner in problem.planners:
             counts = planner.node_counts({each: size for each, (size, _) in starts.items()})
@@ -115,6 +119,18 @@ def describe(model: Any) -> Description:
 
 
 _ALL = "all outcomes"
+
+
+def _first_stage(structure: Structure) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """In a model that decides nothing, the fixed variables are what it might decide."""
+    rows = [("variables", (_grouped(structure.first_stage()),))]
+    layouts = [template.scope.layout for template in structure.templates]
+    if fixed := [each for layout in layouts for each in layout.first_stage if each.fixed]:
+        rows.append(("fixed", (f"{_grouped(fixed)}, which will not be chosen",)))
+    others = [v.origin for template in structure.templates for v in template.variables if v.fixed]
+    if others and not structure.first_stage():
+        rows.append(("candidates", (f"{_grouped(others)}, which are fixed",)))
+    return tuple(rows)
 
 
 def _start(planner: Planner) -> tuple[int, str]:

@@ -10,6 +10,7 @@ class OutOfTimeError(Exception):
 class Deadline:
     def __init__(self, seconds: float | None) -> None:
         self.start = time.monotonic()
+        self.interrupted = False
         self._end = None if seconds is None else self.start + seconds
 
     @property
@@ -20,6 +21,11 @@ class Deadline:
         """Return the time that is left, as the option `name` of a solver."""
         remaining = self.remaining
         return {} if remaining is None else {name: remaining}
+
+    def interrupt(self) -> None:
+        """End the time now, so that a solve which Ctrl-C has stopped winds down as at a limit."""
+        self._end = time.monotonic()
+        self.interrupted = True
 
     def late(self) -> bool:
         return self._end is not None and time.monotonic() > self._end

@@ -52,7 +52,7 @@ def check_minimum(
 
 def _negligible(problem: Problem, size: float) -> float:
     """A user who loosens the solver's tolerances, which are absolute, is held only to those."""
-    return max(_GAIN * size, _LEEWAY * problem.own_tolerance * max(size, 1))
+    return max(max(_GAIN, problem.accuracy) * size, _LEEWAY * problem.own_tolerance * max(size, 1))
 
 
 def _by_restarts(problem: Problem, method: Method, solution: Solution, size: float) -> Fault | None:

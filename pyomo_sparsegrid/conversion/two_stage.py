@@ -1,18 +1,20 @@
 """Make a deterministic model stochastic."""
 
+import logging
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
-from pyomo_sparsegrid.components.location_scale import copied
-from pyomo_sparsegrid.components.lookup import find_all, inside, one_or_many
 from pyomo_sparsegrid.components.statistics import Expectation
-from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.conversion.sources import own_copy
+from pyomo_sparsegrid.errors import listed
 from pyomo_sparsegrid.structure.analysis import read_structure
 
+logger = logging.getLogger("pyomo_sparsegrid")
 
-def two_stage(model: Any, distribution: Any, first_stage: Any) -> Any:
+
+def two_stage(model: Any, distribution: Any, first_stage: Any, *, data: Any = None) -> BlockData:
     """Return a stochastic model whose scenario is a clone of the deterministic `model`.
 
     Each variable is chosen after the outcome is known, except those in `first_stage`. Check what
@@ -20,12 +22,15 @@ def two_stage(model: Any, distribution: Any, first_stage: Any) -> Any:
 
     Parameters
     ----------
-    model : ConcreteModel
-        It has one active objective.
+    model : ConcreteModel, AbstractModel or callable
+        It has one active objective. A callable returns a `ConcreteModel`.
     distribution : dict
-        Maps mutable Params or fixed Vars, or their names, to distributions.
+        Maps the random inputs to distributions. An input is a keyword argument of the callable, a
+        `Param`, or a fixed `Var`. Only a `ConcreteModel` needs its `Param` to be mutable.
     first_stage : list
-        The variables to decide before the outcome: components, slices or names.
+        The variables or disjunctions to decide before the outcome: components, slices or names.
+    data : str or dict, optional
+        For an `AbstractModel`, as `create_instance` takes it.
 
     Returns
     -------
@@ -46,45 +51,31 @@ def two_stage(model: Any, distribution: Any, first_stage: Any) -> Any:
     >>> round(s.scenario.x.value, 6), round(pyo.value(s.objective), 6)
     (5.0, 4.0)
     """
-    if (
-        not isinstance(model, BlockData)
-        or not model.is_constructed()
-        or model.parent_block() is not None
-    ):
-        raise SparseGridError(
-            "two_stage takes a whole, concrete model. For an abstract one, call "
-            "create_instance() first."
+    source = own_copy(model, distribution, data, "two_stage")
+    early = source.find(first_stage, "first_stage")
+    members = (each for item in early for each in (item.values() if item.is_indexed() else [item]))
+    if fixed := [f"'{each.name}'" for each in members if getattr(each, "fixed", False)]:
+        logger.warning(
+            "first_stage lists %s, which is fixed, and stays at its value. To choose it, unfix it.",
+            listed(fixed),
         )
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
-    if len(objectives) != 1:
-        raise SparseGridError(
-            f"'{model.name}' has {len(objectives)} active objectives, and two_stage needs exactly "
-            "one. Add one, or deactivate the others."
-        )
-    early = [item for each in one_or_many(first_stage) for item in find_all(model, each)]
-    for item in (each for each in early if not inside(each, model)):
-        raise SparseGridError(
-            f"first_stage lists '{item.name}', which is not part of '{model.name}'. Give the "
-            "model's own."
-        )
-    memo: dict[Any, Any] = {}
-    stochastic = pyo.ConcreteModel(name=model.local_name)
-    stochastic.scenario = scenario = model.clone(memo)
-    objective = memo[id(objectives[0])]
+    stochastic = pyo.ConcreteModel(name=source.model.local_name)
+    stochastic.scenario = scenario = source.model
+    objective = source.objective
     objective.deactivate()
     stochastic.expectation = Expectation(
         block=scenario,
-        distribution=copied(distribution, memo),
+        distribution=source.distribution,
         expr=objective.expr,
-        first_stage=[memo[id(item)] for item in early],
+        first_stage=early,
     )
     stochastic.objective = pyo.Objective(expr=stochastic.expectation, sense=objective.sense)
-    _move_suffixes(stochastic, objective)
+    move_suffixes(stochastic, objective)
     read_structure(stochastic)  # So that a mistake shows here.
     return stochastic
 
 
-def _move_suffixes(stochastic: Any, objective: Any) -> None:
+def move_suffixes(stochastic: Any, objective: Any) -> None:
     """Solvers report to the suffixes at the top of a model, and scale its active objective."""
     for suffix in stochastic.scenario.component_objects(pyo.Suffix, descend_into=False):
         reports = suffix.import_enabled() or (

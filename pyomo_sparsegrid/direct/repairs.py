@@ -29,7 +29,7 @@ _MOST_ATTEMPTS = 5
 
 _LONGEST_RESCALING = 2.0**-40  # Of the objective, in one step. Ipopt can undo no more than that.
 _STILL = 1e-2  # A share of its size by which no variable moves, where the optimum is zero.
-_LOST = (
+LOST = (
     TerminationCondition.internalSolverError,
     TerminationCondition.minStepLength,
     TerminationCondition.maxIterations,
@@ -131,7 +131,7 @@ def _repair(tried: Sequence[_Tried], options: SolveOptions) -> _Setting | None:
         seen = _seen(last, point, statement)
         return replace(setting, seen=seen, own_units=options.scaled_by_user, nudge=nudge)
     limited = any("iter" in name for name in options.backend)  # The user asked for that ending.
-    if (fault is None and verdict.condition not in _LOST) or limited or options.scaled_by_user:
+    if (fault is None and verdict.condition not in LOST) or limited or options.scaled_by_user:
         return None
     return _in_other_units(tried)
 

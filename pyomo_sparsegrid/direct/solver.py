@@ -8,10 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pyomo.opt import SolverFactory
+from pyomo.opt import SolverFactory, TerminationCondition
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
+from pyomo_sparsegrid.direct.kinked_models import certified_through_kinks
 from pyomo_sparsegrid.direct.pyomo_interface import (
     SolverInterface,
     attach_solution,
@@ -19,7 +20,6 @@ from pyomo_sparsegrid.direct.pyomo_interface import (
     record_solution,
     results_of,
 )
-from pyomo_sparsegrid.direct.repairs import certified
 from pyomo_sparsegrid.direct.stored_solutions import keep_scenarios_with_solutions, put_scenarios
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expansion.planner import targeted
@@ -82,7 +82,7 @@ class DirectSolver(SolverInterface):
         deadline = Deadline(own.time_limit)
         with undo_on_error(statistic_components(model)), _each_warning_once():
             structure = _unexpanded_structure(model, own)
-            last = certified(structure, own, deadline)
+            last = certified_through_kinks(structure, own, deadline)
         verdict = last.verdict
         solution = last.solution
         refined = last.refined
@@ -92,6 +92,8 @@ class DirectSolver(SolverInterface):
             message=verdict.message,
             feasible=verdict.feasible,
         )
+        if deadline.interrupted:
+            answer = replace(answer, condition=TerminationCondition.userInterrupt)
         if verdict.fault is not None or not verdict.feasible:
             answer = replace(answer, bound=None)
 
@@ -165,6 +167,10 @@ def _unexpanded_structure(model: Any, options: SolveOptions) -> Structure:
             "SolverFactory('sparsegrid.ipopt'), or leave out the transformation."
         )
     structure = read_structure(model, options.purpose)
+    if options.fixed_by and options.rtol and not structure.has_integers:
+        raise SparseGridError(
+            f"rtol chooses the scenarios, and so does {options.fixed_by}. Give one of them."
+        )
     if len(targeted(structure, options.targets)) < len(structure.templates):
         raise SparseGridError(
             "targets leaves out a block, and a solve needs them all. To give each block its own "

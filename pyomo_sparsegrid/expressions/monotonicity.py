@@ -42,13 +42,13 @@ def slopes(root: Node) -> dict[int, set[int]]:
         fixed = [arg for arg in node.args if not arg.reads]
         own = {-1} if node.op == "neg" else {1} if node.op in _RISING else BOTH
         if len(fixed) == 1 and (node.op == "mul" or (node.op == "div" and node.args[0].reads)):
-            own = _signs(as_pyomo(fixed[0]))
+            own = signs_of(as_pyomo(fixed[0]))
         for arg in node.args:
             above[arg] |= {outer * inner for outer in above[node] for inner in own}
     return found
 
 
-def _signs(expression: Any) -> set[int]:
+def signs_of(expression: Any) -> set[int]:
     items = list(leaves(expression))
     if any(isinstance(item, Statistic) for item in items):
         return {-1, 1}

@@ -8,6 +8,7 @@ from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.backends.deadline import OutOfTimeError
 from pyomo_sparsegrid.expansion.plan import Plan
+from pyomo_sparsegrid.methods.branch_and_cut.method import BranchAndCut
 from pyomo_sparsegrid.methods.cuts.method import Cuts
 from pyomo_sparsegrid.methods.expanded_copy import ExpandedCopy
 from pyomo_sparsegrid.methods.extensive_form.method import (
@@ -24,7 +25,13 @@ from pyomo_sparsegrid.structure.contents import check_contents
 logger = logging.getLogger("pyomo_sparsegrid")
 
 _EXTENSIVE_FORMS: tuple[type[Method], ...] = (ExtensiveFormByHighs, ExtensiveFormByIpopt)
-METHODS: tuple[type[Method], ...] = (ExpandedCopy, Cuts, TrustRegion, *_EXTENSIVE_FORMS)
+METHODS: tuple[type[Method], ...] = (
+    ExpandedCopy,
+    BranchAndCut,
+    Cuts,
+    TrustRegion,
+    *_EXTENSIVE_FORMS,
+)
 
 
 def choose_method(problem: Problem, counts: Sequence[int] | None) -> Method:

@@ -12,6 +12,7 @@ from pyomo_sparsegrid.backends.pyomo_solver import Call, solver_for_externals
 from pyomo_sparsegrid.expansion.expander import expand
 from pyomo_sparsegrid.expansion.plan import Plan, tree_plan
 from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.expressions.point import starting_value
 from pyomo_sparsegrid.methods.extensive_form.program import require_time
 from pyomo_sparsegrid.methods.method import Method, Suited, Unsuited
 from pyomo_sparsegrid.methods.problem import Problem
@@ -86,7 +87,8 @@ class ExpandedCopy(Method):
         pairs += helpers
         for plan, expansion in zip(stages, expansions, strict=True):
             for variable, other in zip(plan.template.free, expansion.template.free, strict=True):
-                values = [each.value for each in expansion.stamper.copies[other]]
+                # A solver gives no value to a variable that nothing reads.
+                values = list(map(starting_value, expansion.stamper.copies[other]))
                 variables[variable] = np.array(values, dtype=float)
             for constraint in plan.template.common if expansion.blocks else ():
                 twins = expansion.blocks and expansion.blocks.copies[id(memo[id(constraint)])]

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import pyomo.environ as pyo
+
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.structure.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Method(ABC):
         """Solve from the problem's start."""
 
 
-def against_decomposition(problem: Problem) -> str | None:
+def against_decomposition(problem: Problem, integers: bool = False) -> str | None:
     """Say why the scenarios cannot be solved apart from the first stage, if they cannot."""
     if problem.structure.is_tree:
         return "it has more than two stages"
@@ -70,7 +73,7 @@ def against_decomposition(problem: Problem) -> str | None:
     for planner in problem.planners:
         if planner.template.primal:
             return 'recourse="kkt" is given'
-        if planner.original.symbolic.integer.any():
+        if planner.original.symbolic.integer.any() and not integers:
             return f"{planner.name} has integer decisions"
     return None
 
@@ -80,4 +83,14 @@ def has_linear_recourse(problem: Problem) -> bool:
     return all(
         p.has_decisions and p.original.symbolic.linear(True, problem.structure.in_use(p.original))
         for p in planners
+    )
+
+
+def ties_scenarios(structure: Structure) -> bool:
+    """Whether a statistic of a block with variables is used outside the objective."""
+    statistics = (
+        each for template in structure.templates if template.free for each in template.statistics
+    )
+    return any(
+        use.user.ctype is not pyo.Objective for each in statistics for use in structure.uses(each)
     )

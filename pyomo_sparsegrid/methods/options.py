@@ -80,10 +80,9 @@ def solve_options(backend: Mapping[str, Any] | None = None, **keywords: Any) -> 
     # Pyomo's ConfigDict would copy these, or call them.
     objects = {name: keywords.pop(name, None) for name in ("solver", "executor")}
     options = replace(SolveOptions.read(SOLVE_CONFIG(keywords), backend=backend or {}), **objects)
-    if options.fixed_by and (options.tol or options.rtol):
+    if options.fixed_by and options.tol:
         raise SparseGridError(
-            f"{'tol' if options.tol else 'rtol'} chooses the scenarios, and so does "
-            f"{options.fixed_by}. Give one of them."
+            f"tol chooses the scenarios, and so does {options.fixed_by}. Give one of them."
         )
     if not options.fixed_by and "max_scenarios" not in keywords:
         return replace(options, max_scenarios=_MAX_REFINED)

@@ -26,7 +26,15 @@ from pyomo_sparsegrid.subproblems.subproblem import Context, Subproblem
 from pyomo_sparsegrid.subproblems.workers.sharing import Workers
 
 _EXACT = 1e-9  # The relative gap at which rounding takes over.
-_FOR_A_WHOLE_SOLVE = ("time_limit", "log_file", "output_flag", "log_to_console", "objective_bound")
+_INTEGER_GAP = 1e-4
+_FOR_A_WHOLE_SOLVE = (
+    "time_limit",
+    "log_file",
+    "output_flag",
+    "log_to_console",
+    "objective_bound",
+    "mip_rel_gap",
+)
 
 
 @dataclass(frozen=True)
@@ -189,6 +197,20 @@ def new_problem(
         unit or Unit(),
         Workers(options.workers, options.executor, deadline),
         None if options.solver is None else PyomoSolver(options.solver),
-        float(options.backend.get("mip_rel_gap", _EXACT)),
+        _gap(structure, options),
         options.tee,
     )
+
+
+def _gap(structure: Structure, options: SolveOptions) -> float:
+    """Binaries that only state a probability are no reason to accept a gap."""
+    if "mip_rel_gap" in options.backend:
+        return float(options.backend["mip_rel_gap"])
+    if not (
+        structure.integer_first_stage
+        or any(t.stated.symbolic.integer.any() for t in structure.stages)
+    ):
+        return _EXACT
+    if options.fixed_by:
+        return options.rtol or _INTEGER_GAP
+    return min(filter(None, (options.tol, options.rtol)), default=2 * _INTEGER_GAP) / 2

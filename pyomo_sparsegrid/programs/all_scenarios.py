@@ -203,7 +203,8 @@ def _interleave(inputs: list[_Input], count: int) -> tuple[Any, Array, Array | N
         offset[:, j] = each.offset
     if len(inputs) == 1 and not sparse.issparse(inputs[0].matrix):
         return inputs[0].matrix, offset.ravel(), inputs[0].columns
-    columns = np.unique(np.concatenate([np.zeros(1, int), *(each.columns for each in inputs)]))
+    columns = np.unique(np.concatenate([np.zeros(0, int), *(each.columns for each in inputs)]))
+    width = 1 + columns.max(initial=0)
     filled = sum(each.matrix.size for each in inputs)
     if inputs and len(columns) > 8 and offset.size * len(columns) < 4 * filled:
         table = np.zeros((count, len(inputs), len(columns)))
@@ -211,7 +212,7 @@ def _interleave(inputs: list[_Input], count: int) -> tuple[Any, Array, Array | N
             part = each.matrix.toarray() if sparse.issparse(each.matrix) else each.matrix
             table[:, j, np.searchsorted(columns, each.columns)] = part
         return table.reshape(offset.size, -1), offset.ravel(), columns
-    blocks = [sparse.csr_array((0, columns[-1] + 1))]
+    blocks = [sparse.csr_array((0, width))]
     for each in inputs:
         part = sparse.csr_array(each.matrix)
         arrays = (
@@ -219,7 +220,7 @@ def _interleave(inputs: list[_Input], count: int) -> tuple[Any, Array, Array | N
             each.columns[part.indices].astype(np.int32),
             part.indptr.astype(np.int32),
         )
-        blocks.append(sparse.csr_array(arrays, shape=(count, columns[-1] + 1)))
+        blocks.append(sparse.csr_array(arrays, shape=(count, width)))
     matrix = sparse.vstack(blocks, format="csr")
     order = np.arange(offset.size).reshape(len(inputs), count).T.ravel()
     return matrix[order] if len(inputs) > 1 else matrix, offset.ravel(), None

@@ -238,6 +238,8 @@ class Refiner:
             floor = 3 * self.floor(solution)
             # An objective that is lost in the solver's error has no digits to ask for.
             limits.append(max(relative, floor) if size < 1 or not options.rtol else relative)
+        if self.problem.structure.has_integers and not (options.tol or options.rtol):
+            return max(min(limits), 2 * self.problem.accuracy * self._size(solution))
         return min(limits)
 
     def _terms(self, solution: Solution) -> float:

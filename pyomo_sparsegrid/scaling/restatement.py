@@ -256,7 +256,8 @@ class _Restater:
 
 
 def _random_ids(structure: Structure) -> set[int]:
-    return {id(each) for template in structure.stages for each in template.parameters}
+    layouts = (template.scope.layout for template in structure.stages)
+    return {id(each) for layout in layouts for each in [*layout.parameters, *layout.derived]}
 
 
 def _shifts(statistic: Any) -> bool:

@@ -102,7 +102,7 @@ def _check_uses(structure: Structure, expanded: list[Layout], ordered_sets: list
     owners = {
         id(each.block): each for each in [*(t.scope.layout for t in structure.stages), *expanded]
     }
-    random = {id(p) for each in owners.values() for p in each.parameters}
+    random = {id(p) for each in owners.values() for p in [*each.parameters, *each.derived]}
     later = {id(c) for each in owners.values() for inner in each.later for c in inner.components}
     second = (each for each in owners.values() if id(each.components[0]) not in later)
     common = {id(v) for each in second for v in each.first_stage}
@@ -125,6 +125,11 @@ def _check_uses(structure: Structure, expanded: list[Layout], ordered_sets: list
                 continue
             block = next((each for each in enclosing(item) if id(each) in owners), None)
             local = item.is_variable_type() and id(item) not in common
+            if block is None and id(item) in random:
+                raise SparseGridError(
+                    f"{user} uses '{item.name}', which is computed from a random parameter. Use it "
+                    "inside that parameter's block, or an Expectation over it."
+                )
             if block is not None and (local or id(item) in random):
                 raise SparseGridError(
                     f"{user} uses '{item.name}', which has one value per scenario of block "

@@ -26,8 +26,8 @@ def check_contents(block: Any, also: tuple[type, ...] = ()) -> None:
             own = component.get_continuousset() if ctype is Integral else component
             if ctype is DerivativeVar or not is_discretised(own):
                 raise UnsupportedModelError(
-                    f"'{component.name}' is not discretised. Apply dae.collocation or "
-                    "dae.finite_difference first."
+                    f"'{component.name}' is not discretised. Do that first, as in "
+                    'TransformationFactory("dae.collocation").apply_to(model, nfe=10, ncp=3).'
                 )
         elif ctype not in (*_ALGEBRAIC, *_PASSIVE, *also):
             switchable = isinstance(component, ActiveComponent) and hasattr(component, "values")

@@ -5,10 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.components.dae_integrals import stale_integrals
 from pyomo_sparsegrid.components.location_scale import Move, standardised
@@ -72,6 +74,13 @@ def declare_parameters(layout: Layout) -> Joint | None:
     layout.labels = [label for group in groups for label in group.labels]
     factors = [group.factor for group in groups if group.factor is not None]
     return Joint(factors) if len(factors) == len(groups) else None
+
+
+def declared_on(block: BlockData, distribution: Any) -> tuple[Layout, Joint | None]:
+    """Do the same for a block that has no statistic yet."""
+    declared = SimpleNamespace(distribution=distribution)
+    layout = Layout(block, [SimpleNamespace(_declared=declared, name=block.name)], [])
+    return layout, declare_parameters(layout)
 
 
 @contextmanager
@@ -188,7 +197,8 @@ def _require_settable(item: Any) -> None:
         what = "an immutable Param" if component.ctype is pyo.Param else "neither Param nor Var"
         raise SparseGridError(
             f"'{item.name}' is {what}, so it cannot be random. Declare it as "
-            "Param(mutable=True), or as a fixed Var."
+            "Param(mutable=True), or as a fixed Var. Or give the function that builds the model, "
+            f'as in two_stage(build, {{"{component.local_name}": distribution}}, first_stage).'
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.core.base.component import ComponentBase
 
 from pyomo_sparsegrid.components.location_scale import argument_entries
@@ -18,7 +19,9 @@ from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.expressions.statements import Row, Variable
 from pyomo_sparsegrid.expressions.walker_guard import Guard
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
+from pyomo_sparsegrid.structure.big_ms import refuse_nominal_big_ms
 from pyomo_sparsegrid.structure.contents import check_contents
+from pyomo_sparsegrid.structure.derived import derived_parameters, set_formulas
 from pyomo_sparsegrid.structure.parameters import declare_parameters
 from pyomo_sparsegrid.structure.scope import Layout, Scope
 from pyomo_sparsegrid.structure.template import Template
@@ -40,6 +43,12 @@ def read_template(layout: Layout, hoist: bool) -> Template:
         joints[stage] = declare_parameters(stage)
         stage.first_stage = _first_stage(stage)
     _check_stages(layout)
+    model = layout.block.model()
+    formulas = derived_parameters(model, [p for stage in layout.stages() for p in stage.parameters])
+    set_formulas(formulas)
+    for stage in layout.stages():
+        stage.derived = ComponentMap(formulas)
+    refuse_nominal_big_ms(layout)
     template = _read_stage(Scope(layout), joints, hoist)
     for each in template.stages():
         _warn_of_unused(each)

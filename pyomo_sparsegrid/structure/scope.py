@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr.numvalue import NumericValue
@@ -25,7 +26,8 @@ class Layout(Staged):
     """What a block's statistics declare, and the stages inside it.
 
     `moves` has the location and the scale of the parameters that have any, by position. `labels`
-    are what the distributions' data called each parameter, or None.
+    are what the distributions' data called each parameter, or None. `derived` has the formulas of
+    the Params that are computed from this stage's parameters or earlier ones.
     """
 
     block: Any
@@ -35,6 +37,7 @@ class Layout(Staged):
     first_stage: list[Any] = field(default_factory=list)
     moves: dict[int, tuple[Any, Any]] = field(default_factory=dict)
     labels: list[Any] = field(default_factory=list)
+    derived: ComponentMap = field(default_factory=ComponentMap)
 
 
 class Scope:
@@ -128,6 +131,8 @@ class Scope:
         if id(item) in self.columns:
             node = self.number(self.columns[id(item)])
             return node if units is None else node * Node("shared", value=units)
+        if item in self.layout.derived:
+            return self.read(self.layout.derived[item])
         if id(item) in self._unknown:
             raise self._look_ahead(item)
         if self.is_local(item):

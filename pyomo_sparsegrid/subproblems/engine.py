@@ -21,8 +21,9 @@ class Request:
     differentiate. `start` is a nearby scenario's solution, and `origin` its node. Without
     `patient`, an engine gives up on a batch in which many scenarios need a slow method. `keep`
     says which solutions are worth getting back, as starts at the next first stage. A `thorough`
-    engine tests all of a scenario's curvature, and follows its root step by step. `options` are for
-    HiGHS. A batch that takes over `seconds` is of no use, so an engine may leave it unfinished.
+    engine tests all of a scenario's curvature, and follows its root step by step. A `relaxed` one
+    takes integers as continuous. `options` are for HiGHS. A batch that takes over `seconds` is of
+    no use, so an engine may leave it unfinished.
     """
 
     decided: Array
@@ -31,6 +32,8 @@ class Request:
     seeds: Array
     values: bool = False
     margins: bool = False
+    duals: bool = False
+    relaxed: bool = False
     patient: bool = True
     thorough: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -54,7 +57,7 @@ class Responses:
 
     `gradients` are by seed, in the first stage and then the prices. `margins` are the
     inequalities' slacks, relative to their bounds, `side_multipliers` their multipliers, and
-    `switches` the expressions whose signs select a branch.
+    `switches` the expressions whose signs select a branch. A linear scenario has its rows' `duals`.
 
     Where a linear scenario has no solution, `shortfall` is its least total violation, and the
     gradients are that one's. It is minus infinity where the scenario is unbounded.
@@ -68,6 +71,7 @@ class Responses:
     side_multipliers: Array
     switches: Array
     shortfall: Array
+    duals: Array
     warm: Any = None  # What the engine would like to get back with the same batch.
 
     @property
@@ -140,7 +144,7 @@ class Engine:
         if request.margins:
             margins = [self._margins.at(y, known), side_multipliers, self._switches.at(y, known)]
         values = y if request.values else nothing
-        return Responses(feasible, outputs, gradients, values, *margins, np.zeros(len(y)))  # type: ignore[call-arg]
+        return Responses(feasible, outputs, gradients, values, *margins, np.zeros(len(y)), nothing)  # type: ignore[call-arg]
 
 
 def known_symbols(symbolic: Symbolic) -> tuple[Any, Any, Any]:

@@ -25,9 +25,19 @@ from pyomo_sparsegrid.subproblems.engine import (
 )
 
 _STACKED = 600  # Small scenarios are solved side by side, up to this many rows and columns.
+_LARGEST_STACK = 64
 _STACKS_PER_BATCH = 64
 _VIOLATED = 1e-8  # A smaller total violation is within HiGHS's tolerances.
 _OPTIONS: dict[str, Any] = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
+# On a scenario of a few hundred variables, these heuristics cost more than the search.
+_SMALL_MIP = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_detect_symmetry": False,
+    "mip_allow_restart": False,
+}
 _STATUSES = sorted(highspy.HighsBasisStatus.__members__.values(), key=int)
 
 
@@ -64,7 +74,7 @@ class LinearEngine(Engine):
         (_, prices, known) = known_symbols(symbolic)
         cost = casadi.dot(pick(prices, priced), pick(e.outputs, priced))
         inputs = [e.free, known]
-        self._matrix = Batched(inputs, casadi.jacobian(e.body, e.free))
+        self.matrix = Batched(inputs, casadi.jacobian(e.body, e.free))
         self._random_matrix = casadi.depends_on(casadi.jacobian(e.body, e.free), e.given)
         self._vectors = Batched(inputs, casadi.vertcat(e.body, gradient(cost, e.free)))
         weight = casadi.SX.sym("weight")
@@ -74,21 +84,28 @@ class LinearEngine(Engine):
         self._slopes = Batched([*inputs, weight, duals], slopes)
         self._integer = symbolic.integer
         self._stack = max(1, _STACKED // (self.count + self.height))
-        self._stack = 2 ** int(np.log2(min(self._stack, 4 if self._integer.any() else 64)))
+        self._stack = 2 ** int(np.log2(min(self._stack, _LARGEST_STACK)))
         self.batch = self._stack * _STACKS_PER_BATCH
+
+    def vectors(self, known: Array) -> tuple[Array, Array, Array]:
+        """Return each scenario's costs, and its lower and upper bounds: rows', then variables'."""
+        zeros = np.zeros((len(known), self.count))
+        constant, cost = np.hsplit(self._vectors.at(zeros, known), [self.height])
+        lower, upper = self.bounds(known)
+        lower[:, : self.height] -= constant
+        upper[:, : self.height] -= constant
+        return cost, lower, upper
 
     def solve(self, request: Request, table: Array, warm: Any = None) -> Responses:
         known = request.known(table)
         m = self.height
         y = np.zeros((len(table), self.count))
-        constant, cost = np.hsplit(self._vectors.at(y, known), [m])
-        lower, upper = self.bounds(known)
-        lower[:, :m] -= constant
-        upper[:, :m] -= constant
+        cost, lower, upper = self.vectors(known)
         some = slice(None if self._random_matrix else 1)
-        entries = self._matrix.at(y[some], known[some])
+        entries = self.matrix.at(y[some], known[some])
         batch = _Batch(self, request, cost, entries, (lower, upper))
-        bases = batch.solve_all(self._stack, warm, request.margins)
+        stack = 1 if self._integer.any() and not request.relaxed else self._stack
+        bases = batch.solve_all(stack, warm, request.margins)
         feasible = batch.shortfall == 0
         gradients = np.empty((len(y), len(request.seeds), self.width))
         if len(request.seeds):
@@ -100,6 +117,7 @@ class LinearEngine(Engine):
         responses = self._responses(request, known, batch.y, feasible, gradients, side_multipliers)
         responses.shortfall = batch.shortfall
         responses.warm = bases
+        responses.duals = batch.duals[:, : m * request.duals]
         return responses
 
 
@@ -116,8 +134,8 @@ class _Batch:
     ) -> None:
         (lower, upper) = bounds
         self._deadline = Deadline(request.seconds)
-        self._pattern = engine._matrix
-        self._integer = engine._integer
+        self._pattern = engine.matrix
+        self._integer = engine._integer & (not request.relaxed)
         self._m = engine.height
         self._cost = cost
         self._entries = entries
@@ -129,7 +147,7 @@ class _Batch:
         self._options = dict(request.options)
         if self._integer.any():
             levers = leverage(self._pattern.matrix(abs(entries).max(axis=0)), self._integer)
-            own = {"mip_feasibility_tolerance": integrality_tolerance(levers)}
+            own = {"mip_feasibility_tolerance": integrality_tolerance(levers), **_SMALL_MIP}
             self._options = (
                 own | self._options | ({"time_limit": request.seconds} if request.seconds else {})
             )
@@ -160,7 +178,7 @@ class _Batch:
                 self._sort_out(own)
         return bases
 
-    def _matrix(self, own: Array) -> Any:
+    def matrix(self, own: Array) -> Any:
         return self._pattern.matrix(self._entries[own if len(self._entries) > 1 else 0 * own])
 
     def _bounds(self, own: Array) -> list[tuple[Array, Array]]:
@@ -174,7 +192,7 @@ class _Batch:
         if self._loaded != len(own) or len(self._entries) > 1:
             integer = np.tile(self._integer, len(own))
             basis = basis or (Basis(highs.getBasis()) if self._loaded == len(own) else None)
-            load_program(highs, cost, self._matrix(own), bounds, rows, integer)
+            load_program(highs, cost, self.matrix(own), bounds, rows, integer)
             self._changes = [
                 np.flatnonzero(np.tile(each, len(own))).astype(np.int32) for each in self._moves
             ]
@@ -215,7 +233,7 @@ class _Batch:
         bounds, rows = self._bounds(own)
         size = len(bounds[0])
         integer = np.tile(self._integer, len(own))
-        program = LinearProgram(np.zeros(size), self._matrix(own), bounds, rows, integer)
+        program = LinearProgram(np.zeros(size), self.matrix(own), bounds, rows, integer)
         load_program(highs, *with_gaps(program, np.arange(len(own) * self._m)))
         if run_highs(highs) != TerminationCondition.optimal:
             self.shortfall[own] = np.nan

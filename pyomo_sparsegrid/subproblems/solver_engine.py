@@ -65,6 +65,7 @@ class SolverEngine:
             nothing,
             nothing,
             np.zeros(count),
+            nothing,
         )
 
     def _point(self, request: Request) -> Point:

@@ -359,7 +359,7 @@ def test_random_coefficients_on_few_outcomes_are_exact(seed, curved):
     def model():
         m, b = blank("a", "c")
         m.x = pyo.Var(range(2), bounds=(0, 10), initialize=1)
-        m.obj = pyo.Objective(expr=m.x[0] + 1.2 * m.x[1] + curved * m.x[0] ** 2)
+        m.obj = pyo.Objective(expr=m.x[0] + 1.2 * m.x[1] + int(curved) * m.x[0] ** 2)
         return m, b
 
     costs = []
@@ -423,7 +423,7 @@ def test_any_mix_of_statistics_on_states_is_solved_scenario_by_scenario():
         m.worst = sg.CVaR(block=m.b, expr=-m.b.amount[1, 1], alpha=0.8)
         m.spread = sg.Variance(block=m.b, expr=m.b.amount[1, 1])
         m.promise = pyo.Constraint(expr=m.clean >= 0.9)
-        m.obj.expr += m.obj.sense * (m.worst + m.spread)
+        m.obj.expr += int(m.obj.sense) * (m.worst + m.spread)
         return direct(m, size=128, **options).route, pyo.value(m.obj)
 
     (route, value), (_, whole) = solved(), solved(solver="sparsegrid.ipopt")

@@ -12,7 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_sparsegrid.expressions.compiled.tape import Tape, pick, remembered
-from pyomo_sparsegrid.expressions.graph import Node, const, ordered
+from pyomo_sparsegrid.expressions.graph import RELATIONS, Node, const, ordered
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.reader import Reader
@@ -120,6 +120,16 @@ class Symbolic:
         return np.asarray(self._degrees(1)[0] > 0)
 
     @cached_property
+    def random_limits(self) -> Array:
+        """Which limits an outcome may move: the lower of rows and variables, then the upper."""
+        random = self.tape.degrees(np.arange(self.tape.width) >= self._sizes[3]) > 0
+        slots = self.slots
+        sides = (slots.lower, slots.floor), (slots.upper, slots.ceiling)
+        return np.concatenate(
+            [np.append(random[slots.body] | random[a], random[b]) for a, b in sides]
+        )
+
+    @cached_property
     def linear_rows(self) -> bool:
         """Whether the rows are linear once the first stage is fixed."""
         return bool((self._degrees(1)[0] < 2).all())
@@ -133,6 +143,14 @@ class Symbolic:
     def kinked(self) -> bool:
         """Whether a branch depends on a variable, of the scenario or of the first stage."""
         return bool(self._degrees(2)[6].any())
+
+    @property
+    def branches_on_a_variable(self) -> bool:
+        """Unlike `kinked`, this also counts a branch that is the same in every scenario."""
+        ops = self.tape.operations[0]
+        branches = np.isin(ops, ("abs", "max", "min", *RELATIONS))
+        moving = np.arange(self.tape.width) < self._sizes[2]
+        return bool(branches.any() and self.tape.degrees(moving)[branches].any())
 
     @cached_property
     def sides(self) -> tuple[Array, Array]:

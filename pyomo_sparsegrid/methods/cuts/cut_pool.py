@@ -13,7 +13,6 @@ from pyomo_sparsegrid.backends.highs import (
     solution_of_highs,
 )
 from pyomo_sparsegrid.backends.ipopt_tolerances import solve_accurately, without_tolerances
-from pyomo_sparsegrid.backends.whole_numbers import integrality_tolerance, leverage
 from pyomo_sparsegrid.methods.method import BreakdownError
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.programs.program import Program, resized
@@ -31,7 +30,6 @@ class CutPool:
         self.program = program
         self._problem = problem
         self._ages = np.zeros(0)
-        self.levers = leverage(program.linear[1:], program.integer)
 
     def add(self, matrix: Any, floor: Array, lasting: bool = False) -> None:
         self._ages = np.append(self._ages, np.full(len(floor), -np.inf if lasting else 0.0))
@@ -43,10 +41,10 @@ class CutPool:
             self._drop(old)
             self._ages = np.delete(self._ages, old)
 
-    def solve(self, cost: Array, lower: Array, upper: Array, integer: bool) -> ProgramSolution:
+    def solve(self, cost: Array, lower: Array, upper: Array) -> ProgramSolution:
         """Minimise the linear `cost` plus the objective's nonlinear terms, within these bounds."""
-        outcome, prices = self._solve(cost, lower, upper, integer)
-        if outcome.solved and not integer:
+        outcome, prices = self._solve(cost, lower, upper)
+        if outcome.solved:
             self._ages = np.where(abs(prices) > 1e-9, np.minimum(self._ages, 0), self._ages + 1)
         return outcome
 
@@ -56,9 +54,7 @@ class CutPool:
     def _drop(self, cuts: Array) -> None:
         raise NotImplementedError
 
-    def _solve(
-        self, cost: Array, lower: Array, upper: Array, integer: bool
-    ) -> tuple[ProgramSolution, Array]:
+    def _solve(self, cost: Array, lower: Array, upper: Array) -> tuple[ProgramSolution, Array]:
         raise NotImplementedError
 
 
@@ -66,8 +62,7 @@ class LinearPool(CutPool):
     def __init__(self, program: Program, problem: Problem) -> None:
         super().__init__(program, problem)
         matrix, constant = matrix_and_constants(program)
-        tolerance = {"mip_feasibility_tolerance": integrality_tolerance(self.levers)}
-        own = {"simplex_dual_edge_weight_strategy": 1, "small_matrix_value": 1e-9, **tolerance}
+        own = {"simplex_dual_edge_weight_strategy": 1, "small_matrix_value": 1e-9}
         self._highs = new_highs({**own, **problem.context.options})
         self._limited = "simplex_iteration_limit" in problem.context.options
         rows = (program.row_lower - constant)[1:], (program.row_upper - constant)[1:]
@@ -86,27 +81,20 @@ class LinearPool(CutPool):
     def _drop(self, cuts: Array) -> None:
         self._highs.deleteRows(len(cuts), (self._height + cuts).astype(np.int32))
 
-    def _solve(
-        self, cost: Array, lower: Array, upper: Array, integer: bool
-    ) -> tuple[ProgramSolution, Array]:
+    def _solve(self, cost: Array, lower: Array, upper: Array) -> tuple[ProgramSolution, Array]:
         highs = self._highs
         count = len(cost)
-        whole = self.program.integer & integer
         scale = 1 / (np.median(abs(cost[cost != 0])) if cost.any() else 1)
         highs.changeColsCost(count, self._all, scale * cost)
         highs.changeColsBounds(count, self._all, lower, upper)
-        highs.changeColsIntegrality(count, self._all, whole.astype(np.uint8))
         # On cuts of wildly different sizes, the simplex method can cycle.
         if not self._limited:
             highs.setOptionValue("simplex_iteration_limit", 20 * (count + highs.getNumRow()) + 1000)
         if (remaining := self._problem.deadline.remaining) is not None:
-            highs.setOptionValue(
-                "time_limit", highs.getRunTime() * (not integer) + max(remaining, 1.0)
-            )
-        found = solution_of_highs(highs, integer)
+            highs.setOptionValue("time_limit", highs.getRunTime() + max(remaining, 1.0))
+        found = solution_of_highs(highs, integer=False)
         outcome = replace(
             found,
-            z=np.where(whole, np.round(found.z), found.z),
             multipliers=np.append(1.0, found.multipliers[: self._height] / scale),
             bound_multipliers=found.bound_multipliers / scale,
             objective=found.objective / scale,
@@ -135,9 +123,7 @@ class NonlinearPool(CutPool):
         self._matrix = self._matrix[kept]
         self._floor = self._floor[kept]
 
-    def _solve(
-        self, cost: Array, lower: Array, upper: Array, integer: bool
-    ) -> tuple[ProgramSolution, Array]:
+    def _solve(self, cost: Array, lower: Array, upper: Array) -> tuple[ProgramSolution, Array]:
         program = self.program
         first = len(self.program.rows) - IPOPT_CUTS
         cuts = slice(first, first + len(self._floor))

@@ -8,8 +8,6 @@ import numpy as np
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.backends.deadline import OutOfTimeError
-from pyomo_sparsegrid.backends.whole_numbers import WHOLE
-from pyomo_sparsegrid.methods.cuts.branching import Branch, Tree
 from pyomo_sparsegrid.methods.cuts.cut_pool import CutPool
 from pyomo_sparsegrid.methods.cuts.recourse_cuts import RecourseCuts
 from pyomo_sparsegrid.methods.method import BreakdownError
@@ -18,12 +16,11 @@ from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _ITERATIONS = 1000
-_RELAXED_GAP = 2e-3  # Without its integers, the problem serves only to gather cuts.
-_MOST_INTEGERS = 64
-_MOST_BRANCHES = 50_000
 _NARROWEST = 0.02  # A poor step still gives good cuts, and a tiny one gives none.
 _WIDEST = 1e9
 _FARTHEST = 1e13
+_STILL = 1e-13  # A relative step that is only rounding.
+_LEAST_GAIN = 1e-7  # A smaller one is within the master's tolerances, which no cut can mend.
 
 
 @dataclass(frozen=True)
@@ -62,52 +59,43 @@ class LShaped:
 
     def minimise(self, cost: Array, start: Array | None, gap: float) -> Descent:
         """Go from a feasible `start` until the best cost is within the share `gap` of a bound."""
-        integer = self._pool.program.integer
         self._cost = cost
-        self._gap = max(gap, _RELAXED_GAP * integer.any())
+        self._gap = gap
         self._best: Candidate | None = None
         self._bound = -np.inf
         for block in self.blocks:
             block.reprice(cost[block.link.targets])
         try:
-            outcome = self._descend(start, integer=False)
-            if outcome.solved and integer.any():
-                self._best = None
-                self._bound = outcome.bound
-                self._gap = gap
-                outcome = self._branch(outcome) or self._descend(None, integer=True)
+            outcome = self._descend(start)
         except OutOfTimeError:
-            outcome = self._master(None, np.inf, integer=False)
+            outcome = self._master(None, np.inf)
             outcome = replace(
                 outcome,
                 condition=TerminationCondition.maxTimeLimit,
                 message="The time limit is reached",
                 bound=max(self._bound, outcome.bound),
             )
-        best = self._best
-        whole = best is not None and (best.z == np.round(best.z))[integer].all()
-        return Descent(outcome, best if whole else None)
+        return Descent(outcome, self._best)
 
-    def _descend(self, z: Array | None, integer: bool) -> ProgramSolution:
-        """With integers there is no region: the relaxation's cuts already show the way."""
+    def _descend(self, z: Array | None) -> ProgramSolution:
         expected = -np.inf
         before = None
         setbacks = 0
         for _ in range(_ITERATIONS):
-            if z is not None:
-                earlier = self._best
+            earlier = self._best
+            if z is not None and not self._is_overrated(z, expected):
                 point = self._evaluate(z)
-                if point is not None and earlier is not None and not integer:
+                if point is not None and earlier is not None:
                     gain = (earlier.value - point.value) / max(earlier.value - expected, 1e-300)
                     setbacks = self._resize(gain, self._distance(earlier.z, z), setbacks)
                 if point is not None and (earlier is None or point.value < earlier.value):
                     self._best = point
                     self._pool.prune()
-            stalled = z is not None and before is not None and self._distance(before, z) < 1e-13
-            outcome, proof = self._next(z if self._best is None else self._best.z, integer, stalled)
+            stalled = z is not None and before is not None and self._distance(before, z) < _STILL
+            outcome, proof = self._next(z if self._best is None else self._best.z, stalled)
             if proof:
                 return outcome
-            if stalled and z is not None and self._distance(z, outcome.z) < 1e-13:
+            if stalled and z is not None and self._distance(z, outcome.z) < _STILL:
                 break
             if abs(outcome.z[self.held]).max(initial=0) > _FARTHEST:
                 raise BreakdownError("the cuts find no bound")
@@ -116,44 +104,17 @@ class LShaped:
             expected = outcome.objective
         raise BreakdownError("the cuts stall")
 
-    def _branch(self, relaxed: ProgramSolution) -> ProgramSolution | None:
-        """Search one tree. Return None where the integers are too many, or too hard, for that."""
-        integer = self._pool.program.integer
-        before = None
-        tree = Tree(relaxed.bound, *(each[integer] for each in self.limits))
-        for _ in range(_MOST_BRANCHES if integer.sum() <= _MOST_INTEGERS else 0):
-            self._problem.deadline.check()
-            self._bound = tree.bound
-            if (branch := tree.branch) is None:
-                if self._best is None:
-                    return replace(
-                        relaxed,
-                        condition=TerminationCondition.infeasible,
-                        message="No integer first stage is feasible",
-                    )
-                return replace(relaxed, bound=tree.bound)
-            outcome = self._master(None, np.inf, False, branch)
-            outcome.z[integer] = np.clip(outcome.z[integer], branch.lower, branch.upper)
-            z = np.where(integer, np.round(outcome.z), outcome.z)
-            stalled = before is not None and self._distance(before, z) < 1e-13
-            if outcome.condition == TerminationCondition.infeasible:
-                tree.close(np.inf, self._enough())
-            elif not outcome.solved:
-                break
-            elif outcome.objective >= self._enough():
-                tree.close(outcome.objective, self._enough())
-            elif (fractional := abs(z - outcome.z) * self._pool.levers > WHOLE).any():
-                tree.split(outcome.objective, outcome.z[integer], fractional[integer])
-            elif stalled and outcome.objective >= self._enough(stalled):
-                tree.close(outcome.objective, self._enough())
-            elif stalled:
-                break
-            else:
-                before = z
-                point = self._evaluate(z)
-                if point is not None and (self._best is None or point.value < self._best.value):
-                    self._best = point
-        return None
+    def _is_overrated(self, z: Array, expected: float) -> bool:
+        """Cut by the pools of duals.
+
+        Return whether they alone take half the gain that was expected.
+        """
+        if self._best is None:
+            return False
+        gain = self._best.value - expected
+        own = sum(self._cost[block.link.targets] @ z[block.link.targets] for block in self.blocks)
+        value = self._cost @ z - own + sum(block.estimate(z, self._pool) for block in self.blocks)
+        return bool(gain > _LEAST_GAIN * abs(expected) and value - expected > gain / 2)
 
     def _enough(self, stalled: bool = False) -> float:
         """Return the bound that would prove the best point."""
@@ -164,21 +125,19 @@ class LShaped:
         )
         return float(best.value - max(self._gap, 1e-6 * stalled) * size - 1e-12)
 
-    def _next(
-        self, centre: Array | None, integer: bool, stalled: bool
-    ) -> tuple[ProgramSolution, bool]:
+    def _next(self, centre: Array | None, stalled: bool) -> tuple[ProgramSolution, bool]:
         """Return the master's next point, or the outcome that ends the search, and which it is."""
-        boxed = not integer and centre is not None
+        boxed = centre is not None
         enough = self._enough(stalled)
         free = None
         while self.radius < _WIDEST:
             self._problem.deadline.check()
-            outcome = self._master(centre, self.radius if boxed else np.inf, integer)
+            outcome = self._master(centre, self.radius if boxed else np.inf)
             if outcome.solved and outcome.objective < enough:
                 self._bound = self._bound if boxed else max(self._bound, outcome.bound)
                 return outcome, False
             # A small decrease inside the region is no proof.
-            free = free or (self._master(None, np.inf, integer) if boxed else outcome)
+            free = free or (self._master(None, np.inf) if boxed else outcome)
             self._problem.deadline.check()
             if free.condition == TerminationCondition.infeasible or (
                 free.solved and free.objective >= enough
@@ -189,9 +148,7 @@ class LShaped:
             boxed = True
         raise BreakdownError("the cuts find no bound")
 
-    def _master(
-        self, centre: Array | None, radius: float, integer: bool, branch: Branch | None = None
-    ) -> ProgramSolution:
+    def _master(self, centre: Array | None, radius: float) -> ProgramSolution:
         cost = self._cost.copy()
         held = self.held
         lower, upper = (each.copy() for each in self.limits)
@@ -200,15 +157,11 @@ class LShaped:
             cost[block.columns] = block.costs
             lower[block.columns] = -np.inf
             upper[block.columns] = np.inf
-        if branch is not None:
-            whole = self._pool.program.integer
-            lower[whole] = branch.lower
-            upper[whole] = branch.upper
         if centre is not None and radius < np.inf:
             reach = radius * self.scales(centre)
             lower[held] = np.clip(centre[held] - reach, lower[held], upper[held])
             upper[held] = np.clip(centre[held] + reach, lower[held], upper[held])
-        return self._pool.solve(cost, lower, upper, integer)
+        return self._pool.solve(cost, lower, upper)
 
     def scales(self, z: Array) -> Array:
         sizes = abs(z[self.held])

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.backends.highs import matrix_and_constants
@@ -32,19 +31,20 @@ from pyomo_sparsegrid.methods.method import (
     Unsuited,
     against_decomposition,
     has_linear_recourse,
+    ties_scenarios,
 )
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.structure.structure import Structure, objective_prices
+from pyomo_sparsegrid.structure.structure import objective_prices
 from pyomo_sparsegrid.structure.template import Template
+from pyomo_sparsegrid.subproblems.dual_pool import DualPool, shares_duals
 
 SMALL = 12_000  # Up to this many scenario variables and rows, HiGHS is faster on the whole.
 _FEWEST = 16
 _START_GAP = 1e-4  # A solve on some of the scenarios only gives a start.
 _PRICED_GAP = 1e-8  # Prices from a linear program close no smaller one.
 _GROUPS = 512
-_GROUPS_FOR_INTEGERS = 64  # Each branch solves the master again.
 _GROUPS_FOR_IPOPT = 16
 
 
@@ -61,11 +61,14 @@ class Cuts(Method):
             p.original: problem.subproblem(p) for p in problem.planners if p.original.free
         }
         self._bases: dict[Template, dict[int, Any]] = defaultdict(dict)
+        self._pools: dict[Template, DualPool] = {}
         self._radius = 0.1
 
     @classmethod
     def accepts(cls, problem: Problem, counts: Sequence[int]) -> Suited | Unsuited:
         structure = problem.structure
+        if structure.integer_first_stage:
+            return Unsuited("" if structure.linear else "the first stage has integers")
         if why := against_decomposition(problem):
             return Unsuited(why)
         if not has_linear_recourse(problem):
@@ -75,17 +78,10 @@ class Cuts(Method):
             return Unsuited("it is too small to gain from cuts")
         if any(template.nested for template in structure.templates):
             return Unsuited("a block uses a statistic")
-        if not structure.linear and (
-            structure.integer_first_stage
-            or any(objective_prices(structure, t) is None for _, t in pairs)
-        ):
+        if not structure.linear and any(objective_prices(structure, t) is None for _, t in pairs):
             return Unsuited(
                 "cuts under a nonlinear first stage need statistics that are plain terms of the "
                 "objective"
-            )
-        if structure.integer_first_stage and ties_scenarios(structure):
-            return Unsuited(
-                "cuts cannot price a constraint on a statistic when the first stage has integers"
             )
         return Suited("the recourse is linear")
 
@@ -97,8 +93,7 @@ class Cuts(Method):
 
     def _solve(self, problem: Problem, plans: Sequence[Plan], gap: float) -> Solution:
         largest = max(len(plan.quadrature) for plan in plans if plan.template in self._stages)
-        small = SMALL // (8 if problem.structure.integer_first_stage else 1)
-        if entries(plans) <= small or largest <= _FEWEST:
+        if entries(plans) <= SMALL or largest <= _FEWEST:
             return self._whole.solve(problem, plans)
         start = problem.near
         if start is None:
@@ -126,8 +121,7 @@ class Cuts(Method):
         structure = problem.structure
         own = [plan for plan in plans if plan.template in self._stages]
         tied = ties_scenarios(structure)
-        groups = _GROUPS_FOR_INTEGERS if structure.integer_first_stage else _GROUPS
-        groups = groups if structure.linear else _GROUPS_FOR_IPOPT
+        groups = _GROUPS if structure.linear else _GROUPS_FOR_IPOPT
         shapes = [
             (min(groups, len(p.quadrature)), len(p.template.integrals) if tied else 1) for p in own
         ]
@@ -157,6 +151,11 @@ class Cuts(Method):
                 shape,
                 self._bases[p.template],
                 problem.point,
+                self._pools
+                if structure.linear
+                and not tied
+                and shares_duals(p.template.symbolic, structure.in_use(p.template))
+                else None,
             )
             for p, first, shape in zip(own, firsts.tolist(), shapes, strict=True)
         ]
@@ -224,16 +223,6 @@ class Cuts(Method):
                 own = slopes + outcome.multipliers[block.link.definitions]
                 prices[list(form.plans).index(block.plan)] = own.tolist()
         return replace(solution, variables=variables, prices=prices)
-
-
-def ties_scenarios(structure: Structure) -> bool:
-    """Whether a statistic of a block with variables is used outside the objective."""
-    statistics = (
-        each for template in structure.templates if template.free for each in template.statistics
-    )
-    return any(
-        use.user.ctype is not pyo.Objective for each in statistics for use in structure.uses(each)
-    )
 
 
 def _linking_rows(form: ExtensiveForm) -> Array:

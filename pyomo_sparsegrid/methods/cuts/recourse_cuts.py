@@ -12,6 +12,8 @@ from pyomo_sparsegrid.methods.cuts.cut_pool import CutPool
 from pyomo_sparsegrid.methods.extensive_form.program import Link
 from pyomo_sparsegrid.methods.method import BreakdownError
 from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.structure.template import Template
+from pyomo_sparsegrid.subproblems.dual_pool import DualPool
 from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 
 _FEASIBILITY_CUTS = 32  # At a time.
@@ -45,7 +47,11 @@ class RecourseCuts:
         shape: tuple[int, int],
         warm: dict[int, Any],
         point: Point,
+        pools: dict[Template, DualPool] | None,
     ) -> None:
+        """`pools` keeps the block's duals between solves, if its scenarios share them."""
+        self._pools = pools
+        self._duals: DualPool | None = None
         self._point = point
         self.plan = plan
         self.stage = stage
@@ -73,13 +79,34 @@ class RecourseCuts:
         """The columns' costs. A group with no cut yet has none."""
         return np.outer(self._covered * self._shares * self._unit * self._norm, self._direction)
 
+    def estimate(self, z: Array, pool: CutPool) -> float:
+        """Add the cuts that the pool of duals gives at `z`, and return its bound on the cost."""
+        if self._duals is None or not self._duals.duals.count:
+            return -np.inf
+        costs, slopes = self._duals.price(z[self.link.decided])
+        means = self._means @ costs
+        self._add_optimality_cuts(z, means, self._means @ slopes, np.ones(len(means), bool), pool)
+        return float(self._norm * self._shares @ means)
+
     def evaluate(self, z: Array, pool: CutPool) -> Evaluated:
         """Solve the scenarios at `z`, and add the cuts that it breaks."""
         stage = self.stage
         nodes = self.plan.quadrature
         decided = self.link.decided
         prices = self._prices / self._norm
-        request = stage.request(self._point, prices, z[decided], seeds=prices[None], values=True)
+        request = stage.request(
+            self._point,
+            prices,
+            z[decided],
+            seeds=prices[None],
+            values=True,
+            duals=self._pools is not None,
+        )
+        if self._pools is not None and self._duals is None:
+            template = self.plan.template
+            self._duals = self._pools[template] = DualPool(
+                stage, request, nodes, self._pools.get(template)
+            )
         values = np.empty((len(nodes), stage.engine.count))
         outputs, slopes = (np.zeros((len(self.columns), n)) for n in (len(prices), len(decided)))
         whole = np.ones(len(self.columns), bool)
@@ -88,6 +115,11 @@ class RecourseCuts:
             values[part] = found.values
             means = self._means[:, part]
             gradients = found.gradients[:, 0, : len(decided)]
+            if (
+                self._duals is not None
+            ):  # An even share of each batch, and a quarter of the room in all.
+                stride = 1 + 4 * len(nodes) // len(self._duals.duals.constants)
+                self._duals.add(found.duals[found.feasible][::stride])
             outputs += means @ found.outputs
             slopes += means @ gradients
             whole &= means @ ~found.feasible == 0

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.backends.highs import is_highs_option
-from pyomo_sparsegrid.expansion.plan import Plan
+from pyomo_sparsegrid.expansion.plan import Plan, entries
 from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.expressions.sums import mean_scenario
 from pyomo_sparsegrid.methods.extensive_form.program import ExtensiveForm, require_time
@@ -25,6 +25,7 @@ logger = logging.getLogger("pyomo_sparsegrid")
 _LOST = (*NUMERICAL_TROUBLE, TerminationCondition.unbounded, TerminationCondition.maxIterations)
 
 
+_SMALL = 1_500  # Scenario variables and rows.
 _SECONDS_EACH = 2e-6  # For a variable or a row. Building takes a third of that, and solving more.
 
 
@@ -39,7 +40,9 @@ class ExtensiveFormByHighs(Method):
     def solve(self, problem: Problem, plans: Sequence[Plan]) -> Solution:
         require_time(problem.deadline, plans, _SECONDS_EACH)
         form = ExtensiveForm(problem.structure, plans, problem.point, {}, linear=True)
-        return form.by_highs(problem.highs_options(), problem.tee)
+        # On a small program, closing the gap costs nothing.
+        gap = {"mip_rel_gap": problem.accuracy} if entries(plans) > _SMALL else {}
+        return form.by_highs(gap | problem.highs_options(), problem.tee)
 
 
 def suits_highs(problem: Problem) -> bool:

@@ -94,6 +94,9 @@ class NewtonSteps:
             self._problem.structure, self._plans, self._point, starts, self._joined, (spare, rows)
         )
         whole = self._form.program
+        # The helpers' definitions have no terms yet, so the program has started them at zero.
+        for variable, column in self._form.compiler.variables:
+            whole.start[column] = self._point.of(variable)
         self.integers = np.flatnonzero(whole.integer)
         self.branch = self._branch or (whole.lower[self.integers], whole.upper[self.integers])
         self._form.program = relaxed_within(whole, self.integers, *self.branch)

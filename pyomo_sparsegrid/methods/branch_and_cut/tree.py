@@ -1,16 +1,14 @@
-"""Branch and bound over a master whose cuts grow meanwhile (Laporte and Louveaux, 1993).
-
-HiGHS would start its search again after each round of cuts. On a few integers, one plain tree over
-its warm linear programs is far faster.
-"""
+"""The open branches of a search over integers, and the choice of the next split."""
 
 import heapq
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pyomo_sparsegrid.quadrature.arrays import Array
+
+_LEAST_SCORE = 1e-6  # So that a side with no gain does not hide the other side's.
 
 
 @dataclass(frozen=True, order=True)
@@ -38,6 +36,22 @@ class Tree:
         self._gains, self._counts = np.zeros((2, 2, len(lower)))
 
     @property
+    def lowest_waiting(self) -> float:
+        return self._waiting[0].bound if self._waiting else np.inf
+
+    def postpone(self, bound: float) -> None:
+        """Put this branch back, at a new `bound`, and take the lowest."""
+        assert self.branch is not None
+        self._learn(bound)
+        self.branch = heapq.heappushpop(
+            self._waiting, replace(self.branch, bound=bound, origin=None)
+        )
+
+    def narrow(self, lower: Array, upper: Array) -> None:
+        assert self.branch is not None
+        self.branch = replace(self.branch, lower=lower, upper=upper)
+
+    @property
     def bound(self) -> float:
         """A lower bound over all branches, open or closed."""
         open_ones = [*self._waiting[:1], *filter(None, [self.branch])]
@@ -59,7 +73,7 @@ class Tree:
         distances = np.array([values - np.floor(values), np.ceil(values) - values])
         typical = self._gains.sum() / max(self._counts.sum(), 1) or 1.0
         rates = np.where(self._counts > 0, self._gains / np.maximum(self._counts, 1), typical)
-        scores = (distances * rates + 1e-6 * typical).prod(axis=0)
+        scores = (distances * rates + _LEAST_SCORE * typical).prod(axis=0)
         i = int(np.where(fractional, scores, -1).argmax())
         here = np.arange(len(values)) == i
         limits = (

@@ -1,0 +1,206 @@
+"""Build a model from a function, or from an `AbstractModel`, with its named inputs symbolic."""
+
+import inspect
+import re
+import threading
+import traceback
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.errors import PyomoException
+from pyomo.common.modeling import unique_component_name
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.param import Param
+
+from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError, listed
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.distributions.catalogue import (
+    as_joint,
+    labelled_items,
+    typical_point,
+)
+
+# The values of some members of a component, by index. A scalar's is None.
+Members: TypeAlias = Mapping[Hashable, float]
+
+
+def names_in(distribution: Any) -> list[str]:
+    """Return the names among the keys of a `distribution` argument."""
+    keys = (key for key, _ in labelled_items(distribution) or ())
+    parts = (each for key in keys for each in (key if isinstance(key, tuple) else [key]))
+    return [each.name if isinstance(each, ComponentBase) else str(each) for each in parts]
+
+
+def _without_indices(name: str) -> str:
+    return re.sub(r"\[[^\]]*\]", "", name)
+
+
+def _as_table(default: Any) -> tuple[dict[Hashable, Any], Callable[[Mapping[Hashable, Any]], Any]]:
+    """Return an argument's numbers by index, and what puts others back into its own type."""
+    if isinstance(default, Mapping):
+        return dict(default), dict
+    if hasattr(default, "to_dict") and getattr(default, "ndim", 0) == 1:  # A pandas Series.
+        return default.to_dict(), lambda new: type(default)(_column(new.values()), default.index)
+    if isinstance(default, list | tuple | np.ndarray) and np.ndim(default):
+        array = np.asarray(default)
+        keys = [key[0] if array.ndim == 1 else key for key in np.ndindex(array.shape)]
+
+        def back(new: Mapping[Hashable, Any]) -> Any:
+            own = _column(new.values()).reshape(array.shape)
+            return own if isinstance(default, np.ndarray) else type(default)(own.tolist())
+
+        return dict(zip(keys, array.ravel().tolist(), strict=True)), back
+    return {None: default}, lambda new: new[None]
+
+
+def _column(values: Iterable[Any]) -> Array:
+    """NumPy would turn Pyomo's components into arrays of their own."""
+    values = list(values)
+    column = np.empty(len(values), float if all(isinstance(v, Real) for v in values) else object)
+    for i, value in enumerate(values):
+        column[i] = value
+    return column
+
+
+class Builder:
+    """Builds the user's model again and again. The keys of `distribution` are its inputs."""
+
+    def __init__(self, source: Any, distribution: Any, data: Any) -> None:
+        self._function = source
+        self.name = getattr(getattr(source, "func", source), "__name__", "the model")
+        if isinstance(source, BlockData):
+            self.name = source.name
+            self._function = partial(source.create_instance, data)
+        named = {_without_indices(each) for each in names_in(distribution)}
+        signature = {} if isinstance(source, BlockData) else inspect.signature(source).parameters
+        self._defaults = {
+            name: _default_of(own, distribution) for name, own in signature.items() if name in named
+        }
+        self._params = named - self._defaults.keys()
+        for name, own in signature.items():
+            spread = own.kind in (own.VAR_POSITIONAL, own.VAR_KEYWORD)
+            if own.default is own.empty and name not in named and not spread:
+                raise SparseGridError(
+                    f"Argument '{name}' of {self.name} has neither a default nor a distribution. "
+                    f"Give it one with functools.partial({self.name}, {name}=...)."
+                )
+
+    def symbolic(self, mutable: Collection[str] = ()) -> tuple[BlockData, dict[str, str]]:
+        """Return the model, and the name there of each argument's `Param`.
+
+        The `Param`s called `mutable` are made so too.
+        """
+        params = {}
+        arguments = {}
+        for name, default in self._defaults.items():
+            table, back = _as_table(default)
+            if not all(isinstance(each, Real) for each in table.values()):
+                raise SparseGridError(
+                    f"Argument '{name}' of {self.name} is {default!r:.60}. Only numbers, and "
+                    f"lists, "
+                    "dicts, arrays or Series of them, can be random."
+                )
+            index = [] if None in table else [list(table)]
+            params[name] = param = Param(
+                *index, initialize=table, mutable=True, within=pyo.Reals, name=name
+            )
+            param.construct()
+            arguments[name] = back({key: param[key] for key in table})
+        try:
+            model = self._built(arguments, {*self._params, *mutable}, {})
+        except (TypeError, PyomoException, AttributeError, ValueError) as error:
+            self.plain({})  # If the function fails by itself, that is the error to show.
+            raise self._needs_a_number(error) from None
+        for name, param in params.items():
+            if param.parent_block() is None:
+                model.add_component(unique_component_name(model, _free_name(model, name)), param)
+        return model, {name: param.name for name, param in params.items()}
+
+    def plain(self, values: Mapping[str, Members]) -> BlockData:
+        """Return the model with plain numbers. `values` has some, by argument or by `Param`."""
+        arguments = {}
+        for name, default in self._defaults.items():
+            table, back = _as_table(default)
+            arguments[name] = back({**table, **values.get(name, {})})
+        own = {name: members for name, members in values.items() if name not in self._defaults}
+        return self._built(arguments, set(), own)
+
+    def _built(
+        self, arguments: Mapping[str, Any], mutable: Collection[str], values: Mapping[str, Members]
+    ) -> BlockData:
+        with _changed_params(mutable, values):
+            model = self._function(**arguments)
+        if not (isinstance(model, BlockData) and model.is_constructed()):
+            raise SparseGridError(
+                f"{self.name} returns {type(model).__name__}, and must return a ConcreteModel."
+            )
+        return model
+
+    def _needs_a_number(self, error: Exception) -> UnsupportedModelError:
+        inputs = sorted({*self._defaults, *self._params})
+        text = " ".join(str(error).split())
+        named = [each for each in inputs if re.search(rf"\b{re.escape(each)}\b", text)] or inputs
+        frame = [
+            f
+            for f in traceback.extract_tb(error.__traceback__)
+            if "site-packages" not in f.filename
+        ][-1]
+        return UnsupportedModelError(
+            f"{self.name} needs {listed([repr(each) for each in named])} as a plain number, at "
+            f"`{frame.line}` ({text:.90}). A random input has one value per scenario. Write that "
+            "step with Pyomo's own functions, such as pyo.exp or Expr_if, and not with math, "
+            "NumPy or if."
+        )
+
+
+def _free_name(model: BlockData, name: str) -> str:
+    return f"{name}_input" if hasattr(model, name) else name
+
+
+def _default_of(parameter: inspect.Parameter, distribution: Any) -> Any:
+    """An argument with no default takes its shape, and a typical value, from its distribution."""
+    if parameter.default is not parameter.empty and parameter.default is not None:
+        return parameter.default
+    own = dict(labelled_items(distribution) or ()).get(parameter.name)
+    if own is None:
+        return 1.0
+    joint = as_joint(own if not isinstance(own, Mapping) else list(own.values()))
+    values = typical_point(joint).tolist()
+    if isinstance(own, Mapping):
+        return dict(zip(own, values, strict=True))
+    return values if len(values) > 1 or isinstance(own, list | tuple) else values[0]
+
+
+@contextmanager
+def _changed_params(mutable: Collection[str], values: Mapping[str, Members]) -> Iterator[None]:
+    """Make the named `Param`s mutable as they are constructed, and give others these `values`.
+
+    Pyomo has no hook for that, so its method is wrapped for the length of the call. A block may be
+    built before it joins the model, so the end of a name is enough.
+    """
+    construct = Param.construct
+    thread = threading.get_ident()
+
+    def changed(param: Param, data: Any = None) -> None:
+        if threading.get_ident() != thread or param.is_constructed():
+            construct(param, data)
+            return
+        name = f".{_without_indices(param.name)}"
+        own = [members for key, members in values.items() if f".{key}".endswith(f".{param.name}")]
+        if own or any(f".{_without_indices(each)}".endswith(name) for each in mutable):
+            param._mutable = True
+        construct(param, data)
+        for key, value in own[0].items() if own else ():
+            param[key]._value = value  # A scenario's value is checked against the domain later.
+
+    Param.construct = changed
+    try:
+        yield
+    finally:
+        Param.construct = construct

@@ -1,0 +1,1 @@
+"""Branch and cut for integers over linear recourse."""

@@ -1,0 +1,238 @@
+"""Solve an integer or mixed first stage over linear recourse by branch and cut."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from pyomo.opt import TerminationCondition
+from scipy import sparse
+
+from pyomo_sparsegrid.backends.deadline import OutOfTimeError
+from pyomo_sparsegrid.backends.highs import matrix_and_constants
+from pyomo_sparsegrid.backends.progress import Progress
+from pyomo_sparsegrid.backends.whole_numbers import WHOLE
+from pyomo_sparsegrid.expansion.plan import Plan, entries, thinned
+from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.methods.branch_and_cut.recourse import Recourse
+from pyomo_sparsegrid.methods.branch_and_cut.search import Block, Search
+from pyomo_sparsegrid.methods.extensive_form.method import ExtensiveFormByHighs
+from pyomo_sparsegrid.methods.extensive_form.program import ExtensiveForm
+from pyomo_sparsegrid.methods.method import (
+    BreakdownError,
+    Method,
+    Suited,
+    Unsuited,
+    against_decomposition,
+    has_linear_recourse,
+    ties_scenarios,
+)
+from pyomo_sparsegrid.methods.problem import Problem
+from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.programs.algebraic import limits
+from pyomo_sparsegrid.programs.least_violation import LinearProgram
+from pyomo_sparsegrid.programs.solution import Ending, ProgramSolution
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.scaling.parts import is_binary
+from pyomo_sparsegrid.structure.structure import objective_prices
+from pyomo_sparsegrid.structure.template import Template
+from pyomo_sparsegrid.subproblems.dual_pool import DualPool
+
+_FEWEST_SCENARIOS = 12
+_SMALL = 1_500  # Up to this many scenario variables and rows, HiGHS is faster on the whole.
+# Where first stages are often infeasible, cuts must learn what HiGHS sees in the scenarios' own
+# rows. That pays only beyond this size.
+_SMALL_IF_INFEASIBLE = 60_000
+_JOINED = 4  # Infeasible scenarios whose constraints the master holds in full.
+_GROUPS = 4  # With a pool. Cuts are then cheap, and each branch solves the master again.
+_GROUPS_WITHOUT_POOL = 32
+_LEAST_BRANCHES = 20_000
+
+
+class BranchAndCut(Method):
+    route = "cuts"
+    action = "Decomposing by branch and cut"
+
+    def __init__(self, problem: Problem, reason: str) -> None:
+        super().__init__(problem, reason)
+        self._pools: dict[Template, DualPool | None] = {}
+
+    @classmethod
+    def accepts(cls, problem: Problem, counts: Sequence[int]) -> Suited | Unsuited:
+        structure = problem.structure
+        if not (structure.integer_first_stage and structure.linear):
+            return Unsuited()
+        if why := against_decomposition(problem, integers=True):
+            return Unsuited(why)
+        if not has_linear_recourse(problem):
+            return Unsuited("it is linear")
+        pairs = [(n, t) for n, t in zip(counts, structure.templates, strict=True) if t.free]
+        size = sum(n * (len(t.free) + len(t.rows)) for n, t in pairs)
+        if size <= _SMALL or max(n for n, _ in pairs) < _FEWEST_SCENARIOS:
+            return Unsuited("it is too small to gain from cuts")
+        if any(template.nested for template in structure.templates):
+            return Unsuited("a block uses a statistic")
+        if ties_scenarios(structure):
+            return Unsuited(
+                "cuts cannot price a constraint on a statistic when the first stage has integers"
+            )
+        for _, template in pairs:
+            symbolic = template.symbolic
+            if symbolic.integer.any() and not all(map(is_binary, symbolic.decided)):
+                return Unsuited(
+                    f"block '{template.block.name}' has integer decisions, and reads more than "
+                    f"binaries"
+                )
+        return Suited("the first stage has integers, and the recourse is linear")
+
+    def solve(self, problem: Problem, plans: Sequence[Plan]) -> Solution | Unsuited:
+        if entries(plans) <= _SMALL:
+            return ExtensiveFormByHighs(problem, self.reason).solve(problem, plans)
+        try:
+            return self._solve(problem, plans)
+        except BreakdownError as error:
+            return Unsuited(str(error))
+
+    def _solve(self, problem: Problem, plans: Sequence[Plan]) -> Solution | Unsuited:
+        own = [
+            (p, plan) for p, plan in zip(problem.planners, plans, strict=True) if plan.template.free
+        ]
+        recourses = []
+        for planner, plan in own:
+            prices = np.array(objective_prices(problem.structure, plan.template), float)
+            earlier = self._pools.get(plan.template)
+            recourses.append(Recourse(problem, plan, problem.subproblem(planner), prices, earlier))
+            self._pools[plan.template] = recourses[-1].pool
+        joined = {each.plan.template: _infeasible_at_rest(each) for each in recourses}
+        if any(joined.values()) and entries(plans) <= _SMALL_IF_INFEASIBLE:
+            return Unsuited("its recourse is often infeasible")
+        core = _relaxed_on_a_few(problem, plans)
+        groups = [
+            min(_GROUPS if each.pool else _GROUPS_WITHOUT_POOL, len(each.weights))
+            for each in recourses
+        ]
+        form = ExtensiveForm(
+            problem.structure, plans, core, {}, joined, (sum(groups), 0), linear=True
+        )
+        program, blocks = _master(form, recourses, groups)
+        constant = float(form.program.values(0 * form.program.start)[0])
+        search = Search(problem, program, constant, blocks)
+        ending = Ending(TerminationCondition.optimal, "Branch and cut closes the gap")
+        try:
+            with Progress(problem.tee) as progress:
+                most = max(_LEAST_BRANCHES, entries(plans))
+                search.run(form.program.start, _guess(problem, form, program), most, progress)
+        except OutOfTimeError:
+            ending = Ending(TerminationCondition.maxTimeLimit, "The time limit is reached")
+        except KeyboardInterrupt:
+            if search.best is None:
+                raise
+            problem.deadline.interrupt()
+            ending = Ending(TerminationCondition.userInterrupt, "The search is interrupted")
+        return _solution(problem, form, search, blocks, ending, constant)
+
+
+def _infeasible_at_rest(recourse: Recourse) -> list[int]:
+    """Return scenarios that have no recourse when each first-stage variable is nearest to zero."""
+    decided = recourse.subproblem.symbolic.decided
+    x = np.array([np.clip(0.0, *limits(*each.bounds)) for each in decided], float)
+    return [k for _, k, _ in recourse.sample(x, 2 * _JOINED)][:_JOINED]
+
+
+def _relaxed_on_a_few(problem: Problem, plans: Sequence[Plan]) -> Point:
+    few = [thinned(plan, _JOINED) if plan.template.free else plan for plan in plans]
+    form = ExtensiveForm(problem.structure, few, problem.point, {}, linear=True)
+    form.program = replace(form.program, integer=form.program.integer & False)
+    solution = form.by_highs(
+        {**problem.context.options, **problem.time_options("time_limit")}, False
+    )
+    problem.deadline.check()
+    if not solution.solved:
+        raise BreakdownError(f"it is {solution.condition} on a few of its scenarios")
+    return solution.point
+
+
+def _master(
+    form: ExtensiveForm, recourses: Sequence[Recourse], groups: Sequence[int]
+) -> tuple[LinearProgram, list[Block]]:
+    """The spare columns are the groups' costs, and take the place of the blocks' integrals."""
+    program = form.program
+    matrix, constant = matrix_and_constants(program)
+    cost = matrix[:1].toarray()[0]
+    lower = program.lower.copy()
+    upper = program.upper.copy()
+    integer = program.integer.copy()
+    for columns in (
+        each
+        for v, each in form.columns.items()
+        if any(v in r.plan.template.variables for r in recourses)
+    ):
+        integer[columns] = False  # A scenario that has joined only gives its relaxation.
+    first = len(cost) - sum(groups)
+    blocks = []
+    for recourse, count in zip(recourses, groups, strict=True):
+        link = form.links[recourse.plan.template]
+        means = first + np.arange(count)
+        first += count
+        cost[link.targets] = 0
+        cost[means] = 1
+        lower[means] = -np.inf
+        upper[means] = np.inf
+        size = len(recourse.weights)
+        shares = sparse.csr_array(
+            (recourse.weights, (np.arange(size) * count // size, np.arange(size)))
+        )
+        blocks.append(Block(recourse, link.decided, means, shares))
+    rows = (program.row_lower - constant)[1:], (program.row_upper - constant)[1:]
+    return LinearProgram(cost, matrix[1:], (lower, upper), rows, integer), blocks
+
+
+def _guess(problem: Problem, form: ExtensiveForm, program: LinearProgram) -> Array | None:
+    """Return the plan that was best on other scenarios, if the master's rows still allow it."""
+    if problem.near is None:
+        return None
+    z = np.zeros(len(program.cost))
+    for variable, column in form.compiler.variables:
+        z[column] = problem.point.of(variable)
+    values = program.matrix @ z
+    room = WHOLE * np.maximum(abs(values), 1)
+    return (
+        z
+        if ((values >= program.rows[0] - room) & (values <= program.rows[1] + room)).all()
+        else None
+    )
+
+
+def _solution(
+    problem: Problem,
+    form: ExtensiveForm,
+    search: Search,
+    blocks: Sequence[Block],
+    ending: Ending,
+    constant: float,
+) -> Solution:
+    best = search.best
+    if best is None:
+        if not ending.solved:
+            return Solution(ending.condition, ending.message, plans=form.plans)
+        return Solution(
+            TerminationCondition.infeasible, "No integer first stage is feasible", plans=form.plans
+        )
+    message = ending.message
+    if not ending.solved:
+        message += f", with a gap of {(best.value - search.bound) * problem.unit.size:.3g}"
+    zeros = np.zeros(len(form.program.rows)), np.zeros(len(best.z))
+    value = best.value + constant
+    found = ProgramSolution(
+        ending.condition,
+        message,
+        best.z,
+        *zeros,
+        value,
+        bound=search.bound + constant,
+        feasible=True,
+    )
+    solution = form.solution(found)
+    variables = dict(solution.variables)
+    for block, evaluation in zip(blocks, best.evaluations, strict=True):
+        variables |= block.recourse.subproblem.by_variable(evaluation.values)
+    return replace(solution, variables=variables)

@@ -1,0 +1,373 @@
+"""One tree over a warm master, whose cuts grow meanwhile (Laporte and Louveaux, 1993).
+
+HiGHS has no lazy constraints, and would start its search again after each round of cuts. Fractional
+points are cut by the pool of duals alone. A whole point's scenarios are solved only for as long as
+it stays the most promising, and their MIPs last (Angulo, Ahmed and Dey, 2016).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pyomo.opt import TerminationCondition
+from scipy import sparse
+
+from pyomo_sparsegrid.backends.progress import Progress
+from pyomo_sparsegrid.backends.warm_lp import WarmLP
+from pyomo_sparsegrid.backends.whole_numbers import WHOLE, leverage
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
+from pyomo_sparsegrid.methods.branch_and_cut.recourse import Evaluation, Recourse
+from pyomo_sparsegrid.methods.branch_and_cut.tree import Tree
+from pyomo_sparsegrid.methods.method import BreakdownError
+from pyomo_sparsegrid.methods.problem import Problem
+from pyomo_sparsegrid.programs.least_violation import LinearProgram
+from pyomo_sparsegrid.programs.solution import ProgramSolution
+from pyomo_sparsegrid.quadrature.arrays import Array
+
+_ROOT_ROUNDS = 300
+_ROOT_PATIENCE = (
+    5  # Rounds without progress, after which the root turns to plain cuts, and then ends.
+)
+_ROOT_PROGRESS = 1e-4
+_ROOT_SAMPLE = 4  # Scenarios that are solved for the pool in each round at the root.
+_REACH = 1e3  # The root's box for a variable without bounds, in its own size.
+_ROUNDS_AT_A_BRANCH = 2
+_SAMPLE_EVERY = 8  # Branches.
+_OLDEST = 60  # Solves in which a cut may be slack before it is dropped.
+_WORTH_A_CUT = 0.03  # At a fractional point, the least violation as a share of the gap.
+_ROUNDING = 1e-9
+_KEPT_EVALUATIONS = 6
+_MOST_MIP_POINTS = 200  # With more, the relaxation of the recourse is too weak to guide the search.
+_STRETCH = 100  # Of a feasibility cut, so that the master's tolerance is within the scenarios'.
+
+
+@dataclass(frozen=True)
+class Block:
+    """The block reads the master's `decided` columns. Each of `means` is a group's mean cost there.
+
+    `shares` has each group's scenario weights, in a row.
+    """
+
+    recourse: Recourse
+    decided: Array
+    means: Array
+    shares: Matrix
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    z: Array
+    value: float
+    evaluations: Sequence[Evaluation]
+
+
+class Search:
+    """Minimises `program`, with a `constant` in its objective, to the problem's accuracy."""
+
+    def __init__(
+        self, problem: Problem, program: LinearProgram, constant: float, blocks: Sequence[Block]
+    ) -> None:
+        self._problem = problem
+        self._blocks = blocks
+        self._constant = constant
+        self._master = WarmLP(program, problem.context.options)
+        self._whole = np.flatnonzero(program.integer)
+        self._levers = leverage(sparse.csr_array(program.matrix), program.integer)[self._whole]
+        self._own_cost = program.cost.copy()
+        for block in blocks:
+            self._own_cost[block.means] = 0
+        self._evaluations: dict[bytes, list[Evaluation]] = {}
+        self._mip_points: set[bytes] = set()
+        self.best: Incumbent | None = None
+        self.bound = -np.inf
+
+    def run(self, core: Array, guess: Array | None, most_branches: int, progress: Progress) -> None:
+        """`core` solves a relaxation on a few scenarios.
+
+        `guess` is a feasible plan, if one is known.
+        """
+        if not self._root(core):
+            return
+        if guess is not None:
+            self._evaluate(guess, lambda value: False)
+        whole = self._whole
+        tree = Tree(
+            self.bound, np.ceil(self._master.lower[whole]), np.floor(self._master.upper[whole])
+        )
+        for count in range(most_branches):
+            self._problem.deadline.check()
+            self.bound = min(tree.bound, self._upper)
+            if tree.branch is None:
+                return
+            if not count % _SAMPLE_EVERY:
+                self._master.prune(_OLDEST)
+                self._show(progress, count)
+            self._visit(tree, sample=not count % _SAMPLE_EVERY)
+        raise BreakdownError("its integers are too hard for our own branching")
+
+    @property
+    def _upper(self) -> float:
+        return np.inf if self.best is None else self.best.value
+
+    @property
+    def _enough(self) -> float:
+        """The bound that would prove the best plan."""
+        if self.best is None:
+            return np.inf
+        return (
+            self.best.value
+            - self._problem.accuracy * abs(self.best.value + self._constant)
+            - self._noise(self.best.value)
+        )
+
+    def _noise(self, value: float) -> float:
+        return _ROUNDING * max(abs(value), 1)
+
+    def _show(self, progress: Progress, count: int) -> None:
+        problem = self._problem
+        values = (
+            problem.structure.sense * (each + self._constant) for each in (self._upper, self.bound)
+        )
+        best, bound = map(problem.unit.original, values)
+        progress.show(f"best {best:.8g}  bound {bound:.8g}  branches {count:,}", repeat=False)
+
+    def _solve(self) -> ProgramSolution:
+        found = self._master.solve()
+        if not (found.solved or found.condition == TerminationCondition.infeasible):
+            raise BreakdownError("the cuts find no bound")
+        return found
+
+    def _root(self, core: Array) -> bool:
+        """Cut between the master's point and a `core` that trails it (Ben-Ameur and Neto, 2007).
+
+        Return whether the relaxation is feasible.
+        """
+        master = self._master
+        held = np.unique(np.concatenate([block.decided for block in self._blocks]))
+        reach = _REACH * np.maximum(abs(core[held]), 1)
+        lower, upper = master.lower[held], master.upper[held]
+        master.set_bounds(
+            held, np.maximum(lower, core[held] - reach), np.minimum(upper, core[held] + reach)
+        )
+        point, value, idle = core, -np.inf, 0
+        for _ in range(_ROOT_ROUNDS):
+            self._problem.deadline.check()
+            feasible = self._cut_loosely(point)
+            if not (found := master.solve()).solved:
+                if found.condition == TerminationCondition.infeasible:
+                    break
+                point = core = self._feasible_point()  # No cut bounds the cost yet.
+                continue
+            rise = found.objective - value
+            idle = 0 if not feasible or rise > _ROOT_PROGRESS * abs(found.objective) else idle + 1
+            value = found.objective
+            if idle > 2 * _ROOT_PATIENCE:
+                break
+            core = (core + found.z) / 2
+            point = found.z if idle > _ROOT_PATIENCE or not feasible else 0.2 * found.z + 0.8 * core
+            master.prune(_OLDEST)
+        master.set_bounds(held, lower, upper)
+        self.bound = self._solve().objective
+        return bool(np.isfinite(self.bound))
+
+    def _feasible_point(self) -> Array:
+        means = np.concatenate([block.means for block in self._blocks])
+        self._master.set_bounds(means, np.zeros(len(means)), np.full(len(means), np.inf))
+        found = self._solve()
+        self._master.set_bounds(means, self._master.lower[means], self._master.upper[means])
+        if not found.solved:
+            raise BreakdownError("no first stage suits the scenarios that are tried first")
+        return found.z
+
+    def _cut_loosely(self, z: Array) -> bool:
+        """Cut at any point, from a few scenarios where there is a pool.
+
+        Return if those are feasible.
+        """
+        feasible = True
+        for block in self._blocks:
+            recourse = block.recourse
+            x = z[block.decided]
+            if recourse.pool is None:
+                recourse.advance(own := recourse.start(x))
+                failures = own.failures
+                if not failures:
+                    self._add_cuts(block, x, own.costs, own.slopes)
+            else:
+                failures = recourse.sample(x, _ROOT_SAMPLE)
+                if recourse.can_estimate:
+                    self._add_cuts(block, x, *recourse.estimate(x))
+            self._add_feasibility_cuts(block, x, failures)
+            feasible &= not failures
+        return feasible
+
+    def _add_cuts(
+        self,
+        block: Block,
+        x: Array,
+        costs: Array,
+        slopes: Array,
+        z: Array | None = None,
+        least: float = 0.0,
+    ) -> bool:
+        """With the master's point `z`, add them only if it breaks them by `least` in all."""
+        means = block.shares @ costs
+        new = np.arange(len(means))
+        if z is not None:
+            if (means - z[block.means]).sum() <= least:
+                return False
+            new = np.flatnonzero(means > z[block.means])
+        gradients = (block.shares @ slopes)[new]
+        columns = np.column_stack([block.means[new], np.tile(block.decided, (len(new), 1))])
+        self._master.add(
+            columns, np.column_stack([np.ones(len(new)), -gradients]), means[new] - gradients @ x
+        )
+        return True
+
+    def _add_feasibility_cuts(
+        self, block: Block, x: Array, failures: Sequence[tuple[float, int, Array]]
+    ) -> None:
+        if failures:
+            shortfalls, _, gradients = (np.array(each) for each in zip(*failures, strict=True))
+            columns = np.tile(block.decided, (len(failures), 1))
+            self._master.add(
+                columns, -_STRETCH * gradients, _STRETCH * (shortfalls - gradients @ x), True
+            )
+
+    def _visit(self, tree: Tree, sample: bool) -> None:
+        """Work on the tree's branch until it is closed, split or postponed."""
+        branch = tree.branch
+        assert branch is not None
+        self._master.set_bounds(self._whole, branch.lower, branch.upper)
+        rounds = 0
+        while True:
+            self._problem.deadline.check()
+            found = self._solve()
+            if found.objective >= self._enough:
+                tree.close(found.objective, self._enough)
+                return
+            values = np.clip(found.z[self._whole], branch.lower, branch.upper)
+            distances = abs(values - np.round(values))
+            if not (fractional := distances * self._levers > WHOLE).any():
+                if self.best is not None and found.objective > tree.lowest_waiting + self._noise(
+                    found.objective
+                ):
+                    tree.postpone(found.objective)
+                    return
+                if self._at_a_whole_point(found, tree):
+                    continue
+                # What is left between the master and the point is rounding, or a big M.
+                if (
+                    found.objective >= self._enough - 100 * self._noise(found.objective)
+                    or not distances.any()
+                ):
+                    tree.close(
+                        max(found.objective, min(self._enough, self._upper))
+                        if distances.any()
+                        else found.objective,
+                        self._enough,
+                    )
+                    return
+                fractional = distances == distances.max()
+            elif rounds < _ROUNDS_AT_A_BRANCH and self._cut_by_pools(found, sample and not rounds):
+                rounds += 1
+                continue
+            self._fix_by_reduced_costs(found, tree)
+            tree.split(found.objective, values, fractional)
+            return
+
+    def _cut_by_pools(self, found: ProgramSolution, sample: bool) -> bool:
+        gap = min(self._upper - found.objective, abs(found.objective) / 100)
+        added = False
+        for block in (each for each in self._blocks if each.recourse.can_estimate):
+            x = found.z[block.decided]
+            failures = block.recourse.sample(x, 2) if sample else []
+            self._add_feasibility_cuts(block, x, failures)
+            added |= self._add_cuts(
+                block, x, *block.recourse.estimate(x), found.z, _WORTH_A_CUT * gap
+            )
+            added |= bool(failures)
+        return added
+
+    def _fix_by_reduced_costs(self, found: ProgramSolution, tree: Tree) -> None:
+        """An integer cannot leave its bound by more than its reduced cost leaves room for."""
+        branch = tree.branch
+        assert branch is not None
+        prices = -found.bound_multipliers[self._whole]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            steps = np.floor((self._upper - found.objective) / abs(prices) + WHOLE)
+            lower = np.where(prices < 0, np.fmax(branch.lower, branch.upper - steps), branch.lower)
+            upper = np.where(prices > 0, np.fmin(branch.upper, branch.lower + steps), branch.upper)
+        tree.narrow(lower, upper)
+
+    def _at_a_whole_point(self, found: ProgramSolution, tree: Tree) -> bool:
+        """Learn more of the point's cost. Return whether that cuts it off."""
+        z = found.z.copy()
+        z[self._whole] = np.round(z[self._whole])
+        least = self._noise(found.objective)
+        if any(
+            self._add_cuts(b, z[b.decided], *b.recourse.estimate(z[b.decided]), z, 10 * least)
+            for b in self._blocks
+            if b.recourse.can_estimate
+        ):
+            return True
+
+        def is_beaten(value: float) -> bool:
+            """Without any plan the work goes on, so that a time limit finds one."""
+            rival = min(self._enough, max(tree.lowest_waiting, found.objective + 10 * least))
+            return self.best is not None and value >= rival
+
+        evaluations = self._evaluate(z, is_beaten)
+        added = False
+        for block, own in zip(self._blocks, evaluations, strict=True):
+            if own.failures or not own.solved:
+                added |= bool(own.failures)
+                continue
+            added |= self._add_cuts(block, own.x, own.costs, own.slopes, z, least)
+            added |= self._add_integer_cut(block, own, z, least)
+        return added
+
+    def _evaluate(self, z: Array, is_beaten: Callable[[float], bool]) -> list[Evaluation]:
+        """Solve scenarios until the point's cost is exact, or its lower bound `is_beaten`."""
+        key = np.concatenate([z[block.decided] for block in self._blocks]).tobytes()
+        evaluations = self._evaluations.pop(key, None) or [
+            b.recourse.start(z[b.decided]) for b in self._blocks
+        ]
+        self._evaluations = dict(
+            [*self._evaluations.items(), (key, evaluations)][-_KEPT_EVALUATIONS:]
+        )
+        pairs = list(zip(self._blocks, evaluations, strict=True))
+        while True:
+            value = float(
+                self._own_cost @ z + sum(b.recourse.weights @ e.costs + e.surplus for b, e in pairs)
+            )
+            unfinished = [(b, e) for b, e in pairs if not e.is_exact]
+            if not unfinished and value < self._upper:
+                self.best = Incumbent(z, value, evaluations)
+            if not unfinished or value == np.inf or is_beaten(value):
+                return evaluations
+            block, own = min(unfinished, key=lambda pair: (pair[1].is_relaxed_only, pair[1].solved))
+            if own.is_relaxed_only:
+                self._mip_points.add(key)
+                if len(self._mip_points) > _MOST_MIP_POINTS:
+                    raise BreakdownError("the relaxation of its integer recourse is too weak")
+            block.recourse.advance(own)
+            if own.failures:
+                self._add_feasibility_cuts(block, own.x, own.failures)
+                return evaluations
+
+    def _add_integer_cut(self, block: Block, own: Evaluation, z: Array, least: float) -> bool:
+        """Raise the cut at a binary point by the MIPs' surplus, and lower it at every other one."""
+        weights = block.recourse.weights
+        value = weights @ own.costs
+        if not own.surplus or value + own.surplus <= z[block.means].sum() + least:
+            return False
+        signs = 1 - 2 * own.x  # The number of binaries that differ is signs @ (x - own.x).
+        if own.surplus == np.inf:
+            self._master.add(block.decided[None], signs[None], np.array([1 + signs @ own.x]), True)
+            return True
+        gradient = weights @ own.slopes - own.surplus * signs
+        entries = np.append(np.ones(len(block.means)), -gradient)
+        floor = np.array([value + own.surplus - gradient @ own.x])
+        self._master.add(np.append(block.means, block.decided)[None], entries[None], floor, True)
+        return True
