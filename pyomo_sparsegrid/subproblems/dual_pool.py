@@ -121,7 +121,8 @@ class DualPool:
 
         room = int(np.clip(_TABLE // len(nodes), _FEWEST_DUALS, _MOST_DUALS))
         self.duals = Duals(room, len(self._random), len(self._entry_rows), len(request.decided))
-        self._table = np.zeros((len(nodes), room))
+        # It only picks each scenario's dual, whose value is then worked out in full precision.
+        self._table = np.zeros((len(nodes), room), np.float32)
         if earlier is not None:
             old = earlier.duals
             for rows in np.array_split(np.argsort(old._last_used[: old.count])[-room:], 4):
@@ -146,15 +147,20 @@ class DualPool:
     def price(self, x: Array) -> tuple[Array, Array]:
         """Return a lower bound on each scenario's cost at `x`, and that bound's gradient."""
         duals = self.duals
-        table = self._table[:, : duals.count] + duals.slopes[: duals.count] @ x
-        if len(self._entry_rows):
-            table += (self._entries * x[self._entry_columns]) @ duals.factors[: duals.count].T
+        terms = self._entries * x[self._entry_columns]
+        shifts = duals.slopes[: duals.count] @ x
+        table = self._table[:, : duals.count] + shifts.astype(np.float32)
+        if terms.size:
+            table += terms @ duals.factors[: duals.count].T
         best = table.argmax(axis=1)
         duals.touch(best)
+        costs = duals.constants[best] + shifts[best] + self._own_cost @ np.append(1, x)
+        costs += np.einsum("ij,ij->i", self._bounds, duals.prices[best])
         slopes = duals.slopes[best] + self._own_cost[:, 1:]
-        if len(self._entry_rows):
+        if terms.size:
+            costs += np.einsum("ij,ij->i", terms, duals.factors[best])
             np.add.at(slopes.T, self._entry_columns, (self._entries * duals.factors[best]).T)
-        return table[np.arange(len(best)), best] + self._own_cost @ np.append(1, x), slopes
+        return costs, slopes
 
 
 def _coupling(symbolic: Symbolic) -> tuple[Batched, Batched, Array]:

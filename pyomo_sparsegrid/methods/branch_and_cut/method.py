@@ -45,6 +45,8 @@ _SMALL_IF_INFEASIBLE = 60_000
 _JOINED = 4  # Infeasible scenarios whose constraints the master holds in full.
 _GROUPS = 4  # With a pool. Cuts are then cheap, and each branch solves the master again.
 _GROUPS_WITHOUT_POOL = 32
+_START = 128  # Scenarios that give a first plan and fill the pool, where there are far more.
+_WORTH_A_START = 1024
 _LEAST_BRANCHES = 20_000
 
 
@@ -87,7 +89,13 @@ class BranchAndCut(Method):
     def solve(self, problem: Problem, plans: Sequence[Plan]) -> Solution | Unsuited:
         if entries(plans) <= _SMALL:
             return ExtensiveFormByHighs(problem, self.reason).solve(problem, plans)
+        largest = max(len(plan.quadrature) for plan in plans if plan.template.free)
         try:
+            if problem.near is None and largest >= _WORTH_A_START:
+                few = [thinned(p, _START) if p.template.free else p for p in plans]
+                start = self._solve(replace(problem, accuracy=10 * problem.accuracy), few)
+                if isinstance(start, Solution) and start.solved:
+                    problem = problem.starting_at(start)
             return self._solve(problem, plans)
         except BreakdownError as error:
             return Unsuited(str(error))

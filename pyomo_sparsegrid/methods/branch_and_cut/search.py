@@ -36,7 +36,11 @@ _SAMPLE_EVERY = 8  # Branches.
 _OLDEST = 60  # Solves in which a cut may be slack before it is dropped.
 _WORTH_A_CUT = 0.03  # At a fractional point, the least violation as a share of the gap.
 _ROUNDING = 1e-9
-_KEPT_EVALUATIONS = 6
+_KEPT_EVALUATIONS = 64
+_DEAR_CUT = 128  # A cut that took so many scenarios' solves is never dropped.
+# Branches, or the share of a time limit, after which any plan is worth its scenarios' solves.
+_BRANCHES_WITHOUT_A_PLAN = 3000
+_TIME_WITHOUT_A_PLAN = 0.15
 _MOST_MIP_POINTS = 200  # With more, the relaxation of the recourse is too weak to guide the search.
 _STRETCH = 100  # Of a feasibility cut, so that the master's tolerance is within the scenarios'.
 
@@ -78,6 +82,7 @@ class Search:
             self._own_cost[block.means] = 0
         self._evaluations: dict[bytes, list[Evaluation]] = {}
         self._mip_points: set[bytes] = set()
+        self._branches = 0
         self.best: Incumbent | None = None
         self.bound = -np.inf
 
@@ -96,6 +101,7 @@ class Search:
         )
         for count in range(most_branches):
             self._problem.deadline.check()
+            self._branches = count
             self.bound = min(tree.bound, self._upper)
             if tree.branch is None:
                 return
@@ -119,6 +125,17 @@ class Search:
             - self._problem.accuracy * abs(self.best.value + self._constant)
             - self._noise(self.best.value)
         )
+
+    @property
+    def _wants_a_plan(self) -> bool:
+        """A plan prunes the tree. But the first ones are poor, and not worth their MIPs at once."""
+        limit = self._problem.options.time_limit
+        left = self._problem.deadline.remaining
+        hurried = (
+            limit is not None and left is not None and left < (1 - _TIME_WITHOUT_A_PLAN) * limit
+        )
+        cheap = not any(each.recourse.subproblem.symbolic.integer.any() for each in self._blocks)
+        return self.best is None and (cheap or hurried or self._branches > _BRANCHES_WITHOUT_A_PLAN)
 
     def _noise(self, value: float) -> float:
         return _ROUNDING * max(abs(value), 1)
@@ -209,6 +226,7 @@ class Search:
         slopes: Array,
         z: Array | None = None,
         least: float = 0.0,
+        lasting: bool = False,
     ) -> bool:
         """With the master's point `z`, add them only if it breaks them by `least` in all."""
         means = block.shares @ costs
@@ -220,7 +238,10 @@ class Search:
         gradients = (block.shares @ slopes)[new]
         columns = np.column_stack([block.means[new], np.tile(block.decided, (len(new), 1))])
         self._master.add(
-            columns, np.column_stack([np.ones(len(new)), -gradients]), means[new] - gradients @ x
+            columns,
+            np.column_stack([np.ones(len(new)), -gradients]),
+            means[new] - gradients @ x,
+            lasting,
         )
         return True
 
@@ -249,7 +270,7 @@ class Search:
             values = np.clip(found.z[self._whole], branch.lower, branch.upper)
             distances = abs(values - np.round(values))
             if not (fractional := distances * self._levers > WHOLE).any():
-                if self.best is not None and found.objective > tree.lowest_waiting + self._noise(
+                if not self._wants_a_plan and found.objective > tree.lowest_waiting + self._noise(
                     found.objective
                 ):
                     tree.postpone(found.objective)
@@ -313,9 +334,8 @@ class Search:
             return True
 
         def is_beaten(value: float) -> bool:
-            """Without any plan the work goes on, so that a time limit finds one."""
             rival = min(self._enough, max(tree.lowest_waiting, found.objective + 10 * least))
-            return self.best is not None and value >= rival
+            return not self._wants_a_plan and value >= rival
 
         evaluations = self._evaluate(z, is_beaten)
         added = False
@@ -323,7 +343,9 @@ class Search:
             if own.failures or not own.solved:
                 added |= bool(own.failures)
                 continue
-            added |= self._add_cuts(block, own.x, own.costs, own.slopes, z, least)
+            added |= self._add_cuts(
+                block, own.x, own.costs, own.slopes, z, least, own.solved >= _DEAR_CUT
+            )
             added |= self._add_integer_cut(block, own, z, least)
         return added
 
