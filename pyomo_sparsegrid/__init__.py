@@ -21,6 +21,7 @@ from pyomo_sparsegrid.quadrature.distributions.catalogue import (
     Moments,
     MultivariateLogNormal,
 )
+from pyomo_sparsegrid.quadrature.distributions.markov import Markov
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _pickled_names.register()
@@ -30,6 +31,7 @@ __all__ = [
     "Empirical",
     "GaussianCopula",
     "Mapped",
+    "Markov",
     "MomentError",
     "Moments",
     "MultivariateLogNormal",
@@ -58,16 +60,20 @@ else:
     from pyomo_sparsegrid.analysis.tables import scenario_table
     from pyomo_sparsegrid.analysis.validation import sample_outcome, validate
     from pyomo_sparsegrid.components.statistics import CVaR, Expectation, Probability, Variance
+    from pyomo_sparsegrid.conversion.multi_stage import multi_stage
     from pyomo_sparsegrid.conversion.two_stage import two_stage
     from pyomo_sparsegrid.direct import ipopt, solver  # noqa: F401
     from pyomo_sparsegrid.expansion import transformation  # noqa: F401
+    from pyomo_sparsegrid.policy.policy import Policy
 
     __all__ += [
         "CVaR",
         "Expectation",
+        "Policy",
         "Probability",
         "Variance",
         "describe",
+        "multi_stage",
         "plot_convergence",
         "plot_fan",
         "plot_grid",

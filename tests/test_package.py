@@ -12,9 +12,27 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "pyomo_sparsegrid"
 LAYERS = [
-    *("errors", "quadrature", "expressions", "measures", "components", "structure", "scaling"),
-    *("expansion", "programs", "backends", "subproblems", "methods", "refinement", "settling"),
-    *("certificate", "conversion", "direct", "analysis"),
+    *(
+        "errors",
+        "extras",
+        "quadrature",
+        "expressions",
+        "measures",
+        "components",
+        "structure",
+        "scaling",
+    ),
+    *(
+        "expansion",
+        "programs",
+        "horizon",
+        "backends",
+        "subproblems",
+        "methods",
+        "refinement",
+        "settling",
+    ),
+    *("certificate", "conversion", "policy", "direct", "analysis"),
 ]
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text("utf-8")

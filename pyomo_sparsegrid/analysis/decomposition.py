@@ -10,7 +10,6 @@ from pyomo.core.expr import replace_expressions
 from pyomo.repn import generate_standard_repn
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
-from pyomo_sparsegrid.analysis.extras import optional
 from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
 from pyomo_sparsegrid.expansion.expander import expand, unexpanded_copy
 from pyomo_sparsegrid.expansion.options import ScenarioOptions
@@ -21,6 +20,7 @@ from pyomo_sparsegrid.expressions.linear_forms import Compactor
 from pyomo_sparsegrid.expressions.monotonicity import read_over
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.reader import leaves
+from pyomo_sparsegrid.extras import optional
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of, store_of, stored
 from pyomo_sparsegrid.structure.analysis import read_structure
 from pyomo_sparsegrid.structure.structure import Structure

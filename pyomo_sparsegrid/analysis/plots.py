@@ -8,12 +8,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
-from pyomo_sparsegrid.analysis.extras import optional
 from pyomo_sparsegrid.analysis.study import statistics_of
 from pyomo_sparsegrid.analysis.validation import outcome_of, sample_outcome
 from pyomo_sparsegrid.components.lookup import find
 from pyomo_sparsegrid.components.statistic import scenario_set
 from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
+from pyomo_sparsegrid.extras import optional
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 

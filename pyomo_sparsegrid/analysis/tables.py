@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
-from pyomo_sparsegrid.analysis.extras import optional
 from pyomo_sparsegrid.analysis.study import statistics_of
 from pyomo_sparsegrid.components.statistic import scenario_set
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.extras import optional
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 

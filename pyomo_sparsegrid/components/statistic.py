@@ -169,14 +169,14 @@ def scenario_set(statistic: Any) -> Any:
     return scenarios
 
 
-class _Declared:
+class Declared:
     """A `distribution` argument. A clone gets its own components, and shares the distributions."""
 
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
 
-    def __deepcopy__(self, memo: dict[Any, Any]) -> "_Declared":
-        return _Declared(copied(self.distribution, memo))
+    def __deepcopy__(self, memo: dict[Any, Any]) -> "Declared":
+        return Declared(copied(self.distribution, memo))
 
     def expressions(self) -> list[Any]:
         return argument_entries(self.distribution, shapes_only=False)
@@ -219,7 +219,7 @@ class StatisticComponent(pyo.Expression):
         self._scenario_set: Any = None
         # In a tuple, so that Pyomo does not take these for parts of this component.
         self._references: tuple[Any, Any] = (block, None)
-        self._declared = _Declared(distribution)
+        self._declared = Declared(distribution)
         self.first_stage = first_stage
         names = {} if name is None else {"name": name}
         pyo.Expression.__init__(
@@ -248,8 +248,8 @@ class StatisticComponent(pyo.Expression):
         model = self.model()
         for other in [] if model is None else model.component_objects(pyo.Expression):
             if isinstance(other, StatisticComponent) and other.block is self.block:
-                other._declared = _Declared(None)
-        self._declared = _Declared(distribution)
+                other._declared = Declared(None)
+        self._declared = Declared(distribution)
 
     @property
     def first_stage(self) -> tuple[Any, ...]:

@@ -8,11 +8,11 @@ refused.
 
 import logging
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyomo.environ as pyo
@@ -36,6 +36,8 @@ logger = logging.getLogger("pyomo_sparsegrid")
 _TRIALS = 2  # With the nominal values, that is one more point than a line needs.
 _SAME = 1e-9
 
+Naming: TypeAlias = Callable[[BlockData, Any], Any]
+
 
 @dataclass(frozen=True)
 class _Trial:
@@ -45,14 +47,14 @@ class _Trial:
     model: BlockData
 
 
-def symbolic_model(builder: Builder, distribution: Any) -> tuple[BlockData, Any]:
+def symbolic_model(builder: Builder, distribution: Any, members: Naming) -> tuple[BlockData, Any]:
     """Return the symbolic model, and `distribution` with the keys that name its components."""
     model, names = builder.symbolic()
-    inputs = _Inputs(model, names, distribution)
+    inputs = _Inputs(model, names, distribution, members)
     trials = [each for values in inputs.other_values() if (each := _trial(builder, inputs, values))]
     if differing := _differing_params(inputs, trials):
         model, names = builder.symbolic(differing)
-        inputs = _Inputs(model, names, distribution)
+        inputs = _Inputs(model, names, distribution, members)
     formulas = _formulas(inputs, differing, trials)
     set_formulas(formulas)
     _follow_fixed_variables(inputs, trials)
@@ -65,14 +67,16 @@ def symbolic_model(builder: Builder, distribution: Any) -> tuple[BlockData, Any]
 class _Inputs:
     """The random `members` of a symbolic model."""
 
-    def __init__(self, model: BlockData, names: Mapping[str, str], distribution: Any) -> None:
+    def __init__(
+        self, model: BlockData, names: Mapping[str, str], distribution: Any, members: Naming
+    ) -> None:
         self.model = model
         self._arguments = {param: argument for argument, param in names.items()}
         pairs = labelled_items(distribution)
         self.distribution = distribution
         if isinstance(distribution, Mapping) and pairs is not None:
             self.distribution = {_renamed(key, names): each for key, each in pairs}
-        layout, self._joint = declared_on(model, self.distribution)
+        layout, self._joint = declared_on(model, members(model, self.distribution))
         self.members = layout.parameters
         self.nominal = np.array([each(exception=False) or 0.0 for each in self.members], float)
 

@@ -12,7 +12,7 @@ from pyomo.core.base.objective import ObjectiveData
 
 from pyomo_sparsegrid.components.location_scale import copied
 from pyomo_sparsegrid.components.lookup import find_all, members_of, one_or_many
-from pyomo_sparsegrid.conversion.copied_values import symbolic_model
+from pyomo_sparsegrid.conversion.copied_values import Naming, symbolic_model
 from pyomo_sparsegrid.conversion.disjunctions import (
     has_disjunctions,
     indicators_of,
@@ -25,6 +25,10 @@ from pyomo_sparsegrid.structure.derived import derived_parameters, set_formulas
 from pyomo_sparsegrid.structure.parameters import declared_on
 
 
+def _as_named(model: BlockData, distribution: Any) -> Any:
+    return distribution
+
+
 @dataclass(frozen=True)
 class Source:
     """`model` may be changed. `distribution` names its components, and so does `find`."""
@@ -35,8 +39,12 @@ class Source:
     find: Callable[[Any, str], list[ComponentBase]]
 
 
-def own_copy(source: Any, distribution: Any, data: Any, caller: str) -> Source:
-    """`caller` is the public function's name, for messages."""
+def own_copy(
+    source: Any, distribution: Any, data: Any, caller: str, members: Naming = _as_named
+) -> Source:
+    """`caller` is the public function's name, for messages. `members` turns `distribution` into one
+    that names the random members, as that of two stages does.
+    """
     is_model = isinstance(source, BlockData)
     if not (source.parent_block() is None if is_model else callable(source)):
         raise SparseGridError(
@@ -49,10 +57,12 @@ def own_copy(source: Any, distribution: Any, data: Any, caller: str) -> Source:
     memo: dict[Any, Any] = {}
     if concrete:
         model = source.clone(memo)
-        _pass_formulas(source, model, copied(distribution, memo), memo)
+        _pass_formulas(source, model, members(model, copied(distribution, memo)), memo)
         distribution = copied(distribution, memo)
     else:
-        model, distribution = symbolic_model(Builder(source, distribution, data), distribution)
+        model, distribution = symbolic_model(
+            Builder(source, distribution, data), distribution, members
+        )
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
         raise SparseGridError(
@@ -60,7 +70,7 @@ def own_copy(source: Any, distribution: Any, data: Any, caller: str) -> Source:
             "one. Add one, or deactivate the others."
         )
     if has_disjunctions(model):
-        transform_disjunctions(model, ranges_of(*declared_on(model, distribution)))
+        transform_disjunctions(model, ranges_of(*declared_on(model, members(model, distribution))))
 
     def find(names: Any, option: str) -> list[ComponentBase]:
         found = []

@@ -12,6 +12,8 @@ from pyomo.opt import SolverFactory, TerminationCondition
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
+from pyomo_sparsegrid.conversion.multi_stage import policy_value
+from pyomo_sparsegrid.direct.horizons import solve_horizon
 from pyomo_sparsegrid.direct.kinked_models import certified_through_kinks
 from pyomo_sparsegrid.direct.pyomo_interface import (
     SolverInterface,
@@ -73,10 +75,15 @@ class DirectSolver(SolverInterface):
         SolverResults
             With `route`, `reason`, `error_estimate`, `gap_interval` and `history` added.
         """
+        policy = keywords.pop("policy", None)
         backend = parse_options(self.options) | parse_options(options)
         own = solve_options(
             backend | parse_options(keywords.pop("options_string", None)), **keywords
         )
+        if (declared := policy_value(model)) is not None:
+            return solve_horizon(declared, own, policy)
+        if policy is not None:
+            raise SparseGridError("policy= is for a model that multi_stage returned. Leave it out.")
         if own.logfile:
             Path(own.logfile).write_text("")
         deadline = Deadline(own.time_limit)

@@ -18,6 +18,10 @@ class Statistic(ExpressionData):
     def expanded(self) -> bool:
         raise NotImplementedError
 
+    def refusal(self) -> SparseGridError:
+        """Return the error for a solver that cannot take it."""
+        return not_expanded(self.name)
+
     def summarise(self) -> float:
         """Return the value over the current scenarios."""
         raise NotImplementedError
@@ -75,7 +79,7 @@ class Placeholder(NumericValue):
         return None if self.silent else self.owner.get_units()
 
     def _refuse(self, *args: Any) -> NoReturn:
-        raise not_expanded(self.owner.name)
+        raise self.owner.refusal()
 
     is_fixed = polynomial_degree = _compute_polynomial_degree = parent_component = _refuse
     fixed = property(_refuse)

@@ -27,7 +27,7 @@ from pyomo_sparsegrid.subproblems.workers.sharing import Workers
 
 _EXACT = 1e-9  # The relative gap at which rounding takes over.
 _INTEGER_GAP = 1e-4
-_FOR_A_WHOLE_SOLVE = (
+FOR_A_WHOLE_SOLVE = (
     "time_limit",
     "log_file",
     "output_flag",
@@ -123,7 +123,7 @@ class Problem:
     def context(self) -> Context:
         """Engines solve many small programs, so the options of a whole solve are not for them."""
         own = self.highs_options().items()
-        options = {k: v for k, v in own if is_highs_option(k) and k not in _FOR_A_WHOLE_SOLVE}
+        options = {k: v for k, v in own if is_highs_option(k) and k not in FOR_A_WHOLE_SOLVE}
         return Context(self.workers, options, thorough=bool(self.nudge))
 
     def state_subproblem(self, planner: Planner) -> Subproblem:

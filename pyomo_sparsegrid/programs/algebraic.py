@@ -12,7 +12,7 @@ from pyomo_sparsegrid.components.lookup import require_plain_domain
 from pyomo_sparsegrid.errors import UnsupportedModelError
 from pyomo_sparsegrid.expressions.graph import Node, const, ordered
 from pyomo_sparsegrid.expressions.linear_forms import linear_parts
-from pyomo_sparsegrid.expressions.placeholder import Statistic, not_expanded
+from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.reader import Reader
 from pyomo_sparsegrid.programs.assembler import Assembler
@@ -69,7 +69,7 @@ class AlgebraicCompiler:
     def _leaf(self, item: Any) -> Node:
         if isinstance(item, Statistic):
             if not self._statistics:
-                raise not_expanded(item.name)
+                raise item.refusal()
             entry = -math.inf, math.inf, 0.0
         elif item.is_fixed():
             return const(self.point.of(item))

@@ -13,12 +13,13 @@ import numpy as np
 from pyomo_sparsegrid.errors import ScenarioLimitError, SparseGridError
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.expansion.planner import Planner, can_be_sampled
+from pyomo_sparsegrid.horizon.rules import without_weightless
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.quadrature.grids.positive import positive_rule
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.grids.tails import MOST_CROSSED, tail_rule
 from pyomo_sparsegrid.quadrature.grids.tensor import tensor_grid
-from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
+from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.refinement.index_search import SOLVER_LIMIT
 from pyomo_sparsegrid.refinement.refiner import (
@@ -84,7 +85,7 @@ class Ladder:
                 rule = build(GridSpec(planner.joint, level), planner.limit)
             else:
                 rule = self.tails(self._spec.outcomes * level, _REACHES[1])
-            self._rules[step] = planner.rule(_without_tiny_weights(rule))
+            self._rules[step] = planner.rule(without_weightless(rule))
         return self._rules[step]
 
     def tails(self, size: int, reach: float) -> Quadrature:
@@ -118,12 +119,6 @@ class Ladder:
     @property
     def trusted(self) -> bool:
         return self.step >= (_TRUSTED if self.rough or self.bounded else 1)
-
-
-def _without_tiny_weights(rule: Quadrature) -> Quadrature:
-    kept = np.flatnonzero(rule.weights > 1e-14)
-    weights = rule.weights[kept] / rule.weights[kept].sum()
-    return stored(store_of(rule).take(kept), weights, rule.method, rule.level)
 
 
 Rules = Mapping[Ladder, Quadrature]

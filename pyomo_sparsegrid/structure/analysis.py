@@ -8,7 +8,11 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.components.dae_integrals import refresh_integrals
 from pyomo_sparsegrid.components.lookup import enclosing, inside, is_active
-from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
+from pyomo_sparsegrid.components.statistic import (
+    StatisticComponent,
+    is_expanded,
+    statistic_components,
+)
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.reader import leaves
@@ -23,6 +27,9 @@ from pyomo_sparsegrid.structure.structure import ANY_SOLVER, Purpose, Structure
 def read_structure(model: BlockData, purpose: Purpose = ANY_SOLVER) -> Structure:
     if not model.is_constructed():
         raise SparseGridError(f"Model '{model.name}' is abstract. Call create_instance() first.")
+    for each in model.component_objects(pyo.Expression, descend_into=False):
+        if isinstance(each, Statistic) and not isinstance(each, StatisticComponent):
+            raise each.refusal()
     refresh_integrals(model)
     components = statistic_components(model)
     by_block: dict[int, list[Any]] = {}

@@ -187,11 +187,11 @@ def _assign(block: Any, component: Any, distribution: Any) -> Iterator[_Group]:
     for index, value in distribution.items():
         if not component.is_indexed() or index not in component.index_set():
             raise SparseGridError(f"'{component.name}' has no index {index!r}. Use one of its own.")
-        _require_settable(component)
+        require_settable(component)
         yield from _assign(block, component[index], value)
 
 
-def _require_settable(item: Any) -> None:
+def require_settable(item: Any) -> None:
     component = item.parent_component()
     if not (component.ctype is pyo.Var or (component.ctype is pyo.Param and component.mutable)):
         what = "an immutable Param" if component.ctype is pyo.Param else "neither Param nor Var"
@@ -203,7 +203,7 @@ def _require_settable(item: Any) -> None:
 
 
 def _members(block: Any, item: Any) -> list[Any]:
-    _require_settable(item)
+    require_settable(item)
     members = [item]
     if item.is_indexed():
         whole = item.ctype is pyo.Param and item.index_set().isfinite()

@@ -5,7 +5,6 @@ the cost of all of them from below, and one matrix product prices every scenario
 (Higle and Sen, 1991). The first stage's coefficients may be random too.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -27,45 +26,71 @@ _SCENARIOS_AT_ONCE = 512
 
 
 class Duals:
-    """Dual solutions, each as a function ``constant + prices @ bounds + slopes @ x``.
+    """Dual solutions, each as a function of a scenario's random `bounds` and `entries`, and of x.
 
-    `prices` has a column for each bound that is random, and `factors` one for each random
-    coefficient. When it is full, a new dual takes the place of the one that was last best.
+    Its value is ``constant + prices @ bounds + slopes @ x + factors @ (entries * x[columns])``.
+    When the table is full, a new dual takes the place of the one that has not been best for
+    longest.
     """
 
-    def __init__(self, room: int, prices: int, factors: int, slopes: int) -> None:
-        self.constants = np.zeros(room)
-        self.prices = np.zeros((room, prices))
-        self.factors = np.zeros((room, factors))
-        self.slopes = np.zeros((room, slopes))
+    def __init__(
+        self, bounds: Array, entries: Array, columns: Array, width: int, room: int
+    ) -> None:
+        self._bounds = np.nan_to_num(bounds, posinf=0, neginf=0)
+        self._entries = entries
+        self._columns = columns
+        self.room = room
         self.count = 0
+        self._parts = np.cumsum([1, bounds.shape[1], len(columns)])
+        self._rows = np.zeros((room, self._parts[-1] + width))
+        self._constants, self._prices, self._factors, self._slopes = np.hsplit(
+            self._rows, self._parts
+        )
+        # It only picks each scenario's dual, whose value is then worked out in full precision.
+        self._table = np.zeros((len(bounds), room), np.float32)
         self._last_used = np.zeros(room)
-        self._keys: list[bytes] = [b""] * room
+        self._keys = [b""] * room
         self._known: set[bytes] = set()
-        self._clock = itertools.count(1)
+        self._clock = 0
 
-    def add(self, constants: Array, prices: Array, factors: Array, slopes: Array) -> Array:
-        """Return the places of those that are new."""
+    @property
+    def rows(self) -> Array:
+        """Each dual's constant, prices, factors and slopes. The most recently used come last."""
+        return self._rows[np.argsort(self._last_used[: self.count], kind="stable")]
+
+    def add(self, rows: Array) -> None:
         # Single precision makes duals equal that differ by rounding.
-        keys = np.column_stack([constants, prices, factors, slopes]).astype(np.float32) + 0
-        new = {key: i for i, row in enumerate(keys) if (key := row.tobytes()) not in self._known}
-        chosen = list(new.items())[: len(self._keys) // 4]
-        places = np.argsort(self._last_used, kind="stable")[: len(chosen)]
-        for place, (key, _) in zip(places.tolist(), chosen, strict=True):
+        keys = (each.tobytes() for each in rows.astype(np.float32) + 0)
+        new = list({key: i for i, key in enumerate(keys) if key not in self._known}.items())
+        self._clock += 1
+        for key, i in new[: self.room // 4]:
+            place = self.count if self.count < self.room else int(self._last_used.argmin())
+            self.count = max(self.count, place + 1)
             self._known.discard(self._keys[place])
             self._known.add(key)
             self._keys[place] = key
-        rows = [i for _, i in chosen]
-        self.constants[places] = constants[rows]
-        self.prices[places] = prices[rows]
-        self.factors[places] = factors[rows]
-        self.slopes[places] = slopes[rows]
-        self.count = max(self.count, int(places.max(initial=-1)) + 1)
-        self.touch(places)
-        return places
+            self._rows[place] = rows[i]
+            self._last_used[place] = self._clock
+            self._table[:, place] = self._bounds @ self._prices[place] + rows[i, 0]
 
-    def touch(self, places: Array) -> None:
-        self._last_used[places] = next(self._clock)
+    def price(self, x: Array) -> tuple[Array, Array]:
+        """Return a lower bound on each scenario's cost at `x`, and that bound's gradient."""
+        count = self.count
+        shifts = self._slopes[:count] @ x
+        table = self._table[:, :count] + shifts.astype(np.float32)
+        if len(self._columns):
+            terms = self._entries * x[self._columns]
+            table += terms @ self._factors[:count].T
+        best = table.argmax(axis=1)
+        self._clock += 1
+        self._last_used[best] = self._clock
+        costs = self._constants[best, 0] + shifts[best]
+        costs += np.einsum("ij,ij->i", self._bounds, self._prices[best])
+        slopes = self._slopes[best]
+        if len(self._columns):
+            costs += np.einsum("ij,ij->i", terms, self._factors[best])
+            np.add.at(slopes.T, self._columns, (self._entries * self._factors[best]).T)
+        return costs, slopes
 
 
 def shares_duals(symbolic: Symbolic, priced: Sequence[int]) -> bool:
@@ -95,7 +120,6 @@ class DualPool:
     ) -> None:
         symbolic = subproblem.symbolic
         engine = subproblem.engine
-        self._height = engine.height
         at_zero = replace(request, decided=0 * request.decided)
         coupling, own_cost, random_entries = symbolic.memo("coupling", lambda: _coupling(symbolic))
         self._random = np.flatnonzero(symbolic.random_limits)
@@ -113,22 +137,16 @@ class DualPool:
         limits = np.append(lower[0], upper[0])
         self._finite = np.isfinite(limits)
         self._fixed = np.where(self._finite & ~symbolic.random_limits, limits, 0)
-        self._bounds = np.nan_to_num(np.vstack(bounds), posinf=0, neginf=0)
-        self._entries = np.vstack(entries)
         self._entry_rows = coupling.rows[random_entries]
-        self._entry_columns = coupling.columns[random_entries]
         self._own_cost = np.vstack(costs)  # At no recourse: a constant, and a slope in each of x.
 
         room = int(np.clip(_TABLE // len(nodes), _FEWEST_DUALS, _MOST_DUALS))
-        self.duals = Duals(room, len(self._random), len(self._entry_rows), len(request.decided))
-        # It only picks each scenario's dual, whose value is then worked out in full precision.
-        self._table = np.zeros((len(nodes), room), np.float32)
-        if earlier is not None:
-            old = earlier.duals
-            for rows in np.array_split(np.argsort(old._last_used[: old.count])[-room:], 4):
-                self._add(
-                    old.constants[rows], old.prices[rows], old.factors[rows], old.slopes[rows]
-                )
+        columns = coupling.columns[random_entries]
+        self.duals = Duals(
+            np.vstack(bounds), np.vstack(entries), columns, len(request.decided), room
+        )
+        for rows in np.array_split(earlier.duals.rows[-room:], 4) if earlier else ():
+            self.duals.add(rows)
 
     def add(self, row_duals: Array) -> None:
         """Take the duals of the rows in some scenarios that are solved, at any first stage."""
@@ -136,31 +154,12 @@ class DualPool:
         # A dual on a side with no bound is rounding.
         sides = np.hstack([np.maximum(duals, 0), np.minimum(duals, 0)]) * self._finite
         factors = -row_duals[:, self._entry_rows]
-        self._add(sides @ self._fixed, sides[:, self._random], factors, -row_duals @ self._coupling)
-
-    def _add(self, constants: Array, prices: Array, factors: Array, slopes: Array) -> None:
-        places = self.duals.add(constants, prices, factors, slopes)
-        self._table[:, places] = (
-            self._bounds @ self.duals.prices[places].T + self.duals.constants[places]
-        )
+        parts = [sides @ self._fixed, sides[:, self._random], factors, -row_duals @ self._coupling]
+        self.duals.add(np.column_stack(parts))
 
     def price(self, x: Array) -> tuple[Array, Array]:
-        """Return a lower bound on each scenario's cost at `x`, and that bound's gradient."""
-        duals = self.duals
-        terms = self._entries * x[self._entry_columns]
-        shifts = duals.slopes[: duals.count] @ x
-        table = self._table[:, : duals.count] + shifts.astype(np.float32)
-        if terms.size:
-            table += terms @ duals.factors[: duals.count].T
-        best = table.argmax(axis=1)
-        duals.touch(best)
-        costs = duals.constants[best] + shifts[best] + self._own_cost @ np.append(1, x)
-        costs += np.einsum("ij,ij->i", self._bounds, duals.prices[best])
-        slopes = duals.slopes[best] + self._own_cost[:, 1:]
-        if terms.size:
-            costs += np.einsum("ij,ij->i", terms, duals.factors[best])
-            np.add.at(slopes.T, self._entry_columns, (self._entries * duals.factors[best]).T)
-        return costs, slopes
+        costs, slopes = self.duals.price(x)
+        return costs + self._own_cost @ np.append(1, x), slopes + self._own_cost[:, 1:]
 
 
 def _coupling(symbolic: Symbolic) -> tuple[Batched, Batched, Array]:

@@ -118,7 +118,7 @@ class RecourseCuts:
             if (
                 self._duals is not None
             ):  # An even share of each batch, and a quarter of the room in all.
-                stride = 1 + 4 * len(nodes) // len(self._duals.duals.constants)
+                stride = 1 + 4 * len(nodes) // self._duals.duals.room
                 self._duals.add(found.duals[found.feasible][::stride])
             outputs += means @ found.outputs
             slopes += means @ gradients

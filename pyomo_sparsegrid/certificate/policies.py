@@ -1,0 +1,177 @@
+"""Measure how far a policy is from its bound, and its rules from the true distributions.
+
+A stalled bound proves nothing, so the policy is run. Its cost less the bound is the sum, over the
+stages, of what each underestimates the next one by. Those terms are never negative and vary far
+less than a path's cost does, so a few paths give the gap. On a small tree every node is visited.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.horizon.rules import rule_at_step
+from pyomo_sparsegrid.methods.sddp.lane import Lane
+from pyomo_sparsegrid.quadrature.arrays import Array
+
+_CHECKING_STEPS = 2  # The rule that checks a period is so many steps finer: four times the nodes.
+_DIGITS = 10  # States that agree to so many places are one node of a tree.
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The policy's cost less the bound, with two standard errors of it as its `noise`.
+
+    A `fault` says why the policy is none of the user's model.
+    """
+
+    mean: float
+    noise: float
+    fault: str | None = None
+
+    @property
+    def most(self) -> float:
+        return self.mean + self.noise
+
+
+def _failure(lane: Lane, t: int) -> Gap:
+    horizon = lane.chain.horizon
+    return Gap(
+        math.inf,
+        0.0,
+        f"the policy meets a state with no solution in {horizon.name_of(horizon.stages[t])}",
+    )
+
+
+def simulated_gap(lane: Lane, paths: int, deadline: Deadline) -> Gap:
+    """Under a risk measure, paths follow its weights.
+
+    The result then estimates the gap, at best.
+    """
+    totals = []
+    fault = None
+    for _ in range(paths):
+        deadline.check()
+        found = lane.first_stage()
+        i = 0
+        total = 0.0
+        for t in range(1, len(lane.programs)):
+            fault = fault or lane.programs[t - 1][i].fault(found.z)
+            x = lane.state_after(t - 1, found)
+            expected = found.z[-1]
+            if (outlook := lane.priced(t, x) or lane.exact(t, x)) is None:
+                return _failure(lane, t)
+            weights = lane.chain.weights(outlook.costs, lane.chances[t][i])
+            n = lane.draw(weights)
+            if not (found := lane.solve(t, x, n, whole=True)).feasible:
+                return _failure(lane, t)
+            total += weights @ outlook.costs - expected + found.value - outlook.costs[n]
+            i = lane.owners[t][n]
+        fault = fault or lane.programs[-1][i].fault(found.z)
+        totals.append(total)
+    return Gap(
+        max(float(np.mean(totals)), 0.0),
+        2 * float(np.std(totals, ddof=1)) / math.sqrt(paths),
+        fault,
+    )
+
+
+@dataclass
+class _Node:
+    """A Markov state and an outgoing state.
+
+    `branches` has each outcome's cost, and where it leads.
+    """
+
+    markov: int
+    x: Array
+    branches: list[tuple[int, float, "_Node"]] = field(default_factory=list)
+    cost_to_come: float = 0.0
+
+
+def exact_gap(lane: Lane, most_solves: int, deadline: Deadline) -> Gap | None:
+    """Run the policy on the whole tree, and cut at each node. Return None if that is too large."""
+    first = lane.first_stage()
+    levels = [[_Node(0, lane.state_after(0, first))]]
+    fault = lane.programs[0][0].fault(first.z)
+    solves = 0
+    for t in range(1, len(lane.programs)):
+        solves += len(levels[-1]) * len(lane.owners[t])
+        if solves > most_solves:
+            return None
+        nodes: dict[tuple[int, bytes], _Node] = {}
+        for node in levels[-1]:
+            deadline.check()
+            for n in np.flatnonzero(lane.chances[t][node.markov]).tolist():
+                if not (found := lane.solve(t, node.x, n, whole=True)).feasible:
+                    return _failure(lane, t)
+                j = int(lane.owners[t][n])
+                fault = fault or lane.programs[t][j].fault(found.z)
+                x = lane.state_after(t, found)
+                after = nodes.setdefault((j, (x.round(_DIGITS) + 0).tobytes()), _Node(j, x))
+                node.branches.append((n, found.value - found.z[-1], after))
+        levels.append(list(nodes.values()))
+    for t in range(len(levels) - 1, 0, -1):
+        for node in levels[t - 1]:
+            costs = np.array([cost + after.cost_to_come for _, cost, after in node.branches])
+            chances = lane.chances[t][node.markov, [n for n, _, _ in node.branches]]
+            node.cost_to_come = float(lane.chain.weights(costs, chances) @ costs)
+    gap = max(levels[0][0].cost_to_come - first.z[-1], 0.0)
+    for t in range(len(levels) - 1, 0, -1) if gap else ():
+        for node in levels[t - 1]:
+            deadline.check()
+            lane.cut(t, node.x, lane.exact(t, node.x))
+    return Gap(gap, 0.0, fault)
+
+
+@dataclass(frozen=True)
+class RuleErrors:
+    """By stage: how much more a far finer rule makes it cost, and how often that is infeasible."""
+
+    changes: Array
+    noise: float
+    infeasible: Array
+
+
+def rule_errors(
+    lane: Lane, steps: Sequence[int | None], paths: int, seed: int, deadline: Deadline
+) -> RuleErrors:
+    """`steps` has the step of each stage's rule, and None where that is exact."""
+    chain = lane.chain
+    changes = np.zeros((paths, len(steps)))
+    infeasible = np.zeros((paths, len(steps)))
+    trials = [lane.forward(whole=True) for _ in range(paths)]
+    for t, step in enumerate(steps):
+        randomness = chain.horizon.stages[t].randomness
+        if step is None or randomness is None:
+            continue
+        finer = [
+            rule_at_step(joint, step + _CHECKING_STEPS + (not step), (seed, t, 1), True)
+            for joint in randomness.joints
+        ]
+        outcomes = [chain.stages[t].realised(rule.nodes) for rule in finer]
+        for k, (i, x, _) in ((k, path[t - 1]) for k, path in enumerate(trials) if len(path) >= t):
+            deadline.check()
+            if (own := lane.exact(t, x)) is None:
+                continue
+            states = np.flatnonzero(chain.transitions[t][i])
+            found = [
+                lane.programs[t][j].solve(x, outcomes[j], n)
+                for j in states
+                for n in range(len(finer[j]))
+            ]
+            chances = np.concatenate(
+                [chain.transitions[t][i, j] * finer[j].weights for j in states]
+            )
+            feasible = np.array([each.feasible for each in found])
+            infeasible[k, t] = chances[~feasible].sum()
+            if feasible.any():
+                costs = np.array([each.value for each in found])[feasible]
+                changes[k, t] = (
+                    chain.weights(costs, chances[feasible] / chances[feasible].sum()) @ costs
+                )
+                changes[k, t] -= chain.weights(own.costs, lane.chances[t][i]) @ own.costs
+    noise = 2 * changes.sum(axis=1).std(ddof=1) / math.sqrt(paths)
+    return RuleErrors(changes.mean(axis=0), float(noise), infeasible.mean(axis=0))

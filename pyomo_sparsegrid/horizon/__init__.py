@@ -1,0 +1,1 @@
+"""A deterministic model over time, read as a chain of stages."""

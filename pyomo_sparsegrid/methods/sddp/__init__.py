@@ -1,0 +1,1 @@
+"""Stochastic dual dynamic programming (Pereira and Pinto, 1991)."""

@@ -1,0 +1,268 @@
+"""The passes of SDDP over one set of stage programs.
+
+A backward pass solves only as many outcomes as the pool of duals gets badly wrong, and prices the
+rest by it. Its cuts are then not always tight, but always valid.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.errors import listed
+from pyomo_sparsegrid.horizon.linear_stages import LinearStage
+from pyomo_sparsegrid.horizon.stages import Horizon
+from pyomo_sparsegrid.methods.sddp.stage_program import Cut, Response, StageProgram
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.subproblems.dual_pool import Duals
+
+_POOL_ROOM = 400
+# Outcomes are solved until the pool misses one by less than so many times what the cut gains.
+_POOL_ERROR = 2.0
+_ROUNDING = 1e-9
+_RETREATS = 200  # On one path, from an infeasible stage to the one before.
+_FEW_OUTCOMES = 3  # So few are all solved.
+
+# A rule for each Markov state of each stage. One without an outcome has the single, empty node.
+StageRules: TypeAlias = Sequence[Sequence[Quadrature]]
+# A cut with its stage, its Markov state, and the state that it was made at.
+PlacedCut: TypeAlias = tuple[int, int, Cut, Array | None]
+
+
+@dataclass(frozen=True)
+class Chain:
+    """All that a lane needs. ``transitions[t][i, j]`` leads into stage t."""
+
+    horizon: Horizon
+    stages: Sequence[LinearStage]
+    rules: StageRules
+    tolerance: float
+    options: Mapping[str, Any]
+
+    @cached_property
+    def transitions(self) -> list[Array]:
+        found = [np.eye(1)]
+        for stage in self.horizon.stages[1:]:
+            found.append(
+                stage.randomness.transition if stage.randomness else np.eye(found[-1].shape[1])
+            )
+        return found
+
+    @property
+    def has_integers(self) -> bool:
+        return any(each.program.integer.any() for each in self.stages)
+
+    def weights(self, costs: Array, probabilities: Array) -> Array:
+        return self.horizon.measure.weights(costs, probabilities)
+
+
+class InfeasibleError(Exception):
+    """No first stage leaves every stage a solution. The message says where that showed."""
+
+
+class Outlook(NamedTuple):
+    """A stage's cost at one incoming state in each of its outcomes, or bounds on that."""
+
+    costs: Array
+    slopes: Array
+
+
+class Lane:
+    """`programs[t][j]` is stage t in Markov state j.
+
+    `news` are the cuts that this lane has made.
+    """
+
+    def __init__(self, chain: Chain, seed: tuple[int, ...]) -> None:
+        self.chain = chain
+        self._rng = np.random.default_rng(seed)
+        pairs = list(zip(chain.stages, chain.rules, strict=True))
+        self.programs = [
+            [StageProgram(s, chain.tolerance, chain.options) for _ in own] for s, own in pairs
+        ]
+        self.outcomes = [[stage.realised(rule.nodes) for rule in own] for stage, own in pairs]
+        # Each stage's outcomes over all its Markov states: their states, and their numbers there.
+        self.owners = [np.repeat(np.arange(len(own)), list(map(len, own))) for own in chain.rules]
+        self.numbers = [
+            np.concatenate([np.arange(len(rule)) for rule in own]) for own in chain.rules
+        ]
+        self.chances = [
+            transition[:, owners] * np.concatenate([rule.weights for rule in own])
+            for transition, owners, own in zip(
+                chain.transitions, self.owners, chain.rules, strict=True
+            )
+        ]
+        self._pools: dict[tuple[int, int], Duals] = {}
+        self.news: list[PlacedCut] = []
+        self.solves = 0
+        self._cause = "The first stage is infeasible"
+
+    def take(self, cuts: Iterable[PlacedCut]) -> None:
+        for t, j, cut, point in cuts:
+            self.programs[t][j].add(cut, point)
+
+    def _add(self, t: int, j: int, cut: Cut, point: Array | None) -> None:
+        self.programs[t][j].add(cut, point)
+        self.news.append((t, j, cut, point))
+
+    def _is_bounded(self, t: int, j: int) -> bool:
+        """Whether a stage's value is a lower bound yet."""
+        return t == len(self.programs) - 1 or self.programs[t][j].has_cuts
+
+    def solve(self, t: int, x: Array, n: int, whole: bool = False) -> Response:
+        """Solve outcome `n` of stage `t`. If it is infeasible, the stage before gets a cut."""
+        j = self.owners[t][n]
+        program = self.programs[t][j]
+        outcomes = self.outcomes[t][j]
+        found = program.solve(x, outcomes, self.numbers[t][n], whole)
+        self.solves += 1
+        if not found.feasible:
+            self._cut_off(t, x, n, found)
+        elif (
+            program.shares_duals
+            and self._is_bounded(t, j)
+            and not (whole and program.stage.program.integer.any())
+        ):
+            if (t, j) not in self._pools:
+                entries = outcomes.entries[:, program.on_states]
+                self._pools[t, j] = Duals(
+                    outcomes.limits, entries, program.state_columns, len(x), _POOL_ROOM
+                )
+            self._pools[t, j].add(found.dual[None])
+        return found
+
+    def _cut_off(self, t: int, x: Array, n: int, failed: Response) -> None:
+        horizon = self.chain.horizon
+        j = self.owners[t][n]
+        if (row := self.programs[t][j].worst_row(failed)) is not None:
+            node = self.chain.rules[t][j].nodes[self.numbers[t][n]]
+            names = horizon.parameters[horizon.stages[t].offset :]
+            values = [f"{p.local_name} = {v:.6g}" for p, v in zip(names, node, strict=False)]
+            where = horizon.name_of(horizon.stages[t]) + f" ({listed(values, 4)})" * bool(values)
+            self._cause = f"No decisions are feasible in {where}. The closest ones break '{row}'"
+        if not t or (
+            failed.value > _ROUNDING and not failed.slopes.any() and self._is_reached(t, n)
+        ):
+            raise InfeasibleError(self._cause)
+        if failed.value > _ROUNDING:  # Otherwise only its integers are infeasible.
+            size = abs(failed.slopes).max(initial=0) or 1.0
+            cut = Cut((failed.value - failed.slopes @ x) / size, failed.slopes / size, True)
+            for i in np.flatnonzero(self.chances[t][:, n]).tolist():
+                self._add(t - 1, i, cut, None)
+
+    def _is_reached(self, t: int, n: int) -> bool:
+        return bool(reduce(np.matmul, self.chain.transitions[: t + 1])[0, self.owners[t][n]] > 0)
+
+    def first_stage(self, whole: bool = True) -> Response:
+        return self.solve(0, np.zeros(0), 0, whole)
+
+    def state_after(self, t: int, found: Response) -> Array:
+        return found.z[self.chain.stages[t].outgoing]
+
+    def draw(self, weights: Array) -> int:
+        sums = weights.cumsum()
+        return int(sums.searchsorted(self._rng.random() * sums[-1], "right"))
+
+    def forward(self, whole: bool) -> list[tuple[int, Array, float]]:
+        """Return each stage's Markov state, outgoing state and cost to come, on one path."""
+        path: list[tuple[int, Array, float]] = []
+        retreats = 0
+        draws: list[int] = []
+        while len(path) < len(self.programs) - 1 and retreats < _RETREATS:
+            t = len(path)
+            i, x, _ = path[-1] if path else (0, np.zeros(0), 0.0)
+            if t == len(draws):
+                draws.append(self.draw(self.chances[t][i]))
+            found = self.solve(t, x, draws[t], whole)
+            if found.feasible:
+                path.append(
+                    (int(self.owners[t][draws[t]]), self.state_after(t, found), found.z[-1])
+                )
+            elif found.value <= _ROUNDING:
+                break
+            else:
+                path.pop()
+                retreats += 1
+        return path
+
+    def priced(self, t: int, x: Array) -> Outlook | None:
+        """Return bounds from the pools, if every Markov state has one."""
+        pools = [self._pools.get((t, j)) for j in range(len(self.programs[t]))]
+        parts = [each.price(x) for each in pools if each is not None]
+        if len(parts) < len(pools):
+            return None
+        costs, slopes = (
+            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        )
+        return Outlook(
+            costs + np.concatenate([each.constants for each in self.outcomes[t]]), slopes
+        )
+
+    def exact(self, t: int, x: Array) -> Outlook | None:
+        """Solve every outcome. Return None if one is infeasible, or has no bound yet."""
+        found = [self.solve(t, x, n) for n in range(len(self.owners[t]))]
+        bounded = all(self._is_bounded(t, j) for j in range(len(self.programs[t])))
+        if not (bounded and all(each.feasible for each in found)):
+            return None
+        return Outlook(
+            np.array([each.value for each in found]), np.array([each.slopes for each in found])
+        )
+
+    def _outlook(self, t: int, i: int, x: Array, expected: float) -> Outlook | None:
+        count = len(self.owners[t])
+        if count <= _FEW_OUTCOMES or (outlook := self.priced(t, x)) is None:
+            return self.exact(t, x)
+        for n in self._rng.permutation(count).tolist():
+            found = self.solve(t, x, n)
+            if not found.feasible:
+                return None
+            miss = found.value - outlook.costs[n]
+            outlook = self.priced(t, x)
+            assert outlook is not None
+            gain = self.chain.weights(outlook.costs, self.chances[t][i]) @ outlook.costs - expected
+            if miss <= max(_POOL_ERROR * gain, _ROUNDING * abs(found.value)):
+                break
+        return outlook
+
+    def cut(
+        self, t: int, x: Array, outlook: Outlook | None, expected: float = -np.inf, own: int = -1
+    ) -> None:
+        """Give each Markov state of the stage before `t` its cut.
+
+        State `own` has `expected` already.
+        """
+        for i, chances in enumerate(self.chances[t] if outlook else ()):
+            assert outlook is not None
+            weights = self.chain.weights(outlook.costs, chances)
+            value = weights @ outlook.costs
+            if (
+                i != own
+                or value > expected + _ROUNDING * abs(value)
+                or not self.programs[t - 1][i].has_cuts
+            ):
+                slopes = weights @ outlook.slopes
+                self._add(t - 1, i, Cut(value - slopes @ x, slopes), x)
+
+    def train(
+        self, cuts: Sequence[PlacedCut], paths: int, seconds: float | None
+    ) -> tuple[list[PlacedCut], int]:
+        """Take another lane's `cuts`, and run one pass.
+
+        Return its own cuts, and its solves so far.
+        """
+        deadline = Deadline(seconds)
+        self.take(cuts)
+        # Integers lead to other states than their relaxation does, and both matter.
+        trials = [self.forward(whole=bool(k % 2)) for k in range(paths) if not deadline.late()]
+        for t in range(len(self.programs) - 1, 0, -1):
+            points = {(p[t - 1][0], p[t - 1][1].tobytes()): p[t - 1] for p in trials if len(p) >= t}
+            for i, x, expected in points.values():
+                if not deadline.late():
+                    self.cut(t, x, self._outlook(t, i, x, expected), expected, i)
+        news = self.news
+        self.news = []
+        return news, self.solves

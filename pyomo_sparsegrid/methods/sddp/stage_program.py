@@ -1,0 +1,258 @@
+"""One stage in one Markov state, as a warm linear program with cuts on the cost that follows."""
+
+from collections import deque
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from pyomo.opt import TerminationCondition
+from scipy import sparse
+
+from pyomo_sparsegrid.backends.highs import Status, load_program, new_highs, run_highs
+from pyomo_sparsegrid.horizon.linear_stages import LinearStage, Realised
+from pyomo_sparsegrid.methods.method import BreakdownError
+from pyomo_sparsegrid.methods.sddp.tangents import Tangents
+from pyomo_sparsegrid.programs.least_violation import LinearProgram, gaps_in, with_gaps
+from pyomo_sparsegrid.programs.program import resized
+from pyomo_sparsegrid.quadrature.arrays import Array
+
+_BOX = 1e4  # Until cuts bound a stage, its variables stay within so many times their size.
+_TANGENT_ROUNDS = 60
+_LEAST_SLOPE = 1e-9  # HiGHS drops smaller coefficients, or ends as unknown on them.
+_VIOLATED = 1e-7
+_KEPT_POINTS = 2000  # The states at which a cut may be the highest, and so be kept.
+
+
+class Cut(NamedTuple):
+    """The cost that follows is at least ``constant + slopes @ x``.
+
+    For a `feasibility` cut, that expression must not be positive.
+    """
+
+    constant: float
+    slopes: Array
+    feasibility: bool = False
+
+
+class Response(NamedTuple):
+    """A stage's cost with all that follows, and its `slopes` in the incoming states.
+
+    `z` ends with the part that follows. `dual` is a row for the pool. If the stage is not
+    `feasible`, the value is the least violation, and `z` is where that is reached.
+    """
+
+    feasible: bool
+    value: float
+    slopes: Array
+    z: Array
+    dual: Array
+
+
+class StageProgram:
+    """The last column is the cost that follows, which is zero until it has a cut.
+
+    A random coefficient of a state moves its row's bounds, so the matrix can stay as it is.
+    """
+
+    def __init__(self, stage: LinearStage, tolerance: float, options: Mapping[str, Any]) -> None:
+        self.stage = stage
+        self._tolerance = tolerance
+        self._options = options
+        own = stage.program
+        self._height, self._width = own.matrix.shape
+        self._highs = new_highs(
+            {"presolve": "off", "simplex_dual_edge_weight_strategy": 1, **options}
+        )
+        bounds = np.append(own.bounds[0], 0), np.append(own.bounds[1], 0)
+        load_program(
+            self._highs,
+            np.append(own.cost, 1),
+            resized(own.matrix, (self._height, self._width + 1)),
+            bounds,
+            own.rows,
+        )
+        self._integers = np.flatnonzero(own.integer).astype(np.int32)
+        self._priced = np.array([each.column for each in stage.prices], np.int32)
+        states = {column: i for i, column in enumerate(stage.incoming.tolist())}
+        entries = stage.coefficients
+        self._changing = [
+            (i, e.row, e.column) for i, e in enumerate(entries) if e.column not in states
+        ]
+        self.on_states = np.array([i for i, e in enumerate(entries) if e.column in states], int)
+        self.state_columns = np.array([states[entries[i].column] for i in self.on_states], int)
+        self._state_rows = np.searchsorted(
+            stage.random_rows, [entries[i].row for i in self.on_states]
+        )
+        self.shares_duals = not (self._changing or len(self._priced))
+        self.cuts: list[Cut | None] = []  # One for each added row. A tangent has None.
+        self.has_cuts = False
+        self._boxed = False
+        self._points: deque[Array] = deque(maxlen=_KEPT_POINTS)
+        self._next_pruning = 40
+        self._tangents = Tangents(stage) if stage.curves else None
+        self._add_tangents(self._tangents.first() if self._tangents else ())
+
+    def _add_row(self, columns: Array, entries: Array, floor: float, cut: Cut | None) -> None:
+        kept = abs(entries) > _LEAST_SLOPE
+        self._highs.addRow(
+            floor, np.inf, int(kept.sum()), columns[kept].astype(np.int32), entries[kept]
+        )
+        self.cuts.append(cut)
+
+    def _add_tangents(self, rows: Iterable[tuple[Array, Array, float]]) -> None:
+        for columns, entries, floor in rows:
+            self._add_row(columns, entries, floor, None)
+
+    def add(self, cut: Cut, point: Array | None = None) -> None:
+        """`point` is the state that the cut was made at."""
+        columns = np.append(self.stage.outgoing, self._width)
+        self._add_row(columns, np.append(-cut.slopes, not cut.feasibility), cut.constant, cut)
+        if not (cut.feasibility or self.has_cuts):
+            self._highs.changeColBounds(self._width, -np.inf, np.inf)
+            self.has_cuts = True
+        if point is not None:
+            self._points.append(point)
+        if len(self.cuts) > self._next_pruning and self._points:
+            self._prune()
+
+    def _prune(self) -> None:
+        """Keep the cuts that are highest at some state (de Matos, Philpott and Finardi, 2015)."""
+        rows = [i for i, cut in enumerate(self.cuts) if cut is not None and not cut.feasibility]
+        if rows:
+            table = np.array(
+                [[cut.constant, *cut.slopes] for cut in (self.cuts[i] for i in rows[::-1]) if cut]
+            )
+            highest = (np.array(self._points) @ table[:, 1:].T + table[:, 0]).argmax(axis=1)
+            gone = np.delete(np.array(rows[::-1], np.int32), highest)[::-1].copy()
+            self._highs.deleteRows(len(gone), self._height + gone)
+            dropped = set(gone.tolist())
+            self.cuts = [cut for i, cut in enumerate(self.cuts) if i not in dropped]
+        self._next_pruning = int(1.2 * len(self.cuts)) + 20
+
+    def solve(self, x: Array, outcomes: Realised, k: int, whole: bool = False) -> Response:
+        """Solve outcome `k` at the incoming state `x`.
+
+        Unless it is `whole`, integers are relaxed.
+        """
+        highs = self._highs
+        stage = self.stage
+        count = len(stage.random_rows)
+        limits = outcomes.limits[k]
+        entries = outcomes.entries[k, self.on_states]
+        if len(entries):
+            shifts = np.bincount(self._state_rows, entries * x[self.state_columns], count)
+            limits = limits - np.tile(shifts, 2)
+        highs.changeColsBounds(len(x), stage.incoming, x, x)
+        if count:
+            highs.changeRowsBounds(count, stage.random_rows, limits[:count], limits[count:])
+        if len(self._priced):
+            highs.changeColsCost(len(self._priced), self._priced, outcomes.costs[k])
+        for i, row, column in self._changing:
+            highs.changeCoeff(row, column, outcomes.entries[k, i])
+        found = self._optimum(whole and bool(len(self._integers)))
+        feasible = found is not None
+        value, z, solution = found or self._least_violation()
+        slopes = np.array(solution.col_dual)[stage.incoming] if len(x) else x
+        duals = np.array(solution.row_dual[: self._height])[stage.random_rows]
+        sides = np.append(np.maximum(duals, 0), np.minimum(duals, 0)) * np.isfinite(limits)
+        constant = value - sides @ np.where(sides, limits, 0) - slopes @ x
+        dual = np.concatenate([[constant], sides, -duals[self._state_rows], slopes])
+        if len(entries):
+            slopes = slopes - np.bincount(
+                self.state_columns, entries * duals[self._state_rows], len(x)
+            )
+        return Response(feasible, value + feasible * outcomes.constants[k], slopes, z, dual)
+
+    def _optimum(self, whole: bool) -> tuple[float, Array, Any] | None:
+        """Return None if the program is infeasible."""
+        highs = self._highs
+        kinds = np.full(len(self._integers), whole, np.uint8)
+        if whole:
+            highs.changeColsIntegrality(len(kinds), self._integers, kinds)
+        try:
+            for _ in range(_TANGENT_ROUNDS):
+                if not self._run():
+                    return None
+                solution = highs.getSolution()
+                z = np.array(solution.col_value)
+                value = highs.getObjectiveValue()
+                if self._tangents is None or not len(
+                    off := np.flatnonzero(self._tangents.errors(z) > self._tolerance)
+                ):
+                    break
+                self._add_tangents(self._tangents.at(z, off.tolist()))
+        finally:
+            if whole:
+                highs.changeColsIntegrality(len(kinds), self._integers, 0 * kinds)
+        if whole:
+            z[self._integers] = np.round(z[self._integers])
+        return value, z, solution
+
+    def _run(self) -> bool:
+        highs = self._highs
+        highs.run()
+        if highs.getModelStatus() == Status.kOptimal:
+            return True
+        highs.clearSolver()  # A stale basis is the commonest cause.
+        condition = run_highs(highs)
+        if condition in (TerminationCondition.optimal, TerminationCondition.infeasible):
+            return bool(condition == TerminationCondition.optimal)
+        if self._boxed:
+            raise BreakdownError(f"HiGHS ends as {condition} on a period")
+        self._boxed = True
+        free = np.delete(
+            np.arange(self._width, dtype=np.int32),
+            [*self.stage.incoming, *self.stage.places([c.value for c in self.stage.curves])],
+        )
+        lower, upper = (each[free] for each in self.stage.program.bounds)
+        highs.changeColsBounds(
+            len(free),
+            free,
+            np.where(np.isinf(lower), -_BOX, lower),
+            np.where(np.isinf(upper), _BOX, upper),
+        )
+        return self._run()
+
+    def _least_violation(self) -> tuple[float, Array, Any]:
+        own = self._highs.getLp()
+        matrix = own.a_matrix_
+        layout = (
+            sparse.csc_array
+            if matrix.format_ == highspy.MatrixFormat.kColwise
+            else sparse.csr_array
+        )
+        program = LinearProgram(
+            np.zeros(own.num_col_),
+            layout(
+                (matrix.value_, matrix.index_, matrix.start_), shape=(own.num_row_, own.num_col_)
+            ),
+            (np.array(own.col_lower_), np.array(own.col_upper_)),
+            (np.array(own.row_lower_), np.array(own.row_upper_)),
+            np.zeros(own.num_col_, bool),
+        )
+        highs = new_highs(self._options)
+        load_program(highs, *with_gaps(program, np.arange(own.num_row_)))
+        if run_highs(highs) != TerminationCondition.optimal:
+            raise BreakdownError("the bounds of a variable contradict each other")
+        solution = highs.getSolution()
+        return highs.getObjectiveValue(), np.array(solution.col_value), solution
+
+    def worst_row(self, failed: Response) -> str | None:
+        """Name the row that an infeasible response breaks most, unless that is a cut."""
+        gaps = gaps_in(failed.z, self._width + 1)[: self._height]
+        return self.stage.rows[int(gaps.argmax())].name if gaps.max(initial=0) > _VIOLATED else None
+
+    def fault(self, z: Array) -> str | None:
+        """Say why a solution of this program is none of the user's stage, if it is not."""
+        stage = self.stage
+        if self._boxed:
+            free = np.asarray(np.isinf(stage.program.bounds).any(axis=0))
+            free[stage.places([each.value for each in stage.curves])] = False
+            for i in np.flatnonzero(free & (abs(z[: self._width]) > _BOX / 2)).tolist():
+                return f"the objective improves without limit as '{stage.columns[i].name}' grows"
+        errors = self._tangents.errors(z) if self._tangents else ()
+        for curve, error in zip(stage.curves, errors, strict=True):
+            if curve.relaxed and error < -100 * self._tolerance:
+                return f"equation '{curve.name}' is not convex, and does not hold as an inequality"
+        return None

@@ -1,0 +1,1 @@
+"""What a solve over a horizon returns, and its file."""

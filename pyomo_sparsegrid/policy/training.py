@@ -1,0 +1,395 @@
+"""Train a policy until its gap and its rules' error are within a tolerance."""
+
+import math
+import time
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyomo.opt import TerminationCondition
+
+from pyomo_sparsegrid.backends.deadline import Deadline, OutOfTimeError
+from pyomo_sparsegrid.backends.progress import Progress
+from pyomo_sparsegrid.certificate.policies import (
+    Gap,
+    RuleErrors,
+    exact_gap,
+    rule_errors,
+    simulated_gap,
+)
+from pyomo_sparsegrid.horizon.linear_stages import linear_stages
+from pyomo_sparsegrid.horizon.rules import (
+    FINEST_STEP,
+    is_exact,
+    rule_at_step,
+    rule_by_options,
+    without_weightless,
+)
+from pyomo_sparsegrid.horizon.stages import Horizon
+from pyomo_sparsegrid.methods.method import BreakdownError
+from pyomo_sparsegrid.methods.options import SolveOptions
+from pyomo_sparsegrid.methods.problem import FOR_A_WHOLE_SOLVE
+from pyomo_sparsegrid.methods.sddp.lane import Chain, InfeasibleError, PlacedCut, StageRules
+from pyomo_sparsegrid.methods.sddp.lanes import Lanes
+from pyomo_sparsegrid.programs.solution import Ending
+from pyomo_sparsegrid.quadrature.distributions.joint import Joint
+from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely
+from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
+
+RULE_OPTIONS = ("level", "size", "method", "seed", "scramble")
+_TANGENT_SHARE = 0.02  # Of the tolerance, that the tangents of a convex term may be off by.
+_UNKNOWN = Gap(math.inf, 0.0)
+_DEFAULT = 1e-3
+_ACCEPTED_GAP = 1e-2  # By default, once the bound has its three digits.
+_EXACT = 1e-7  # The default where a small tree is known node by node.
+_SMALL_TREE = 4_000  # Solves.
+_LARGEST_TREE = 200_000
+_PATHS = 2  # In each lane and pass.
+_GAP_PATHS = 16
+_MOST_GAP_PATHS = 256
+_RULE_PATHS = 4
+_CHECK_EVERY = 1.5  # The solves grow by this factor between two checks.
+_MOST_SOLVES = 3_000_000  # Without a time limit.
+_OFTEN_INFEASIBLE = 1e-3  # Over all periods. StageRules that miss so much are refined.
+
+
+@dataclass(frozen=True)
+class Trained:
+    """Values are in the stages' units, and to be minimised.
+
+    `steps` are those of the `chain`'s rules.
+
+    `rule_error` is what finer rules would add, if they were tried.
+    """
+
+    ending: Ending
+    chain: Chain
+    steps: Sequence[int | None]
+    rules_from: Mapping[str, Any]  # The options that chose the rules.
+    cuts: Sequence[PlacedCut] = ()
+    bound: float = -math.inf
+    gap: Gap = _UNKNOWN
+    rule_error: RuleErrors | None = None
+    history: tuple[tuple[float, float, int, float], ...] = ()
+
+    @property
+    def value(self) -> float:
+        """The optimum lies between the bound and the policy's cost under the true distributions."""
+        change = self.rule_error.changes.sum() if self.rule_error else 0.0
+        return (
+            self.bound + (self.gap.mean + change) / 2
+            if math.isfinite(self.gap.mean)
+            else self.bound
+        )
+
+    @property
+    def rules_error(self) -> float:
+        own = self.rule_error
+        return 0.0 if own is None else float(0.75 * abs(own.changes.sum()) + own.noise / 2)
+
+    @property
+    def error(self) -> float:
+        return self.gap.mean / 2 + self.gap.noise + self.rules_error
+
+
+def first_steps(horizon: Horizon) -> list[int | None]:
+    joints = (each.randomness.joints if each.randomness else () for each in horizon.stages)
+    return [None if all(map(is_exact, own)) else 0 for own in joints]
+
+
+def rules_for(horizon: Horizon, steps: Sequence[int | None], options: SolveOptions) -> StageRules:
+    nothing = equally_likely(np.zeros((1, 0)))
+    known: dict[Hashable, Quadrature] = {}
+
+    def rule(joint: Joint, t: int) -> Quadrature:
+        key = *map(id, joint.factors), steps[t]
+        if (
+            key not in known or known[key].method in SAMPLERS
+        ):  # Each period has a sample of its own.
+            seed = options.seed, t
+            own = (
+                rule_by_options(joint, options, seed)
+                if options.fixed_by
+                else rule_at_step(joint, steps[t] or 0, seed)
+            )
+            known[key] = without_weightless(own)
+        return known[key]
+
+    rules: list[list[Quadrature]] = []
+    count = 1
+    for t, stage in enumerate(horizon.stages):
+        own = stage.randomness
+        count = own.transition.shape[1] if own else count
+        rules.append(
+            [rule(joint, t) for joint in own.joints] if own and own.joints else [nothing] * count
+        )
+    return rules
+
+
+def tolerance_of(options: SolveOptions) -> float:
+    return min(filter(None, (options.rtol, options.tol)), default=_DEFAULT)
+
+
+def untrained(
+    horizon: Horizon, options: SolveOptions, steps: Sequence[int | None] | None = None
+) -> Trained:
+    steps = steps or first_steps(horizon)
+    highs = {
+        name: value for name, value in options.backend.items() if name not in FOR_A_WHOLE_SOLVE
+    }
+    tolerance = max(_TANGENT_SHARE * tolerance_of(options), _EXACT)
+    chain = Chain(
+        horizon, linear_stages(horizon), rules_for(horizon, steps, options), tolerance, highs
+    )
+    rules_from = {name: getattr(options, name) for name in RULE_OPTIONS}
+    return Trained(Ending(TerminationCondition.unknown, ""), chain, steps, rules_from)
+
+
+def train(start: Trained, options: SolveOptions, deadline: Deadline, progress: Progress) -> Trained:
+    """Refine the rules, and train on each set of them. Cuts hold for their own rules only."""
+    last = start
+    best: Trained | None = None
+    while True:
+        with Lanes(last.chain, (options.seed, len(last.cuts)), options.workers, last.cuts) as lanes:
+            last, finer = _Training(last, lanes, options, deadline, progress).run()
+        if finer is None:
+            # A limit may come before the new rules have caught up with the last ones.
+            behind = best is not None and not last.ending.solved and not last.error < best.error
+            return replace(best, ending=last.ending) if best and behind else last
+        best = last
+        chain = replace(last.chain, rules=rules_for(last.chain.horizon, finer, options))
+        last = Trained(last.ending, chain, finer, last.rules_from, history=last.history)
+
+
+class _Training:
+    """Passes and checks in turn, on one set of rules."""
+
+    def __init__(
+        self,
+        start: Trained,
+        lanes: Lanes,
+        options: SolveOptions,
+        deadline: Deadline,
+        progress: Progress,
+    ) -> None:
+        self._state = start
+        self._lanes = lanes
+        self._options = options
+        self._deadline = deadline
+        self._progress = progress
+        self._asked = bool(options.rtol or options.tol)
+        self._refines = not options.fixed_by and any(each is not None for each in start.steps)
+        self._bounds: list[tuple[int, float]] = []
+        self._paths = _GAP_PATHS
+        self._is_exact = False
+        self._is_small = False
+        self._tree_budget = _LARGEST_TREE
+
+    def run(self) -> tuple[Trained, list[int | None] | None]:
+        """Return the result, and finer steps if the rules are what keeps it from the tolerance."""
+        finer = None
+        try:
+            ending, finer = self._iterate()
+        except InfeasibleError as error:
+            return replace(
+                self._state, ending=Ending(TerminationCondition.infeasible, str(error)), cuts=()
+            ), None
+        except BreakdownError as error:
+            ending = Ending(
+                TerminationCondition.internalSolverError, f"SDDP stops, because {error}"
+            )
+        except OutOfTimeError:
+            ending = Ending(TerminationCondition.maxTimeLimit, "The time limit is reached")
+        except KeyboardInterrupt:
+            if not math.isfinite(self._state.bound):
+                raise
+            ending = Ending(TerminationCondition.userInterrupt, "The training is interrupted")
+        if not ending.solved and finer is None and math.isfinite(self._state.bound):
+            self._last_look()
+        programs = self._lanes.main.programs
+        cuts = [
+            (t, j, cut, None)
+            for t, own in enumerate(programs)
+            for j, p in enumerate(own)
+            for cut in p.cuts
+            if cut
+        ]
+        return replace(self._state, ending=ending, cuts=cuts), finer
+
+    def _last_look(self) -> None:
+        """Measure the gap of a policy that was cut short, within a second."""
+        grace = Deadline(1.0)
+        with suppress(OutOfTimeError, BreakdownError, InfeasibleError):
+            for paths in (
+                (2, 8, 32) if not (self._is_exact and math.isfinite(self._state.gap.mean)) else ()
+            ):
+                self._state = replace(
+                    self._state, gap=simulated_gap(self._lanes.main, paths, grace)
+                )
+
+    def _allowed(self, relative: float | None = None) -> float:
+        """An optimum near zero is judged against the size of one term of the cost."""
+        options = self._options
+        size = abs(self._state.bound)
+        if options.tol and relative is None:
+            absolute = options.tol * max(1 / self._state.chain.stages[0].cost_unit, size)
+            return min(absolute, options.rtol * size) if options.rtol else absolute
+        return (relative or tolerance_of(options)) * max(size, 1e-3)
+
+    def _iterate(self) -> tuple[Ending, list[int | None] | None]:
+        lanes = self._lanes
+        checked = 0
+        while True:
+            lanes.train(_PATHS, self._deadline.remaining)
+            self._note_bound()
+            self._deadline.check()
+            if lanes.solves < _CHECK_EVERY * checked or not math.isfinite(self._state.bound):
+                if lanes.solves < _MOST_SOLVES or math.isfinite(self._state.bound):
+                    continue
+                return Ending(
+                    TerminationCondition.maxEvaluations, "No policy is feasible so far"
+                ), None
+            rising = self._rise() > self._allowed(10 * _ACCEPTED_GAP)
+            if (not rising or lanes.solves < _SMALL_TREE) and (verdict := self._check()):
+                return verdict
+            checked = lanes.solves
+
+    def _note_bound(self) -> None:
+        lane = self._lanes.main
+        if lane.programs[0][0].has_cuts:
+            self._state = replace(
+                self._state, bound=max(self._state.bound, lane.first_stage().value)
+            )
+            self._bounds.append((self._lanes.solves, self._state.bound))
+        chain = self._state.chain
+        unit = chain.stages[0].cost_unit
+        line = f"pass {len(self._bounds):4d}  bound {chain.horizon.sense * unit * self._state.bound:.8g}"
+        self._progress.show(f"{line}  gap {unit * self._state.gap.mean:.2g}", repeat=False)
+
+    def _rise(self) -> float:
+        """Return how much the bound has risen in the later half of the work."""
+        earlier = [bound for solves, bound in self._bounds if 2 * solves <= self._lanes.solves]
+        return self._state.bound - earlier[-1] if earlier else math.inf
+
+    def _measure_gap(self) -> Gap:
+        lane = self._lanes.main
+        budget = min(self._tree_budget, max(_SMALL_TREE, 2 * self._lanes.solves))
+        before = lane.solves
+        gap = exact_gap(lane, budget, self._deadline)
+        self._is_exact = gap is not None
+        self._is_small = self._is_exact and lane.solves - before <= 2 * _SMALL_TREE
+        if gap is not None:
+            return gap
+        if (
+            budget > _SMALL_TREE
+            and math.prod(float(len(each)) for each in lane.owners) > _LARGEST_TREE
+        ):
+            self._tree_budget = _SMALL_TREE  # Only states that recur could still make it small.
+        gap = simulated_gap(lane, self._paths, self._deadline)
+        if gap.noise > gap.mean / 2 and gap.mean < 4 * self._allowed():
+            self._paths = min(2 * self._paths, _MOST_GAP_PATHS)
+        return gap
+
+    def _check(self) -> tuple[Ending, list[int | None] | None] | None:
+        before = self._lanes.main.first_stage().value
+        gap = self._measure_gap()
+        if self._is_exact and math.isfinite(gap.mean):  # Its cuts may have raised the bound since.
+            self._note_bound()
+            gap = replace(gap, mean=max(gap.mean - (self._state.bound - before), 0.0))
+        state = self._state = replace(self._state, gap=gap)
+        nodes = max(len(each) for each in self._lanes.main.owners)
+        seconds = time.monotonic() - self._deadline.start
+        self._state = replace(
+            state, history=(*state.history, (state.value, state.error, nodes, seconds))
+        )
+        allowed = self._allowed()
+        stalled = self._rise() <= allowed / 2
+        # The rules are judged early, so that little is spent on poor ones, and again at the end.
+        early = state.rule_error is None and gap.mean <= self._allowed(_ACCEPTED_GAP)
+        if (
+            self._refines
+            and (early or gap.most <= allowed or stalled)
+            and (finer := self._finer_steps(allowed))
+        ):
+            return Ending(TerminationCondition.maxEvaluations, "The rules are too coarse"), finer
+        ending = self._ending(allowed, stalled)
+        return None if ending is None else (ending, None)
+
+    def _finer_steps(self, allowed: float) -> list[int | None] | None:
+        """A kink's error falls fourfold with each step.
+
+        Refine the periods that have their share.
+        """
+        steps = self._state.steps
+        errors = rule_errors(
+            self._lanes.main, steps, _RULE_PATHS, self._options.seed, self._deadline
+        )
+        self._state = replace(self._state, rule_error=errors)
+        excess = self._state.rules_error / (0.7 * allowed)
+        failing = errors.infeasible.sum() > _OFTEN_INFEASIBLE
+        if excess <= 1 and not failing:
+            return None
+        sizes = abs(errors.changes)
+        chosen = (
+            sizes >= sizes[sizes > 0].mean() / 8
+            if excess > 1 and sizes.any()
+            else np.zeros(len(steps), bool)
+        )
+        chosen |= failing & (errors.infeasible > 0) & np.array([(each or 0) < 2 for each in steps])
+        jump = 1 + (excess > 8)
+        finer = [
+            min(s + jump, FINEST_STEP) if s is not None and own else s
+            for s, own in zip(steps, chosen, strict=True)
+        ]
+        return None if finer == list(steps) else finer
+
+    def _ending(self, allowed: float, stalled: bool) -> Ending | None:
+        state = self._state
+        gap = state.gap
+        aim = (
+            min(allowed, self._allowed(_EXACT))
+            if self._is_small
+            and not (self._asked or self._refines or any(s.curves for s in state.chain.stages))
+            else allowed
+        )
+        measured = state.rule_error is not None or not self._refines
+        met = measured and gap.most <= aim and state.error <= allowed
+        accepted = not self._asked and measured and stalled and not self._is_small
+        accepted &= state.rules_error <= allowed and gap.mean <= max(
+            self._allowed(_ACCEPTED_GAP), gap.noise
+        )
+        spent = self._lanes.solves > _MOST_SOLVES and not self._options.time_limit
+        # Cuts on a relaxation cannot close the gap that integers leave.
+        stuck = self._rise() <= self._allowed(_EXACT) and self._lanes.solves > 4 * _SMALL_TREE
+        stuck &= (
+            state.chain.has_integers
+            or self._is_exact
+            or gap.most <= allowed
+            or gap.fault is not None
+        )
+        if (met or accepted or spent or stuck) and gap.fault is not None:
+            return Ending(TerminationCondition.other, f"SDDP stops, and {gap.fault}")
+        if met or accepted or (stuck and measured and max(gap.most, state.error) <= allowed):
+            return Ending(TerminationCondition.optimal, self._claim())
+        if spent or stuck:
+            why = (
+                "its integers leave a gap"
+                if state.chain.has_integers
+                else "more work would not help"
+                if stuck
+                else "it has had all the work that a default allows"
+            )
+            return Ending(TerminationCondition.maxEvaluations, f"SDDP stops, because {why}")
+        return None
+
+    def _claim(self) -> str:
+        if self._is_exact:
+            return "The policy meets the bound, on the whole tree"
+        if self._state.chain.horizon.measure.is_linear:
+            return "The policy's simulated cost meets the bound"
+        return (
+            "The bound holds, and simulated paths find little to add to it. Under a CVaR they "
+            "prove no upper bound"
+        )
