@@ -17,6 +17,7 @@ from pyomo_sparsegrid.methods.sddp.lane import Lane
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _CHECKING_STEPS = 2  # The rule that checks a period is so many steps finer: four times the nodes.
+_TELLING = 16  # Nodes in a stage, from which on they show whether paths meet.
 _DIGITS = 10  # States that agree to so many places are one node of a tree.
 
 
@@ -98,9 +99,14 @@ def exact_gap(lane: Lane, most_solves: int, deadline: Deadline) -> Gap | None:
     fault = lane.programs[0][0].fault(first.z)
     solves = 0
     for t in range(1, len(lane.programs)):
-        solves += len(levels[-1]) * len(lane.owners[t])
-        if solves > most_solves:
+        # Where paths have hardly met so far, they will go on multiplying.
+        apart = len(levels[-1]) > max(
+            _TELLING, sum(len(each.branches) for each in levels[max(t - 2, 0)]) / 2
+        )
+        ahead = math.prod(float(len(each)) for each in lane.owners[t : None if apart else t + 1])
+        if solves + len(levels[-1]) * ahead > most_solves:
             return None
+        solves += len(levels[-1]) * len(lane.owners[t])
         nodes: dict[tuple[int, bytes], _Node] = {}
         for node in levels[-1]:
             deadline.check()

@@ -14,7 +14,7 @@ from pyomo.core.base.component import ComponentBase
 from pyomo_sparsegrid.conversion.multi_stage import policy_value
 from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.expressions.graph import NUMPY, Node, evaluate
-from pyomo_sparsegrid.methods.sddp.lane import Lane
+from pyomo_sparsegrid.methods.sddp.lane import Lane, News
 from pyomo_sparsegrid.policy.files import read_policy, write_policy
 from pyomo_sparsegrid.policy.simulation import (
     MARKOV_STATE,
@@ -73,7 +73,7 @@ class Policy:
 
     def _new_lane(self) -> Lane:
         lane = Lane(self._chain, (0,))
-        lane.take(self._trained.cuts)
+        lane.take(News(list(self._trained.cuts)))
         return lane
 
     @cached_property

@@ -31,9 +31,11 @@ from pyomo_sparsegrid.horizon.stages import Horizon
 from pyomo_sparsegrid.methods.method import BreakdownError
 from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.methods.problem import FOR_A_WHOLE_SOLVE
+from pyomo_sparsegrid.methods.sddp.first_states import first_states
 from pyomo_sparsegrid.methods.sddp.lane import Chain, InfeasibleError, PlacedCut, StageRules
 from pyomo_sparsegrid.methods.sddp.lanes import Lanes
 from pyomo_sparsegrid.programs.solution import Ending
+from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
@@ -47,6 +49,8 @@ _EXACT = 1e-7  # The default where a small tree is known node by node.
 _SMALL_TREE = 4_000  # Solves.
 _LARGEST_TREE = 200_000
 _PATHS = 2  # In each lane and pass.
+_FEWEST_PASSES = 6  # Before a bound can count as steady.
+_CARRIED_PATHS = 12  # Whose states get the first cuts on finer rules.
 _GAP_PATHS = 16
 _MOST_GAP_PATHS = 256
 _RULE_PATHS = 4
@@ -151,9 +155,11 @@ def train(start: Trained, options: SolveOptions, deadline: Deadline, progress: P
     """Refine the rules, and train on each set of them. Cuts hold for their own rules only."""
     last = start
     best: Trained | None = None
+    states: list[Array] = []
     while True:
         with Lanes(last.chain, (options.seed, len(last.cuts)), options.workers, last.cuts) as lanes:
-            last, finer = _Training(last, lanes, options, deadline, progress).run()
+            last, finer = _Training(last, lanes, options, deadline, progress).run(states)
+            states = lanes.main.visited(_CARRIED_PATHS) if finer else []
         if finer is None:
             # A limit may come before the new rules have caught up with the last ones.
             behind = best is not None and not last.ending.solved and not last.error < best.error
@@ -181,16 +187,19 @@ class _Training:
         self._progress = progress
         self._asked = bool(options.rtol or options.tol)
         self._refines = not options.fixed_by and any(each is not None for each in start.steps)
-        self._bounds: list[tuple[int, float]] = []
+        self._bounds: list[float] = []
         self._paths = _GAP_PATHS
         self._is_exact = False
         self._is_small = False
+        self._is_tiny = math.prod(float(len(each)) for each in lanes.main.owners) <= _SMALL_TREE
         self._tree_budget = _LARGEST_TREE
 
-    def run(self) -> tuple[Trained, list[int | None] | None]:
+    def run(self, states: Sequence[Array]) -> tuple[Trained, list[int | None] | None]:
         """Return the result, and finer steps if the rules are what keeps it from the tolerance."""
         finer = None
         try:
+            if not self._state.cuts:
+                self._lanes.main.cut_at(states or first_states(self._lanes.main), self._deadline)
             ending, finer = self._iterate()
         except InfeasibleError as error:
             return replace(
@@ -252,7 +261,9 @@ class _Training:
                     TerminationCondition.maxEvaluations, "No policy is feasible so far"
                 ), None
             rising = self._rise() > self._allowed(10 * _ACCEPTED_GAP)
-            if (not rising or lanes.solves < _SMALL_TREE) and (verdict := self._check()):
+            if rising and not self._is_tiny:
+                continue
+            if verdict := self._check():
                 return verdict
             checked = lanes.solves
 
@@ -262,16 +273,17 @@ class _Training:
             self._state = replace(
                 self._state, bound=max(self._state.bound, lane.first_stage().value)
             )
-            self._bounds.append((self._lanes.solves, self._state.bound))
+            self._bounds.append(self._state.bound)
         chain = self._state.chain
         unit = chain.stages[0].cost_unit
-        line = f"pass {len(self._bounds):4d}  bound {chain.horizon.sense * unit * self._state.bound:.8g}"
+        bound = chain.horizon.sense * unit * self._state.bound
+        line = f"pass {len(self._bounds):4d}  bound {bound:.8g}"
         self._progress.show(f"{line}  gap {unit * self._state.gap.mean:.2g}", repeat=False)
 
     def _rise(self) -> float:
-        """Return how much the bound has risen in the later half of the work."""
-        earlier = [bound for solves, bound in self._bounds if 2 * solves <= self._lanes.solves]
-        return self._state.bound - earlier[-1] if earlier else math.inf
+        """Return how much the bound has risen in the later half of the passes."""
+        count = len(self._bounds)
+        return self._state.bound - self._bounds[count // 2] if count >= _FEWEST_PASSES else math.inf
 
     def _measure_gap(self) -> Gap:
         lane = self._lanes.main

@@ -4,8 +4,9 @@ A backward pass solves only as many outcomes as the pool of duals gets badly wro
 rest by it. Its cuts are then not always tight, but always valid.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeAlias
 
@@ -21,11 +22,13 @@ from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.subproblems.dual_pool import Duals
 
 _POOL_ROOM = 400
+_SHARED_DUALS = 32  # For each stage and pass. A check finds far more, and most are alike.
 # Outcomes are solved until the pool misses one by less than so many times what the cut gains.
-_POOL_ERROR = 2.0
+_POOL_ERROR = 1.0
+_SEED_ERROR = 0.02  # For the first cuts, which gain all: the share of the stage's own cost instead.
 _ROUNDING = 1e-9
 _RETREATS = 200  # On one path, from an infeasible stage to the one before.
-_FEW_OUTCOMES = 3  # So few are all solved.
+_FEW_OUTCOMES = 6  # So few are all solved.
 
 # A rule for each Markov state of each stage. One without an outcome has the single, empty node.
 StageRules: TypeAlias = Sequence[Sequence[Quadrature]]
@@ -64,6 +67,14 @@ class InfeasibleError(Exception):
     """No first stage leaves every stage a solution. The message says where that showed."""
 
 
+@dataclass
+class News:
+    """What a lane has found: cuts, and duals by stage and Markov state."""
+
+    cuts: list[PlacedCut] = field(default_factory=list)
+    duals: dict[tuple[int, int], list[Array]] = field(default_factory=lambda: defaultdict(list))
+
+
 class Outlook(NamedTuple):
     """A stage's cost at one incoming state in each of its outcomes, or bounds on that."""
 
@@ -74,7 +85,7 @@ class Outlook(NamedTuple):
 class Lane:
     """`programs[t][j]` is stage t in Markov state j.
 
-    `news` are the cuts that this lane has made.
+    `news` are for the other lane.
     """
 
     def __init__(self, chain: Chain, seed: tuple[int, ...]) -> None:
@@ -97,17 +108,19 @@ class Lane:
             )
         ]
         self._pools: dict[tuple[int, int], Duals] = {}
-        self.news: list[PlacedCut] = []
+        self.news = News()
         self.solves = 0
         self._cause = "The first stage is infeasible"
 
-    def take(self, cuts: Iterable[PlacedCut]) -> None:
-        for t, j, cut, point in cuts:
+    def take(self, news: News) -> None:
+        for t, j, cut, point in news.cuts:
             self.programs[t][j].add(cut, point)
+        for (t, j), rows in news.duals.items():
+            self._pool(t, j).add(np.array(rows[-_SHARED_DUALS:]))
 
     def _add(self, t: int, j: int, cut: Cut, point: Array | None) -> None:
         self.programs[t][j].add(cut, point)
-        self.news.append((t, j, cut, point))
+        self.news.cuts.append((t, j, cut, point))
 
     def _is_bounded(self, t: int, j: int) -> bool:
         """Whether a stage's value is a lower bound yet."""
@@ -127,13 +140,18 @@ class Lane:
             and self._is_bounded(t, j)
             and not (whole and program.stage.program.integer.any())
         ):
-            if (t, j) not in self._pools:
-                entries = outcomes.entries[:, program.on_states]
-                self._pools[t, j] = Duals(
-                    outcomes.limits, entries, program.state_columns, len(x), _POOL_ROOM
-                )
-            self._pools[t, j].add(found.dual[None])
+            self._pool(t, j).add(found.dual[None])
+            self.news.duals[t, j].append(found.dual)
         return found
+
+    def _pool(self, t: int, j: int) -> Duals:
+        if (t, j) not in self._pools:
+            program = self.programs[t][j]
+            own = self.outcomes[t][j]
+            entries = own.entries[:, program.on_states]
+            width = len(program.stage.incoming)
+            self._pools[t, j] = Duals(own.limits, entries, program.state_columns, width, _POOL_ROOM)
+        return self._pools[t, j]
 
     def _cut_off(self, t: int, x: Array, n: int, failed: Response) -> None:
         horizon = self.chain.horizon
@@ -212,7 +230,9 @@ class Lane:
             np.array([each.value for each in found]), np.array([each.slopes for each in found])
         )
 
-    def _outlook(self, t: int, i: int, x: Array, expected: float) -> Outlook | None:
+    def _outlook(
+        self, t: int, i: int, x: Array, expected: float, close: float = _ROUNDING
+    ) -> Outlook | None:
         count = len(self.owners[t])
         if count <= _FEW_OUTCOMES or (outlook := self.priced(t, x)) is None:
             return self.exact(t, x)
@@ -224,7 +244,11 @@ class Lane:
             outlook = self.priced(t, x)
             assert outlook is not None
             gain = self.chain.weights(outlook.costs, self.chances[t][i]) @ outlook.costs - expected
-            if miss <= max(_POOL_ERROR * gain, _ROUNDING * abs(found.value)):
+            if miss <= max(
+                _POOL_ERROR * gain,
+                close * abs(found.value - found.z[-1]),
+                _ROUNDING * abs(found.value),
+            ):
                 break
         return outlook
 
@@ -247,15 +271,26 @@ class Lane:
                 slopes = weights @ outlook.slopes
                 self._add(t - 1, i, Cut(value - slopes @ x, slopes), x)
 
-    def train(
-        self, cuts: Sequence[PlacedCut], paths: int, seconds: float | None
-    ) -> tuple[list[PlacedCut], int]:
+    def cut_at(self, states: Sequence[Array], deadline: Deadline) -> None:
+        """Go backwards once, through rows of outgoing `states` for each stage."""
+        for t in range(min(len(states), len(self.programs) - 1), 0, -1):
+            for x in np.unique(states[t - 1], axis=0):
+                deadline.check()
+                self.cut(t, x, self._outlook(t, 0, x, np.inf, _SEED_ERROR))
+
+    def visited(self, paths: int) -> list[Array]:
+        """Return the states of some paths, as `cut_at` takes them."""
+        trials = [self.forward(whole=False) for _ in range(paths)]
+        trials = [each for each in trials if len(each) == len(self.programs) - 1]
+        return [np.array([x for _, x, _ in own]) for own in zip(*trials, strict=True)]
+
+    def train(self, news: News, paths: int, seconds: float | None) -> tuple[News, int]:
         """Take another lane's `cuts`, and run one pass.
 
         Return its own cuts, and its solves so far.
         """
         deadline = Deadline(seconds)
-        self.take(cuts)
+        self.take(news)
         # Integers lead to other states than their relaxation does, and both matter.
         trials = [self.forward(whole=bool(k % 2)) for k in range(paths) if not deadline.late()]
         for t in range(len(self.programs) - 1, 0, -1):
@@ -264,5 +299,5 @@ class Lane:
                 if not deadline.late():
                     self.cut(t, x, self._outlook(t, i, x, expected), expected, i)
         news = self.news
-        self.news = []
+        self.news = News()
         return news, self.solves

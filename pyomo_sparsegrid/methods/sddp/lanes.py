@@ -15,7 +15,7 @@ from multiprocessing.connection import Connection
 from typing import Any, Self, cast
 
 from pyomo_sparsegrid.backends.deadline import Deadline
-from pyomo_sparsegrid.methods.sddp.lane import Chain, Lane, PlacedCut
+from pyomo_sparsegrid.methods.sddp.lane import Chain, Lane, News, PlacedCut
 
 
 class Lanes:
@@ -25,10 +25,10 @@ class Lanes:
         self, chain: Chain, seed: tuple[int, ...], workers: int, cuts: Sequence[PlacedCut]
     ) -> None:
         self.main = Lane(chain, (*seed, 0))
-        self.main.take(cuts)
+        self.main.take(News(list(cuts)))
         self._make_other = partial(Lane, chain, (*seed, 1))
         self._other: Lane | None = None
-        self._unsent = list(cuts)
+        self._unsent = News(list(cuts))
         self._other_solves = 0
         self._pipe: Connection | None = None
         self._process: Any = None
@@ -58,11 +58,12 @@ class Lanes:
     def train(self, paths: int, seconds: float | None) -> None:
         """Run one pass of so many `paths` in each lane."""
         deadline = Deadline(seconds)
-        task = [*self._unsent, *self.main.news], paths, seconds
-        self.main.news = []
+        self._unsent.cuts += self.main.news.cuts  # Those of the checks since the last pass.
+        self.main.news = News()
+        task = self._unsent, paths, seconds
         if self._pipe is not None:
             self._pipe.send(task)
-        self._unsent = self.main.train((), paths, seconds)[0]
+        self._unsent = self.main.train(News(), paths, seconds)[0]
         if self._pipe is None:
             self._other = self._other or self._make_other()
             theirs, self._other_solves = self._other.train(*task[:2], deadline.remaining)
@@ -71,14 +72,14 @@ class Lanes:
         self.main.take(theirs)
 
 
-def _received(pipe: Connection) -> tuple[list[PlacedCut], int]:
+def _received(pipe: Connection) -> tuple[News, int]:
     try:
         result = pipe.recv()
     except EOFError:
         raise MemoryError("A worker's process was ended, most likely for memory.") from None
     if isinstance(result, Exception):
         raise result
-    return cast(tuple[list[PlacedCut], int], result)
+    return cast(tuple[News, int], result)
 
 
 def _serve(pipe: Connection, callers: Connection, make: Callable[[], Lane]) -> None:
