@@ -3,7 +3,7 @@
 import html
 import textwrap
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -13,14 +13,19 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.components.location_scale import standardised
 from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
+from pyomo_sparsegrid.conversion.multi_stage import policy_value
 from pyomo_sparsegrid.conversion.reformulation import has_kinks, without_kinks
+from pyomo_sparsegrid.direct.horizons import METHOD
 from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.expansion.expander import unexpanded_copy
 from pyomo_sparsegrid.expansion.planner import Planner
 from pyomo_sparsegrid.expressions.statements import Variable, variables_in
+from pyomo_sparsegrid.horizon.stages import Horizon
 from pyomo_sparsegrid.methods.choice import choose_method
 from pyomo_sparsegrid.methods.options import solve_options
 from pyomo_sparsegrid.methods.problem import new_problem
+from pyomo_sparsegrid.policy.simulation import column_name
+from pyomo_sparsegrid.policy.training import first_steps, untrained
 from pyomo_sparsegrid.quadrature.distributions.catalogue import Empirical, labelled_items
 from pyomo_sparsegrid.quadrature.distributions.from_scipy import frozen_arguments
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
@@ -75,7 +80,7 @@ def describe(model: Any) -> Description:
     Parameters
     ----------
     model : ConcreteModel
-        A model with statistics.
+        A model with statistics, or one from `multi_stage`.
 
     Returns
     -------
@@ -94,6 +99,8 @@ def describe(model: Any) -> Description:
       recourse:   1: day.rush
       scenarios:  3: all outcomes
     """
+    if (declared := policy_value(model)) is not None:
+        return _over_a_horizon(declared.horizon())
     with undo_on_error(statistic_components(model)):
         expanded = any(map(is_expanded, statistic_components(model)))
         options = solve_options()
@@ -119,6 +126,45 @@ def describe(model: Any) -> Description:
 
 
 _ALL = "all outcomes"
+
+
+def _over_a_horizon(horizon: Horizon) -> Description:
+    """Periods are mostly alike, so each row lists what any of them has."""
+    periods = horizon.calendar.periods
+    first, *stages = horizon.stages
+    chain = untrained(horizon, solve_options()).chain
+
+    def series(variables: Iterable[Variable]) -> tuple[str]:
+        names = (
+            v.name.split(" up to ")[0] if v.origin is None else column_name(horizon, v.origin)
+            for v in variables
+        )
+        return (listed(list(dict.fromkeys(names)), _MOST_LINES) or "none",)
+
+    members = (column_name(horizon, each) for each in horizon.parameters)
+    widest = max(len(each.incoming) for each in stages)
+    rules = Counter(
+        f"{sum(map(len, own)):,} nodes"
+        + f" in {len(own)} Markov states" * (len(own) > 1)
+        + (", which are all the outcomes" if step is None else " at first, then more")
+        for own, step, stage in zip(chain.rules, first_steps(horizon), horizon.stages, strict=True)
+        if stage.randomness and stage.randomness.members
+    )
+    rows = (
+        ("periods", (f"{len(periods):,}, from {periods[0]!r} to {periods[-1]!r}",)),
+        ("random", (listed(list(dict.fromkeys(members)), _MOST_LINES),)),
+        ("before", series(v for each in stages if not each.randomness for v in each.variables)),
+        ("after", series(v for each in stages if each.randomness for v in each.variables)),
+        ("states", (f"up to {widest:,}: {series(v for s in stages for v in s.incoming)[0]}",)),
+        ("rules", tuple(f"{n:,} periods with {k}" for k, n in rules.most_common(_MOST_LINES))),
+    )
+    return Description(
+        (
+            ("First stage", (("variables", series(first.variables)),)),
+            ("Horizon", rows),
+            ("Method", (("solver", (METHOD,)),)),
+        )
+    )
 
 
 def _first_stage(structure: Structure) -> tuple[tuple[str, tuple[str, ...]], ...]:

@@ -2,12 +2,15 @@
 
 import itertools
 import math
+from collections.abc import Hashable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
+from pyomo_sparsegrid.analysis.policies import over_the_periods, policy_of
 from pyomo_sparsegrid.analysis.study import statistics_of
 from pyomo_sparsegrid.analysis.validation import outcome_of, sample_outcome
 from pyomo_sparsegrid.components.lookup import find
@@ -19,6 +22,8 @@ from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 
 _BLUE = "#0072b2"
 _ORANGE = "#d55e00"
+_FAN_PATHS = 400
+_SHOWN_PATHS = 20
 _MOST_BRANCHES = 300
 
 
@@ -246,8 +251,8 @@ def plot_fan(model: Any, variable: Any, *, ax: Any = None) -> Any:
 
     Parameters
     ----------
-    model : ConcreteModel
-        A solved model.
+    model : ConcreteModel or Policy
+        A solved model, or a policy, whose simulation has a column called `variable`.
     variable : str or list
         A name that the stages' blocks share, such as ``"volume"``. Or one expression for each
         random stage, after one for the first stage if there is one more.
@@ -263,6 +268,8 @@ def plot_fan(model: Any, variable: Any, *, ax: Any = None) -> Any:
     >>> sg.plot_fan(m, "rush").get_ylabel()
     'rush'
     """
+    if (policy := policy_of(model)) is not None:
+        return _fan_of_paths(*over_the_periods(policy, variable, _FAN_PATHS), variable, ax)
     first = scenario_set(statistics_of(model)[0])
     stages = list(first.stages())
     if isinstance(variable, str):
@@ -335,3 +342,18 @@ def plot_fan(model: Any, variable: Any, *, ax: Any = None) -> Any:
     if np.ptp(everything) <= 1e-7 * max(abs(everything).max(), 1e-2):
         ax.set_ylim(everything[0] + np.array([-1, 1]) * max(0.05 * abs(everything[0]), 0.05))
     return _finish(ax, 3)
+
+
+def _fan_of_paths(periods: Sequence[Hashable], table: Array, name: str, ax: Any) -> Any:
+    ax = _axes(ax, "period", name, f"{len(table):,} paths")
+    known = ~np.isnan(table).all(axis=0)
+    places = np.array([p if isinstance(p, Real) else str(p) for p in periods])[known]
+    table = table[:, known]
+    ax.plot(places, table[:_SHOWN_PATHS].T, color="grey", linewidth=0.5, alpha=0.4)
+    for share, alpha in ((0.9, 0.15), (0.5, 0.3)):
+        ends = np.nanquantile(table, [0.5 - share / 2, 0.5 + share / 2], axis=0)
+        label = f"central {share:.0%}"
+        ax.fill_between(places, *ends, color=_BLUE, alpha=alpha, linewidth=0, label=label)
+    ax.plot(places, np.nanmean(table, axis=0), color=_ORANGE, label="mean")
+    ax.legend()
+    return ax

@@ -13,6 +13,7 @@ from scipy import stats
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.held_out import observations, standard_values
 from pyomo_sparsegrid.analysis.paths import Paths
+from pyomo_sparsegrid.analysis.policies import path_costs, policy_of
 from pyomo_sparsegrid.analysis.study import Study, statistics_of
 from pyomo_sparsegrid.components.lookup import find, inside
 from pyomo_sparsegrid.errors import SparseGridError, listed
@@ -21,6 +22,7 @@ from pyomo_sparsegrid.expressions.monotonicity import read_over
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.expressions.statements import Values, bound_rows
+from pyomo_sparsegrid.policy.policy import Policy
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number, read_only
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.nodes import require_count, require_room
@@ -61,7 +63,7 @@ class Validation:
     def __str__(self) -> str:
         partial = ", feasible ones only" if any(self.infeasible.values()) else ""
         partial += ", as a mean cost without the risk measures" * self.mean_cost
-        lines = [f"objective as study: {self.solved_objective:.8g}"] * math.isfinite(
+        lines = [f"objective as solved: {self.solved_objective:.8g}"] * math.isfinite(
             self.solved_objective
         )
         lines += [
@@ -97,8 +99,9 @@ def validate(
 
     Parameters
     ----------
-    model : ConcreteModel
-        A solved model, or one whose first-stage variables you have fixed or loaded.
+    model : ConcreteModel or Policy
+        A solved model, or one whose first-stage variables you have fixed or loaded. A policy is
+        run on whole paths, in this process.
     size : int
         The number of scenarios: 16 scrambled Sobol samples, whose spread gives the interval.
     confidence : float
@@ -128,6 +131,8 @@ def validate(
     each = -(-counting_number(size, "size", least=2 * _REPLICATES) // _REPLICATES)
     if not 0 < confidence < 1:
         raise SparseGridError(f"confidence is {confidence}. Give a number in (0, 1), like 0.95.")
+    if (policy := policy_of(model)) is not None:
+        return _of_a_policy(policy, path_costs(policy, size, seed, data), confidence)
     options = {"seed": seed, "solver": solver, "workers": workers, "executor": executor}
     with Study(model, True, data, **options) as study:
         tables = _tables(study, data, [(each, i) for i in range(_REPLICATES)])
@@ -137,8 +142,33 @@ def validate(
         return _validation(study, trial, confidence, independent=data is None)
 
 
+def _of_a_policy(policy: Policy, costs: Array, confidence: float) -> Validation:
+    trained = policy._trained
+    horizon = trained.chain.horizon
+    kept = costs[~np.isnan(costs)]
+    mean = float(kept.mean()) if len(kept) else math.nan
+    half = math.inf
+    if len(kept) > 1:
+        half = float(stats.t.ppf((1 + confidence) / 2, len(kept) - 1) * stats.sem(kept))
+    averse = not horizon.measure.is_linear
+    return Validation(
+        mean,
+        (mean - half, mean + half),
+        confidence,
+        horizon.sense * trained.chain.stages[0].cost_unit * trained.value
+        if math.isfinite(trained.bound)
+        else math.nan,
+        len(costs),
+        statistics={},
+        violations={},
+        infeasible={"scenario": 1 - len(kept) / len(costs)},
+        mean_cost=averse,
+        taken_as_means=("value",) * averse,
+    )
+
+
 def _tables(study: Study, data: Any, samples: Sequence[tuple[int, ...]]) -> list[Array]:
-    """Return each stage's fresh. Each of `samples` is a size, and then its stream."""
+    """Return each stage's outcomes. Each of `samples` is a size, and then its stream."""
     if data is not None:
         return observations(data, study.structure.stages)
     planners = [each for p in study.problem.planners for each in p.stages()]

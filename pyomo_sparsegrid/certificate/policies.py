@@ -13,10 +13,13 @@ import numpy as np
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.horizon.rules import rule_at_step
-from pyomo_sparsegrid.methods.sddp.lane import Lane
+from pyomo_sparsegrid.methods.sddp.lane import Lane, Outlook
 from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _CHECKING_STEPS = 2  # The rule that checks a period is so many steps finer: four times the nodes.
+# Along one parameter, so many outcomes from end to end are solved, and their duals price the rest.
+_ALONG_A_LINE = 16
 _TELLING = 16  # Nodes in a stage, from which on they show whether paths meet.
 _DIGITS = 10  # States that agree to so many places are one node of a tree.
 
@@ -62,7 +65,11 @@ def simulated_gap(lane: Lane, paths: int, deadline: Deadline) -> Gap:
             fault = fault or lane.programs[t - 1][i].fault(found.z)
             x = lane.state_after(t - 1, found)
             expected = found.z[-1]
-            if (outlook := lane.priced(t, x) or lane.exact(t, x)) is None:
+            if len(lane.owners[t]) == 1:
+                outlook = Outlook(np.zeros(1), x)  # Any bound cancels.
+            elif (bounds := lane.priced(t, x) or lane.exact(t, x)) is not None:
+                outlook = bounds
+            else:
                 return _failure(lane, t)
             weights = lane.chain.weights(outlook.costs, lane.chances[t][i])
             n = lane.draw(weights)
@@ -141,6 +148,34 @@ class RuleErrors:
     infeasible: Array
 
 
+class _Check:
+    """A stage in one Markov state, on its own rule and on a `finer` one."""
+
+    def __init__(self, lane: Lane, t: int, j: int, finer: Quadrature) -> None:
+        self._program = lane.programs[t][j]
+        nodes = np.vstack([lane.chain.rules[t][j].nodes, finer.nodes])
+        self._count = len(nodes) - len(finer)
+        self._outcomes = self._program.stage.realised(nodes)
+        self._solved = np.arange(len(nodes))
+        if self._program.shares_duals and nodes.shape[1] == 1 and len(nodes) > _ALONG_A_LINE:
+            ranks = np.linspace(0, len(nodes) - 1, _ALONG_A_LINE).round().astype(int)
+            self._solved = nodes[:, 0].argsort()[ranks]
+
+    def costs(self, x: Array) -> list[Array]:
+        """Return the costs on each rule, with NaN where there is no solution."""
+        program = self._program
+        outcomes = self._outcomes
+        found = [program.solve(x, outcomes, n) for n in self._solved]
+        if len(found) < len(outcomes.constants):
+            if all(each.feasible for each in found):
+                pool = program.new_pool(outcomes, 4 * len(found))
+                pool.add(np.array([each.dual for each in found]))
+                return np.split(pool.price(x)[0] + outcomes.constants, [self._count])
+            found = [program.solve(x, outcomes, n) for n in range(len(outcomes.constants))]
+        costs = np.array([each.value if each.feasible else np.nan for each in found])
+        return np.split(costs, [self._count])
+
+
 def rule_errors(
     lane: Lane, steps: Sequence[int | None], paths: int, seed: int, deadline: Deadline
 ) -> RuleErrors:
@@ -157,27 +192,21 @@ def rule_errors(
             rule_at_step(joint, step + _CHECKING_STEPS + (not step), (seed, t, 1), True)
             for joint in randomness.joints
         ]
-        outcomes = [chain.stages[t].realised(rule.nodes) for rule in finer]
+        checks = [_Check(lane, t, j, rule) for j, rule in enumerate(finer)]
         for k, (i, x, _) in ((k, path[t - 1]) for k, path in enumerate(trials) if len(path) >= t):
             deadline.check()
-            if (own := lane.exact(t, x)) is None:
-                continue
             states = np.flatnonzero(chain.transitions[t][i])
-            found = [
-                lane.programs[t][j].solve(x, outcomes[j], n)
-                for j in states
-                for n in range(len(finer[j]))
-            ]
+            parts = [checks[j].costs(x) for j in states]
+            own, costs = (np.concatenate(each) for each in zip(*parts, strict=True))
             chances = np.concatenate(
                 [chain.transitions[t][i, j] * finer[j].weights for j in states]
             )
-            feasible = np.array([each.feasible for each in found])
+            feasible = ~np.isnan(costs)
             infeasible[k, t] = chances[~feasible].sum()
-            if feasible.any():
-                costs = np.array([each.value for each in found])[feasible]
-                changes[k, t] = (
-                    chain.weights(costs, chances[feasible] / chances[feasible].sum()) @ costs
-                )
-                changes[k, t] -= chain.weights(own.costs, lane.chances[t][i]) @ own.costs
+            if feasible.any() and not np.isnan(own).any():
+                costs = costs[feasible]
+                weights = chain.weights(costs, chances[feasible] / chances[feasible].sum())
+                own_chances = lane.chances[t][i, np.isin(lane.owners[t], states)]
+                changes[k, t] = weights @ costs - chain.weights(own, own_chances) @ own
     noise = 2 * changes.sum(axis=1).std(ddof=1) / math.sqrt(paths)
     return RuleErrors(changes.mean(axis=0), float(noise), infeasible.mean(axis=0))

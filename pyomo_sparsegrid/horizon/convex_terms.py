@@ -105,7 +105,8 @@ class Linearisation:
         return cast(Node, evaluate([function], leaf, rebuild, is_affine)[0])
 
     def _refusal(self, name: str, node: Node) -> UnsupportedModelError:
-        states = [each.name for each in self._stage.incoming if each in variables_in([node])]
+        linked = dict.fromkeys([*self._stage.incoming, *self._stage.outgoing])
+        states = [each.name for each in linked if each in variables_in([node])]
         way_out = (
             f"It reads the state {listed(list(map(repr, states)), 3)}. If that is a random price "
             f"or "

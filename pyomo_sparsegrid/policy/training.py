@@ -45,12 +45,19 @@ _TANGENT_SHARE = 0.02  # Of the tolerance, that the tangents of a convex term ma
 _UNKNOWN = Gap(math.inf, 0.0)
 _DEFAULT = 1e-3
 _ACCEPTED_GAP = 1e-2  # By default, once the bound has its three digits.
+_TELLING_GAP = 0.1  # A policy that is so near its bound visits the states that matter.
 _EXACT = 1e-7  # The default where a small tree is known node by node.
 _SMALL_TREE = 4_000  # Solves.
 _LARGEST_TREE = 200_000
-_PATHS = 2  # In each lane and pass.
-_FEWEST_PASSES = 6  # Before a bound can count as steady.
-_CARRIED_PATHS = 12  # Whose states get the first cuts on finer rules.
+# A pass lifts the cost to come above the older cuts, so over many periods it must describe each
+# stage well by itself. The paths in each lane therefore grow from pass to pass.
+_FIRST_PATHS = 2
+_LATER_PATHS = 8  # Where an earlier policy has given the first cuts.
+_PATH_GROWTH = 1.5
+_MOST_PATHS = 32
+_FEWEST_PASSES = 4  # Before a bound can count as steady.
+_PATIENCE = 12  # Passes, before a steady bound counts as final though a gap is left.
+_CARRIED_STATES = 12  # Of each stage, that get the first cuts on finer rules.
 _GAP_PATHS = 16
 _MOST_GAP_PATHS = 256
 _RULE_PATHS = 4
@@ -159,7 +166,7 @@ def train(start: Trained, options: SolveOptions, deadline: Deadline, progress: P
     while True:
         with Lanes(last.chain, (options.seed, len(last.cuts)), options.workers, last.cuts) as lanes:
             last, finer = _Training(last, lanes, options, deadline, progress).run(states)
-            states = lanes.main.visited(_CARRIED_PATHS) if finer else []
+            states = lanes.main.visited(_CARRIED_STATES) if finer else []
         if finer is None:
             # A limit may come before the new rules have caught up with the last ones.
             behind = best is not None and not last.ending.solved and not last.error < best.error
@@ -249,23 +256,27 @@ class _Training:
 
     def _iterate(self) -> tuple[Ending, list[int | None] | None]:
         lanes = self._lanes
-        checked = 0
+        next_check = 0.0
+        paths = float(_LATER_PATHS if self._state.history or self._state.cuts else _FIRST_PATHS)
         while True:
-            lanes.train(_PATHS, self._deadline.remaining)
+            lanes.train(round(paths), self._deadline.remaining)
+            paths = min(_PATH_GROWTH * paths, _MOST_PATHS)
             self._note_bound()
             self._deadline.check()
-            if lanes.solves < _CHECK_EVERY * checked or not math.isfinite(self._state.bound):
+            if lanes.solves < next_check or not math.isfinite(self._state.bound):
                 if lanes.solves < _MOST_SOLVES or math.isfinite(self._state.bound):
                     continue
                 return Ending(
                     TerminationCondition.maxEvaluations, "No policy is feasible so far"
                 ), None
-            rising = self._rise() > self._allowed(10 * _ACCEPTED_GAP)
+            rising = self._rise() > self._allowed(_TELLING_GAP)
             if rising and not self._is_tiny:
                 continue
+            before = lanes.solves
             if verdict := self._check():
                 return verdict
-            checked = lanes.solves
+            # A check of the whole tree cuts at every node, so it is worth as much work as passes.
+            next_check = 2 * lanes.solves - before if self._is_exact else _CHECK_EVERY * lanes.solves
 
     def _note_bound(self) -> None:
         lane = self._lanes.main
@@ -319,7 +330,8 @@ class _Training:
         allowed = self._allowed()
         stalled = self._rise() <= allowed / 2
         # The rules are judged early, so that little is spent on poor ones, and again at the end.
-        early = state.rule_error is None and gap.mean <= self._allowed(_ACCEPTED_GAP)
+        telling = _ACCEPTED_GAP if any(state.steps) else _TELLING_GAP
+        early = state.rule_error is None and gap.mean <= self._allowed(telling)
         if (
             self._refines
             and (early or gap.most <= allowed or stalled)
@@ -350,7 +362,7 @@ class _Training:
             else np.zeros(len(steps), bool)
         )
         chosen |= failing & (errors.infeasible > 0) & np.array([(each or 0) < 2 for each in steps])
-        jump = 1 + (excess > 8)
+        jump = 1 + (excess > 3) + (excess > 12)
         finer = [
             min(s + jump, FINEST_STEP) if s is not None and own else s
             for s, own in zip(steps, chosen, strict=True)
@@ -374,7 +386,7 @@ class _Training:
         )
         spent = self._lanes.solves > _MOST_SOLVES and not self._options.time_limit
         # Cuts on a relaxation cannot close the gap that integers leave.
-        stuck = self._rise() <= self._allowed(_EXACT) and self._lanes.solves > 4 * _SMALL_TREE
+        stuck = self._rise() <= self._allowed(_EXACT) and len(self._bounds) >= _PATIENCE
         stuck &= (
             state.chain.has_integers
             or self._is_exact

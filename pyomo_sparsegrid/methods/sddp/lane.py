@@ -4,6 +4,8 @@ A backward pass solves only as many outcomes as the pool of duals gets badly wro
 rest by it. Its cuts are then not always tight, but always valid.
 """
 
+import itertools
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +13,7 @@ from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.errors import listed
@@ -26,14 +29,18 @@ _SHARED_DUALS = 32  # For each stage and pass. A check finds far more, and most 
 # Outcomes are solved until the pool misses one by less than so many times what the cut gains.
 _POOL_ERROR = 1.0
 _SEED_ERROR = 0.02  # For the first cuts, which gain all: the share of the stage's own cost instead.
+_EARLIER_SHARE = 1.0  # Earlier states that a pass cuts at again, for each new one.
 _ROUNDING = 1e-9
 _RETREATS = 200  # On one path, from an infeasible stage to the one before.
-_FEW_OUTCOMES = 6  # So few are all solved.
+_FEW_OUTCOMES = 2  # So few are all solved.
+_WIDENING = 0.5  # This power of its probabilities doubles a normal's variance.
 
 # A rule for each Markov state of each stage. One without an outcome has the single, empty node.
 StageRules: TypeAlias = Sequence[Sequence[Quadrature]]
 # A cut with its stage, its Markov state, and the state that it was made at.
 PlacedCut: TypeAlias = tuple[int, int, Cut, Array | None]
+# A stage's Markov state, its outgoing state, and the cost to come that its cuts give there.
+Trial: TypeAlias = tuple[int, Array, float]
 
 
 @dataclass(frozen=True)
@@ -137,6 +144,7 @@ class Lane:
             self._cut_off(t, x, n, found)
         elif (
             program.shares_duals
+            and len(self.owners[t]) > 1
             and self._is_bounded(t, j)
             and not (whole and program.stage.program.integer.any())
         ):
@@ -146,11 +154,7 @@ class Lane:
 
     def _pool(self, t: int, j: int) -> Duals:
         if (t, j) not in self._pools:
-            program = self.programs[t][j]
-            own = self.outcomes[t][j]
-            entries = own.entries[:, program.on_states]
-            width = len(program.stage.incoming)
-            self._pools[t, j] = Duals(own.limits, entries, program.state_columns, width, _POOL_ROOM)
+            self._pools[t, j] = self.programs[t][j].new_pool(self.outcomes[t][j], _POOL_ROOM)
         return self._pools[t, j]
 
     def _cut_off(self, t: int, x: Array, n: int, failed: Response) -> None:
@@ -185,16 +189,19 @@ class Lane:
         sums = weights.cumsum()
         return int(sums.searchsorted(self._rng.random() * sums[-1], "right"))
 
-    def forward(self, whole: bool) -> list[tuple[int, Array, float]]:
-        """Return each stage's Markov state, outgoing state and cost to come, on one path."""
-        path: list[tuple[int, Array, float]] = []
+    def forward(self, whole: bool, wide: bool = False) -> list[Trial]:
+        """Return each stage's Markov state, outgoing state and cost to come, on one path.
+
+        A `wide` one favours rare outcomes: cuts are needed more evenly than states occur.
+        """
+        path: list[Trial] = []
         retreats = 0
         draws: list[int] = []
         while len(path) < len(self.programs) - 1 and retreats < _RETREATS:
             t = len(path)
             i, x, _ = path[-1] if path else (0, np.zeros(0), 0.0)
             if t == len(draws):
-                draws.append(self.draw(self.chances[t][i]))
+                draws.append(self.draw(self.chances[t][i] ** (_WIDENING if wide else 1)))
             found = self.solve(t, x, draws[t], whole)
             if found.feasible:
                 path.append(
@@ -230,9 +237,7 @@ class Lane:
             np.array([each.value for each in found]), np.array([each.slopes for each in found])
         )
 
-    def _outlook(
-        self, t: int, i: int, x: Array, expected: float, close: float = _ROUNDING
-    ) -> Outlook | None:
+    def _outlook(self, t: int, i: int, x: Array, expected: float, close: float) -> Outlook | None:
         count = len(self.owners[t])
         if count <= _FEW_OUTCOMES or (outlook := self.priced(t, x)) is None:
             return self.exact(t, x)
@@ -274,30 +279,59 @@ class Lane:
     def cut_at(self, states: Sequence[Array], deadline: Deadline) -> None:
         """Go backwards once, through rows of outgoing `states` for each stage."""
         for t in range(min(len(states), len(self.programs) - 1), 0, -1):
-            for x in np.unique(states[t - 1], axis=0):
-                deadline.check()
-                self.cut(t, x, self._outlook(t, 0, x, np.inf, _SEED_ERROR))
+            points = [(0, x, np.inf) for x in np.unique(states[t - 1], axis=0)]
+            self._cut_all(t, points, deadline, _SEED_ERROR)
+            deadline.check()
 
-    def visited(self, paths: int) -> list[Array]:
-        """Return the states of some paths, as `cut_at` takes them."""
-        trials = [self.forward(whole=False) for _ in range(paths)]
-        trials = [each for each in trials if len(each) == len(self.programs) - 1]
-        return [np.array([x for _, x, _ in own]) for own in zip(*trials, strict=True)]
+    def visited(self, count: int) -> list[Array]:
+        """Return up to `count` states of each stage's cuts, spread out, as `cut_at` takes them."""
+        tables = [[p.points for p in own if len(p.points)] for own in self.programs[:-1]]
+        joined = [np.vstack(each) for each in itertools.takewhile(len, tables)]
+        return [np.vstack([each[-1:], _farthest(each, each[-1:], count)]) for each in joined]
 
     def train(self, news: News, paths: int, seconds: float | None) -> tuple[News, int]:
-        """Take another lane's `cuts`, and run one pass.
-
-        Return its own cuts, and its solves so far.
-        """
+        """Take another lane's `news`, and run one pass. Return its own, and its solves so far."""
         deadline = Deadline(seconds)
         self.take(news)
         # Integers lead to other states than their relaxation does, and both matter.
-        trials = [self.forward(whole=bool(k % 2)) for k in range(paths) if not deadline.late()]
+        trials = [self.forward(bool(k % 2), k % 4 > 1) for k in range(paths) if not deadline.late()]
         for t in range(len(self.programs) - 1, 0, -1):
             points = {(p[t - 1][0], p[t - 1][1].tobytes()): p[t - 1] for p in trials if len(p) >= t}
-            for i, x, expected in points.values():
-                if not deadline.late():
-                    self.cut(t, x, self._outlook(t, i, x, expected), expected, i)
+            own = list(points.values())
+            self._cut_all(t, own + self._earlier_points(t - 1, own, paths), deadline)
         news = self.news
         self.news = News()
         return news, self.solves
+
+    def _earlier_points(self, t: int, points: Sequence[Trial], paths: int) -> list[Trial]:
+        """Return states of earlier cuts, each as far from the others and from `points` as can be.
+
+        Left alone, those cuts fall behind the new ones, and the next pass runs into the hollow.
+        """
+        found = []
+        for i in {each[0] for each in points}:
+            new = [x for j, x, _ in points if j == i]
+            old = self.programs[t][i].points
+            count = math.ceil(_EARLIER_SHARE * paths * len(new) / len(points))
+            found += [(i, x, -np.inf) for x in _farthest(old, np.array(new), count)]
+        return found
+
+    def _cut_all(
+        self, t: int, points: Sequence[Trial], deadline: Deadline, close: float = _ROUNDING
+    ) -> None:
+        """Solve at all the points first, so that each cut is priced by the duals of all."""
+        outlooks = [self._outlook(t, *each, close) for each in points if not deadline.late()]
+        pooled = len(self.owners[t]) > _FEW_OUTCOMES
+        for (i, x, expected), outlook in zip(points, outlooks, strict=False):
+            better = self.priced(t, x) if outlook and pooled else None
+            self.cut(t, x, better or outlook, expected, i if np.isfinite(expected) else -1)
+
+
+def _farthest(rows: Array, others: Array, count: int) -> Array:
+    """Return up to `count` of `rows`, each the farthest from `others` and those before it."""
+    chosen: list[int] = []
+    distances = cdist(rows, others).min(axis=1) if rows.size else np.zeros(1)
+    while len(chosen) < count and distances.max() > _ROUNDING:
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, cdist(rows, rows[chosen[-1:]])[:, 0])
+    return rows[chosen]

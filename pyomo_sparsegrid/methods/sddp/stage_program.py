@@ -16,6 +16,7 @@ from pyomo_sparsegrid.methods.sddp.tangents import Tangents
 from pyomo_sparsegrid.programs.least_violation import LinearProgram, gaps_in, with_gaps
 from pyomo_sparsegrid.programs.program import resized
 from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.subproblems.dual_pool import Duals
 
 _BOX = 1e4  # Until cuts bound a stage, its variables stay within so many times their size.
 _TANGENT_ROUNDS = 60
@@ -73,16 +74,18 @@ class StageProgram:
             own.rows,
         )
         self._integers = np.flatnonzero(own.integer).astype(np.int32)
+        self._kinds = np.ones(len(self._integers), np.uint8)
+        self._cut_columns = np.append(stage.outgoing, self._width)
         self._priced = np.array([each.column for each in stage.prices], np.int32)
         states = {column: i for i, column in enumerate(stage.incoming.tolist())}
         entries = stage.coefficients
         self._changing = [
             (i, e.row, e.column) for i, e in enumerate(entries) if e.column not in states
         ]
-        self.on_states = np.array([i for i, e in enumerate(entries) if e.column in states], int)
-        self.state_columns = np.array([states[entries[i].column] for i in self.on_states], int)
+        self._on_states = np.array([i for i, e in enumerate(entries) if e.column in states], int)
+        self._state_columns = np.array([states[entries[i].column] for i in self._on_states], int)
         self._state_rows = np.searchsorted(
-            stage.random_rows, [entries[i].row for i in self.on_states]
+            stage.random_rows, [entries[i].row for i in self._on_states]
         )
         self.shares_duals = not (self._changing or len(self._priced))
         self.cuts: list[Cut | None] = []  # One for each added row. A tangent has None.
@@ -95,9 +98,8 @@ class StageProgram:
 
     def _add_row(self, columns: Array, entries: Array, floor: float, cut: Cut | None) -> None:
         kept = abs(entries) > _LEAST_SLOPE
-        self._highs.addRow(
-            floor, np.inf, int(kept.sum()), columns[kept].astype(np.int32), entries[kept]
-        )
+        own = columns[kept].astype(np.int32)
+        self._highs.addRow(floor, np.inf, len(own), own, entries[kept])
         self.cuts.append(cut)
 
     def _add_tangents(self, rows: Iterable[tuple[Array, Array, float]]) -> None:
@@ -106,8 +108,8 @@ class StageProgram:
 
     def add(self, cut: Cut, point: Array | None = None) -> None:
         """`point` is the state that the cut was made at."""
-        columns = np.append(self.stage.outgoing, self._width)
-        self._add_row(columns, np.append(-cut.slopes, not cut.feasibility), cut.constant, cut)
+        entries = np.concatenate([-cut.slopes, [not cut.feasibility]])
+        self._add_row(self._cut_columns, entries, cut.constant, cut)
         if not (cut.feasibility or self.has_cuts):
             self._highs.changeColBounds(self._width, -np.inf, np.inf)
             self.has_cuts = True
@@ -116,6 +118,11 @@ class StageProgram:
         if len(self.cuts) > self._next_pruning and self._points:
             self._prune()
 
+    @property
+    def points(self) -> Array:
+        """The states at which the latest cuts were made."""
+        return np.array(self._points)
+
     def _prune(self) -> None:
         """Keep the cuts that are highest at some state (de Matos, Philpott and Finardi, 2015)."""
         rows = [i for i, cut in enumerate(self.cuts) if cut is not None and not cut.feasibility]
@@ -123,12 +130,17 @@ class StageProgram:
             table = np.array(
                 [[cut.constant, *cut.slopes] for cut in (self.cuts[i] for i in rows[::-1]) if cut]
             )
-            highest = (np.array(self._points) @ table[:, 1:].T + table[:, 0]).argmax(axis=1)
+            highest = (self.points @ table[:, 1:].T + table[:, 0]).argmax(axis=1)
             gone = np.delete(np.array(rows[::-1], np.int32), highest)[::-1].copy()
             self._highs.deleteRows(len(gone), self._height + gone)
             dropped = set(gone.tolist())
             self.cuts = [cut for i, cut in enumerate(self.cuts) if i not in dropped]
         self._next_pruning = int(1.2 * len(self.cuts)) + 20
+
+    def new_pool(self, outcomes: Realised, room: int) -> Duals:
+        """Return an empty pool, which prices `outcomes` by the duals of this stage's responses."""
+        entries = outcomes.entries[:, self._on_states]
+        return Duals(outcomes.limits, entries, self._state_columns, len(self.stage.incoming), room)
 
     def solve(self, x: Array, outcomes: Realised, k: int, whole: bool = False) -> Response:
         """Solve outcome `k` at the incoming state `x`.
@@ -139,9 +151,9 @@ class StageProgram:
         stage = self.stage
         count = len(stage.random_rows)
         limits = outcomes.limits[k]
-        entries = outcomes.entries[k, self.on_states]
+        entries = outcomes.entries[k, self._on_states]
         if len(entries):
-            shifts = np.bincount(self._state_rows, entries * x[self.state_columns], count)
+            shifts = np.bincount(self._state_rows, entries * x[self._state_columns], count)
             limits = limits - np.tile(shifts, 2)
         highs.changeColsBounds(len(x), stage.incoming, x, x)
         if count:
@@ -154,20 +166,24 @@ class StageProgram:
         feasible = found is not None
         value, z, solution = found or self._least_violation()
         slopes = np.array(solution.col_dual)[stage.incoming] if len(x) else x
+        if not count:
+            dual = np.concatenate([[value - slopes @ x], slopes])
+            return Response(feasible, value + feasible * outcomes.constants[k], slopes, z, dual)
         duals = np.array(solution.row_dual[: self._height])[stage.random_rows]
-        sides = np.append(np.maximum(duals, 0), np.minimum(duals, 0)) * np.isfinite(limits)
-        constant = value - sides @ np.where(sides, limits, 0) - slopes @ x
+        bounded = np.isfinite(limits)
+        sides = np.concatenate([np.maximum(duals, 0), np.minimum(duals, 0)]) * bounded
+        constant = value - sides[bounded] @ limits[bounded] - slopes @ x
         dual = np.concatenate([[constant], sides, -duals[self._state_rows], slopes])
         if len(entries):
             slopes = slopes - np.bincount(
-                self.state_columns, entries * duals[self._state_rows], len(x)
+                self._state_columns, entries * duals[self._state_rows], len(x)
             )
         return Response(feasible, value + feasible * outcomes.constants[k], slopes, z, dual)
 
     def _optimum(self, whole: bool) -> tuple[float, Array, Any] | None:
         """Return None if the program is infeasible."""
         highs = self._highs
-        kinds = np.full(len(self._integers), whole, np.uint8)
+        kinds = self._kinds
         if whole:
             highs.changeColsIntegrality(len(kinds), self._integers, kinds)
         try:
