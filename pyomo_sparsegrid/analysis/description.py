@@ -32,6 +32,7 @@ from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.refinement.block_refiner import grid_of_level
 from pyomo_sparsegrid.refinement.by_grids import against_grids
+from pyomo_sparsegrid.refinement.by_samples import first_size
 from pyomo_sparsegrid.refinement.by_stages import Ladder
 from pyomo_sparsegrid.structure.analysis import read_structure
 from pyomo_sparsegrid.structure.decisions import free_decisions
@@ -115,13 +116,16 @@ def describe(model: Any) -> Description:
         problem = new_problem(structure, options)
         sections = [("First stage", _first_stage(structure))]
         starts = {each: _start(each) for planner in problem.planners for each in planner.stages()}
-        for planner in problem.planners:
-            counts = planner.node_counts({each: size for each, (size, _) in starts.items()})
-            sections += [_section(each, *starts[each], counts[each]) for each in planner.stages()]
         fixed = all(how == _ALL for _, how in starts.values())
         method = choose_method(
             problem, [starts[each][0] for each in problem.planners] if fixed else None
         )
+        if sampled := [each for each, (_, how) in starts.items() if how.startswith("Sobol")]:
+            size = first_size(problem, method, sampled)
+            starts |= {each: (size, starts[each][1]) for each in sampled}
+        for planner in problem.planners:
+            counts = planner.node_counts({each: size for each, (size, _) in starts.items()})
+            sections += [_section(each, *starts[each], counts[each]) for each in planner.stages()]
     return Description((*sections, ("Method", (("solver", (str(method),)),))))
 
 

@@ -1,6 +1,7 @@
 """Build a model from a function, or from an `AbstractModel`, with its named inputs symbolic."""
 
 import inspect
+import random
 import re
 import threading
 import traceback
@@ -73,9 +74,10 @@ class Builder:
 
     def __init__(self, source: Any, distribution: Any, data: Any) -> None:
         self._function = source
+        self._random_states = random.getstate(), np.random.get_state()
         self.name = getattr(getattr(source, "func", source), "__name__", "the model")
         if isinstance(source, BlockData):
-            self.name = source.name
+            self.name = "the AbstractModel"
             self._function = partial(source.create_instance, data)
         named = {_without_indices(each) for each in names_in(distribution)}
         signature = {} if isinstance(source, BlockData) else inspect.signature(source).parameters
@@ -134,6 +136,9 @@ class Builder:
     def _built(
         self, arguments: Mapping[str, Any], mutable: Collection[str], values: Mapping[str, Members]
     ) -> BlockData:
+        # Data that the function draws from the global generators is then the same in each build.
+        random.setstate(self._random_states[0])
+        np.random.set_state(self._random_states[1])
         with _changed_params(mutable, values):
             model = self._function(**arguments)
         if not (isinstance(model, BlockData) and model.is_constructed()):
@@ -153,7 +158,8 @@ class Builder:
         ][-1]
         return UnsupportedModelError(
             f"{self.name} needs {listed([repr(each) for each in named])} as a plain number, at "
-            f"`{frame.line}` ({text:.90}). A random input has one value per scenario. Write that "
+            f"`{frame.line or frame.name}` ({text.split('. ')[0]:.90}). A random input has one "
+            f"value per scenario. Write that "
             "step with Pyomo's own functions, such as pyo.exp or Expr_if, and not with math, "
             "NumPy or if."
         )

@@ -276,7 +276,9 @@ class _Training:
             if verdict := self._check():
                 return verdict
             # A check of the whole tree cuts at every node, so it is worth as much work as passes.
-            next_check = 2 * lanes.solves - before if self._is_exact else _CHECK_EVERY * lanes.solves
+            next_check = (
+                2 * lanes.solves - before if self._is_exact else _CHECK_EVERY * lanes.solves
+            )
 
     def _note_bound(self) -> None:
         lane = self._lanes.main

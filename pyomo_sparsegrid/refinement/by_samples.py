@@ -3,7 +3,7 @@
 import itertools
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,6 +13,9 @@ from scipy import stats
 
 from pyomo_sparsegrid.backends.deadline import OutOfTimeError
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.methods.extensive_form.method import ExtensiveFormByIpopt
+from pyomo_sparsegrid.methods.method import Method
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution, out_of_time
 from pyomo_sparsegrid.quadrature.result import Quadrature
@@ -40,6 +43,21 @@ _MOST_EVENTS = 64
 _WIDER = 4  # How many times larger the sample is that must confirm a failure.
 _WIDE = 20  # In more dimensions, Sobol points gain little over random ones.
 _WORTH_SAVING = 500_000  # Variables and rows, over the scenarios of a round.
+_WORTH_A_SMALL_START = 20_000
+_SMALL_START = 16  # So many times fewer scenarios.
+
+
+def first_size(problem: Problem, method: Method, planners: Sequence[Planner]) -> int:
+    """Start small where the time grows faster than the sample, as a search's or Ipopt's does."""
+    size = max(planner.default_size for planner in planners)
+    structure = problem.structure
+    steep = structure.has_integers or isinstance(method, ExtensiveFormByIpopt)
+    large = _work_of(planners, size) > _WORTH_A_SMALL_START
+    return size // _SMALL_START if steep and large and not structure.has_calibrations else size
+
+
+def _work_of(planners: Iterable[Planner], size: int) -> int:
+    return size * sum(len(p.original.free) + len(p.original.rows) + 1 for p in planners)
 
 
 class Sampling:
@@ -50,7 +68,7 @@ class Sampling:
         refiner.default = SAMPLED_TOLERANCE
         logger.info("Refining by samples to %g, because %s.", refiner.tolerance, why)
         self._limit = 2 ** int(math.log2(min(planner.limit for planner in refiner.open)))
-        self._size = min(max(planner.default_size for planner in refiner.open), self._limit)
+        self._size = min(first_size(refiner.problem, refiner.method, refiner.open), self._limit)
         self._events = {p: rare_outcomes(p.joint, self._size) for p in refiner.open}
         self._stuck = False
         self._widened = False
@@ -205,9 +223,7 @@ class Sampling:
 
     @property
     def _work(self) -> int:
-        return self._size * sum(
-            len(p.original.free) + len(p.original.rows) + 1 for p in self._events
-        )
+        return _work_of(self._events, self._size)
 
     @property
     def _is_costly(self) -> bool:
