@@ -19,6 +19,7 @@ from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _CHECKING_STEPS = 2  # The rule that checks a period is so many steps finer: four times the nodes.
 # Along one parameter, so many outcomes from end to end are solved, and their duals price the rest.
+# That errs alike on both rules only if both are finer than this.
 _ALONG_A_LINE = 16
 _TELLING = 16  # Nodes in a stage, from which on they show whether paths meet.
 _DIGITS = 10  # States that agree to so many places are one node of a tree.
@@ -157,7 +158,7 @@ class _Check:
         self._count = len(nodes) - len(finer)
         self._outcomes = self._program.stage.realised(nodes)
         self._solved = np.arange(len(nodes))
-        if self._program.shares_duals and nodes.shape[1] == 1 and len(nodes) > _ALONG_A_LINE:
+        if self._program.shares_duals and nodes.shape[1] == 1 and self._count > _ALONG_A_LINE:
             ranks = np.linspace(0, len(nodes) - 1, _ALONG_A_LINE).round().astype(int)
             self._solved = nodes[:, 0].argsort()[ranks]
 

@@ -13,6 +13,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_sparsegrid.conversion.kinks import Kink, kinks_of
 from pyomo_sparsegrid.expansion.options import ScenarioOptions, given_quadrature
+from pyomo_sparsegrid.expressions.named import set_body
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.pyomo_types import Expression
@@ -67,7 +68,7 @@ def without_kinks(
         rewrite.known[id(kink.expression)] = kink.expression, new
     for each in [*constraints, *own.objectives]:
         if not isinstance(each, Guard) and (new := rewrite(each.expr)) is not each.expr:
-            each.set_value(new)
+            set_body(each, new)
     for statistic in (s for template in own.stages for s in template.statistics if s.measure.power):
         statistic.set_value(rewrite(statistic.integrand))
     return Restatement(structure.model, clone, Unit(), twins, {})

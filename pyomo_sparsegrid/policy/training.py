@@ -41,7 +41,7 @@ from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 
 RULE_OPTIONS = ("level", "size", "method", "seed", "scramble")
-_TANGENT_SHARE = 0.02  # Of the tolerance, that the tangents of a convex term may be off by.
+_TANGENT_SHARE = 0.1  # Of the tolerance, that the tangents of a convex term may be off by.
 _UNKNOWN = Gap(math.inf, 0.0)
 _DEFAULT = 1e-3
 _ACCEPTED_GAP = 1e-2  # By default, once the bound has its three digits.
@@ -54,14 +54,14 @@ _LARGEST_TREE = 200_000
 _FIRST_PATHS = 2
 _LATER_PATHS = 8  # Where an earlier policy has given the first cuts.
 _PATH_GROWTH = 1.5
-_MOST_PATHS = 32
+_MOST_PATHS = 12
 _FEWEST_PASSES = 4  # Before a bound can count as steady.
 _PATIENCE = 12  # Passes, before a steady bound counts as final though a gap is left.
 _CARRIED_STATES = 12  # Of each stage, that get the first cuts on finer rules.
 _GAP_PATHS = 16
 _MOST_GAP_PATHS = 256
 _RULE_PATHS = 4
-_CHECK_EVERY = 1.5  # The solves grow by this factor between two checks.
+_PASSES_PER_CHECK = 4  # In solves.
 _MOST_SOLVES = 3_000_000  # Without a time limit.
 _OFTEN_INFEASIBLE = 1e-3  # Over all periods. StageRules that miss so much are refined.
 
@@ -276,9 +276,8 @@ class _Training:
             if verdict := self._check():
                 return verdict
             # A check of the whole tree cuts at every node, so it is worth as much work as passes.
-            next_check = (
-                2 * lanes.solves - before if self._is_exact else _CHECK_EVERY * lanes.solves
-            )
+            share = 1 if self._is_exact else _PASSES_PER_CHECK
+            next_check = lanes.solves + max(share * (lanes.solves - before), lanes.solves // 10)
 
     def _note_bound(self) -> None:
         lane = self._lanes.main
@@ -334,16 +333,18 @@ class _Training:
         # The rules are judged early, so that little is spent on poor ones, and again at the end.
         telling = _ACCEPTED_GAP if any(state.steps) else _TELLING_GAP
         early = state.rule_error is None and gap.mean <= self._allowed(telling)
-        if (
-            self._refines
-            and (early or gap.most <= allowed or stalled)
-            and (finer := self._finer_steps(allowed))
-        ):
+        late = self._is_close(allowed) or stalled
+        if self._refines and (early or late) and (finer := self._finer_steps(allowed, late)):
             return Ending(TerminationCondition.maxEvaluations, "The rules are too coarse"), finer
         ending = self._ending(allowed, stalled)
         return None if ending is None else (ending, None)
 
-    def _finer_steps(self, allowed: float) -> list[int | None] | None:
+    def _is_close(self, allowed: float) -> bool:
+        """By default only the value, which is in the middle of the gap, needs its digits."""
+        gap = self._state.gap
+        return (gap.most if self._asked or self._is_small else gap.mean / 2 + gap.noise) <= allowed
+
+    def _finer_steps(self, allowed: float, late: bool) -> list[int | None] | None:
         """A kink's error falls fourfold with each step.
 
         Refine the periods that have their share.
@@ -355,6 +356,8 @@ class _Training:
         self._state = replace(self._state, rule_error=errors)
         excess = self._state.rules_error / (0.7 * allowed)
         failing = errors.infeasible.sum() > _OFTEN_INFEASIBLE
+        if not late and errors.changes.sum() < 0:
+            excess = 0  # Young cuts are too low in the tails, where only the finer rule goes.
         if excess <= 1 and not failing:
             return None
         sizes = abs(errors.changes)
@@ -381,7 +384,7 @@ class _Training:
             else allowed
         )
         measured = state.rule_error is not None or not self._refines
-        met = measured and gap.most <= aim and state.error <= allowed
+        met = measured and self._is_close(aim) and state.error <= allowed
         accepted = not self._asked and measured and stalled and not self._is_small
         accepted &= state.rules_error <= allowed and gap.mean <= max(
             self._allowed(_ACCEPTED_GAP), gap.noise

@@ -15,7 +15,7 @@ from pyomo_sparsegrid.backends.deadline import OutOfTimeError
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expansion.planner import Planner
 from pyomo_sparsegrid.methods.extensive_form.method import ExtensiveFormByIpopt
-from pyomo_sparsegrid.methods.method import Method
+from pyomo_sparsegrid.methods.method import Method, has_linear_recourse
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution, out_of_time
 from pyomo_sparsegrid.quadrature.result import Quadrature
@@ -48,12 +48,13 @@ _SMALL_START = 16  # So many times fewer scenarios.
 
 
 def first_size(problem: Problem, method: Method, planners: Sequence[Planner]) -> int:
-    """Start small where the time grows faster than the sample, as a search's or Ipopt's does."""
+    """Start small where scenarios are dear: with integers, or with nonlinear programs."""
     size = max(planner.default_size for planner in planners)
     structure = problem.structure
-    steep = structure.has_integers or isinstance(method, ExtensiveFormByIpopt)
+    dear = structure.has_integers or isinstance(method, ExtensiveFormByIpopt)
+    dear |= any(each.decisions for each in planners) and not has_linear_recourse(problem)
     large = _work_of(planners, size) > _WORTH_A_SMALL_START
-    return size // _SMALL_START if steep and large and not structure.has_calibrations else size
+    return size // _SMALL_START if dear and large and not structure.has_calibrations else size
 
 
 def _work_of(planners: Iterable[Planner], size: int) -> int:

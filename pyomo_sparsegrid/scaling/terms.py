@@ -13,6 +13,7 @@ from pyomo.core.expr import (
     SumExpression,
 )
 
+from pyomo_sparsegrid.expressions.named import set_body
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.scaling.parts import is_whole
@@ -55,7 +56,7 @@ class Rewriter:
         if all(new is old for new, old in zip(args, node.args, strict=True)):
             return node
         if node.is_named_expression_type():
-            node.set_value(args[0])
+            set_body(node, args[0])
             return node
         if isinstance(node, MonomialTermExpression):
             return args[0] * args[1]

@@ -29,7 +29,9 @@ _SHARED_DUALS = 32  # For each stage and pass. A check finds far more, and most 
 # Outcomes are solved until the pool misses one by less than so many times what the cut gains.
 _POOL_ERROR = 1.0
 _SEED_ERROR = 0.02  # For the first cuts, which gain all: the share of the stage's own cost instead.
-_EARLIER_SHARE = 1.0  # Earlier states that a pass cuts at again, for each new one.
+# Earlier states that a pass cuts at again, for each new one. That is on a line: in more dimensions
+# a few states cover little, and the share falls.
+_EARLIER_SHARE = 2.0
 _ROUNDING = 1e-9
 _RETREATS = 200  # On one path, from an infeasible stage to the one before.
 _FEW_OUTCOMES = 2  # So few are all solved.
@@ -115,6 +117,7 @@ class Lane:
             )
         ]
         self._pools: dict[tuple[int, int], Duals] = {}
+        self._trials: list[list[Trial]] = []
         self.news = News()
         self.solves = 0
         self._cause = "The first stage is infeasible"
@@ -241,7 +244,9 @@ class Lane:
         count = len(self.owners[t])
         if count <= _FEW_OUTCOMES or (outlook := self.priced(t, x)) is None:
             return self.exact(t, x)
-        for n in self._rng.permutation(count).tolist():
+        # In a random order, in which likely outcomes tend to come first.
+        urgency = self.chances[t][i] ** _WIDENING + _ROUNDING
+        for n in (self._rng.exponential(size=count) / urgency).argsort().tolist():
             found = self.solve(t, x, n)
             if not found.feasible:
                 return None
@@ -287,18 +292,22 @@ class Lane:
         """Return up to `count` states of each stage's cuts, spread out, as `cut_at` takes them."""
         tables = [[p.points for p in own if len(p.points)] for own in self.programs[:-1]]
         joined = [np.vstack(each) for each in itertools.takewhile(len, tables)]
-        return [np.vstack([each[-1:], _farthest(each, each[-1:], count)]) for each in joined]
+        return [each[[-1, *_farthest(each, each[-1:], count)]] for each in joined]
 
-    def train(self, news: News, paths: int, seconds: float | None) -> tuple[News, int]:
-        """Take another lane's `news`, and run one pass. Return its own, and its solves so far."""
+    def step(self, news: News, t: int, paths: int, seconds: float | None) -> tuple[News, int]:
+        """Take another lane's `news`, and cut at stage `t`. Return its own, and its solves so far.
+
+        A pass goes from the last stage to stage 1, and starts by drawing so many `paths`.
+        """
         deadline = Deadline(seconds)
         self.take(news)
-        # Integers lead to other states than their relaxation does, and both matter.
-        trials = [self.forward(bool(k % 2), k % 4 > 1) for k in range(paths) if not deadline.late()]
-        for t in range(len(self.programs) - 1, 0, -1):
-            points = {(p[t - 1][0], p[t - 1][1].tobytes()): p[t - 1] for p in trials if len(p) >= t}
-            own = list(points.values())
-            self._cut_all(t, own + self._earlier_points(t - 1, own, paths), deadline)
+        if t == len(self.programs) - 1:
+            # Integers lead to other states than their relaxation does, and both matter.
+            kinds = ((bool(k % 2), k % 4 > 1) for k in range(paths))
+            self._trials = [self.forward(*each) for each in kinds if not deadline.late()]
+        reached = (path[t - 1] for path in self._trials if len(path) >= t)
+        points = list({(each[0], each[1].tobytes()): each for each in reached}.values())
+        self._cut_all(t, points + self._earlier_points(t - 1, points, paths), deadline)
         news = self.news
         self.news = News()
         return news, self.solves
@@ -312,8 +321,11 @@ class Lane:
         for i in {each[0] for each in points}:
             new = [x for j, x, _ in points if j == i]
             old = self.programs[t][i].points
-            count = math.ceil(_EARLIER_SHARE * paths * len(new) / len(points))
-            found += [(i, x, -np.inf) for x in _farthest(old, np.array(new), count)]
+            axes = self.programs[t][i].axes
+            if len(old) and axes.size:
+                share = _EARLIER_SHARE / axes.shape[1] ** 2 * len(new) / len(points)
+                chosen = _farthest(old @ axes, np.array(new) @ axes, math.ceil(share * paths))
+                found += [(i, x, -np.inf) for x in old[chosen]]
         return found
 
     def _cut_all(
@@ -327,11 +339,20 @@ class Lane:
             self.cut(t, x, better or outlook, expected, i if np.isfinite(expected) else -1)
 
 
-def _farthest(rows: Array, others: Array, count: int) -> Array:
-    """Return up to `count` of `rows`, each the farthest from `others` and those before it."""
+def _farthest(rows: Array, others: Array, count: int) -> list[int]:
+    """Choose up to `count` of `rows`, each the farthest from `others` and those before it.
+
+    Distance is partly by rank, so that the choice is dense where the states are.
+    """
+    if not rows.size:
+        return []
+    both = np.vstack([rows, others])
+    ranks = np.column_stack([np.sort(each).searchsorted(each) for each in both.T]) / len(both)
+    places = ranks + (both - both.min(axis=0)) / (np.ptp(both, axis=0) + _ROUNDING)
+    own = places[: len(rows)]
     chosen: list[int] = []
-    distances = cdist(rows, others).min(axis=1) if rows.size else np.zeros(1)
+    distances = cdist(own, places[len(rows) :]).min(axis=1)
     while len(chosen) < count and distances.max() > _ROUNDING:
-        chosen.append(int(distances.argmax()))
-        distances = np.minimum(distances, cdist(rows, rows[chosen[-1:]])[:, 0])
-    return rows[chosen]
+        chosen.append(k := int(distances.argmax()))
+        distances = np.minimum(distances, cdist(own, own[k : k + 1])[:, 0])
+    return chosen

@@ -1,4 +1,4 @@
-"""Run two lanes, which swap their cuts after each pass: in turn, or side by side.
+"""Run two lanes, which swap their cuts after each stage: in turn, or side by side.
 
 A lane's solutions depend on the order of its solves, since each starts from the last basis. So the
 lanes are the same for any number of workers, and only where they run differs.
@@ -60,16 +60,17 @@ class Lanes:
         deadline = Deadline(seconds)
         self._unsent.cuts += self.main.news.cuts  # Those of the checks since the last pass.
         self.main.news = News()
-        task = self._unsent, paths, seconds
-        if self._pipe is not None:
-            self._pipe.send(task)
-        self._unsent = self.main.train(News(), paths, seconds)[0]
-        if self._pipe is None:
-            self._other = self._other or self._make_other()
-            theirs, self._other_solves = self._other.train(*task[:2], deadline.remaining)
-        else:
-            theirs, self._other_solves = _received(self._pipe)
-        self.main.take(theirs)
+        for t in range(len(self.main.programs) - 1, 0, -1):
+            task = self._unsent, t, paths, deadline.remaining
+            if self._pipe is not None:
+                self._pipe.send(task)
+            self._unsent = self.main.step(News(), *task[1:])[0]
+            if self._pipe is None:
+                self._other = self._other or self._make_other()
+                theirs, self._other_solves = self._other.step(*task[:-1], deadline.remaining)
+            else:
+                theirs, self._other_solves = _received(self._pipe)
+            self.main.take(theirs)
 
 
 def _received(pipe: Connection) -> tuple[News, int]:
@@ -91,6 +92,6 @@ def _serve(pipe: Connection, callers: Connection, make: Callable[[], Lane]) -> N
             task = pipe.recv()
             try:
                 lane = lane or make()
-                pipe.send(lane.train(*task))
+                pipe.send(lane.step(*task))
             except Exception as error:
                 pipe.send(error)

@@ -21,6 +21,7 @@ from pyomo_sparsegrid.subproblems.dual_pool import Duals
 _BOX = 1e4  # Until cuts bound a stage, its variables stay within so many times their size.
 _TANGENT_ROUNDS = 60
 _LEAST_SLOPE = 1e-9  # HiGHS drops smaller coefficients, or ends as unknown on them.
+_FLAT = 1e-6
 _VIOLATED = 1e-7
 _KEPT_POINTS = 2000  # The states at which a cut may be the highest, and so be kept.
 
@@ -122,6 +123,15 @@ class StageProgram:
     def points(self) -> Array:
         """The states at which the latest cuts were made."""
         return np.array(self._points)
+
+    @property
+    def axes(self) -> Array:
+        """Columns that span the directions of the state in which the cuts differ."""
+        slopes = np.array([cut.slopes for cut in self.cuts if cut and not cut.feasibility])
+        if not slopes.size or not (bends := slopes - slopes[0]).any():
+            return np.eye(len(self.stage.outgoing))
+        _, sizes, directions = np.linalg.svd(bends, full_matrices=False)
+        return np.asarray(directions[sizes > _FLAT * sizes[0]].T)
 
     def _prune(self) -> None:
         """Keep the cuts that are highest at some state (de Matos, Philpott and Finardi, 2015)."""

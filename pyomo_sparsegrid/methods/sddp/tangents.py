@@ -1,5 +1,6 @@
 """Bound a stage's convex and concave terms by tangents, which are added where a solution is off."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -15,6 +16,8 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.structure.scope import undefined_error
 
 _STEEPEST = 1e6  # In moderate units. Near a singularity, a tangent is taken further in.
+_LEAST_TERM = 0.1  # In moderate units. A smaller term is judged as one of this size.
+_INWARDS = (0, *10.0 ** np.arange(-7, 0), 0.3, 0.6)  # Shares of the way to an interior point.
 _FIRST_STEPS = (0.03, 0.3, 1.0, 3.0, 30.0)  # Along each argument, in its own size.
 
 
@@ -68,14 +71,15 @@ class Tangents:
         raise undefined_error(self._stage.curves[i].name, "the range of its variables")
 
     def _tangent(self, i: int, point: Array) -> tuple[Array, Array, float]:
-        for share in (0, *10.0 ** np.arange(-7, 1), 0.3, 0.6):
+        for share in _INWARDS:
             own = point + share * (self._inside[i] - point)
             found = self._functions[i](own)
             if np.isfinite(found).all() and abs(found[1:]).max() < _STEEPEST:
                 break
         else:
             found = self._functions[i](own := self._inside[i])
-        entries = np.append(self._stage.curves[i].side, -found[1:])
+        entries = -found
+        entries[0] = self._stage.curves[i].side
         return self._columns[i], entries, float(found[0] - found[1:] @ own)
 
     def first(self) -> Iterator[tuple[Array, Array, float]]:
@@ -88,11 +92,15 @@ class Tangents:
 
     def errors(self, z: Array) -> Array:
         """Return by how much each curve's variable flatters its function, relatively."""
-        triples = zip(self._stage.curves, self._functions, self._columns, strict=True)
-        pairs = np.array([(f(z[own[1:]])[0], c.side * z[own[0]]) for c, f, own in triples]).T
-        return np.asarray(
-            np.nan_to_num(pairs[0] - pairs[1], nan=np.inf) / np.maximum(abs(pairs[1]), 1e-2)
-        )
+        found = []
+        for curve, function, own in zip(
+            self._stage.curves, self._functions, self._columns, strict=True
+        ):
+            point = z[own]
+            held = curve.side * point[0]
+            error = (function(point[1:])[0] - held) / max(abs(held), _LEAST_TERM)
+            found.append(math.inf if math.isnan(error) else error)
+        return np.array(found)
 
     def at(self, z: Array, curves: Iterable[int]) -> Iterator[tuple[Array, Array, float]]:
         return (self._tangent(i, z[self._columns[i][1:]]) for i in curves)
