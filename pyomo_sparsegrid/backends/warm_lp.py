@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyomo.opt import TerminationCondition
 
-from pyomo_sparsegrid.backends.highs import load_program, new_highs, run_highs
+from pyomo_sparsegrid.backends.highs import load_program, new_highs, run_highs, solution_of_highs
 from pyomo_sparsegrid.programs.least_violation import LinearProgram
 from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -47,6 +47,14 @@ class WarmLP:
         if len(old := np.flatnonzero(self._ages > oldest)):
             self.highs.deleteRows(len(old), (self.height + old).astype(np.int32))
             self._ages = np.delete(self._ages, old)
+
+    def solve_whole(self, integers: Array, options: Mapping[str, Any]) -> ProgramSolution:
+        """Solve a copy in which the columns `integers` are whole. The warm basis is left alone."""
+        highs = new_highs(options)
+        highs.passModel(self.highs.getLp())
+        kinds = np.ones(len(integers), np.uint8)
+        highs.changeColsIntegrality(len(integers), integers.astype(np.int32), kinds)
+        return solution_of_highs(highs, True)
 
     def solve(self) -> ProgramSolution:
         """The multipliers are those of the program's own rows."""

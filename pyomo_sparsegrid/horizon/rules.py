@@ -23,6 +23,9 @@ _GAUSS_NODES = {1: 5, 2: 3}  # On each axis of the first rule, by the number of 
 # In deviations. A rule that trains a policy need not reach as far as the one that checks it.
 _REACH = 4.0
 _CHECKING_REACH = 5.0
+_MOMENT_NODES = 8  # On each axis of the Gauss rule that gives the true means and variances.
+_MOMENT_SAMPLE = 2**14  # In more dimensions.
+_ROUNDING = 1e-12
 FINEST_STEP = 7
 _LEAST_WEIGHT = 1e-14  # A lighter node is far out, and only makes its program hard to solve.
 
@@ -47,27 +50,28 @@ def rule_at_step(joint: Joint, step: int, seed: Seed, checking: bool = False) ->
                 )
     if gridded and width <= 2:
         size = spec.outcomes * round(8 * 2**step if width == 1 else 32 * 2**step)
-        return tail_rule(
-            joint, min(size, _MOST_NODES), _CHECKING_REACH if checking else _REACH, seed
-        )
-    return _with_true_mean(
-        joint, sampled(joint, min(32 * 2**step, _MOST_NODES), "sobol", seed, True)
-    )
+        reach = _CHECKING_REACH if checking else _REACH
+        rule = tail_rule(joint, min(size, _MOST_NODES), reach, seed)
+        with suppress(MomentError, ScenarioLimitError):
+            return _tilted(rule, tensor_grid(GridSpec(joint, _MOMENT_NODES), _MOST_NODES))
+        return rule
+    sample = sampled(joint, min(32 * 2**step, _MOST_NODES), "sobol", seed, True)
+    return _tilted(sample, sampled(joint, _MOMENT_SAMPLE, "sobol", 0, True))
 
 
-def _with_true_mean(joint: Joint, sample: Quadrature) -> Quadrature:
-    """Tilt the weights towards a far larger sample's means and variances, if they stay positive."""
-    large = sampled(joint, 2**14, "sobol", 0, True).nodes
-    centre, spread = large.mean(axis=0), large.std(axis=0)
-    scores = ((sample.nodes - centre) / np.where(spread > 0, spread, 1))[:, spread > 0]
+def _tilted(rule: Quadrature, finer: Quadrature) -> Quadrature:
+    """Give `rule` the means and variances of `finer`, as far as its weights stay positive."""
+    centre = finer.weights @ finer.nodes
+    spread = np.sqrt(finer.weights @ (finer.nodes - centre) ** 2)
+    varies = spread > _ROUNDING * abs(centre)
+    scores = (rule.nodes - centre)[:, varies] / spread[varies]
     for moments in (np.hstack([scores, scores**2 - 1]), scores):
-        table = np.column_stack([np.ones(len(sample)), moments]).T
-        change = np.linalg.lstsq(table, np.eye(len(table))[0] - table @ sample.weights, rcond=None)[
-            0
-        ]
-        if (weights := sample.weights + change).min() > 0:
-            return stored(store_of(sample), weights / weights.sum(), sample.method)
-    return sample
+        table = np.column_stack([np.ones(len(rule)), moments])
+        misses = np.eye(table.shape[1])[0] - rule.weights @ table
+        tilt = np.linalg.lstsq(table.T * rule.weights @ table, misses, rcond=None)[0]
+        if (weights := rule.weights * (1 + table @ tilt)).min() > 0:
+            return stored(store_of(rule), weights / weights.sum(), rule.method)
+    return rule
 
 
 def rule_by_options(joint: Joint, options: ScenarioOptions, seed: Seed) -> Quadrature:

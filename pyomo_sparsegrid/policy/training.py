@@ -54,7 +54,8 @@ _LARGEST_TREE = 200_000
 _FIRST_PATHS = 2
 _LATER_PATHS = 8  # Where an earlier policy has given the first cuts.
 _PATH_GROWTH = 1.5
-_MOST_PATHS = 12
+_MOST_PATHS = 64  # Along a line. In more dimensions no pass can do that, and short ones are better.
+_MOST_PATHS_IF_WIDE = 6
 _FEWEST_PASSES = 4  # Before a bound can count as steady.
 _PATIENCE = 12  # Passes, before a steady bound counts as final though a gap is left.
 _CARRIED_STATES = 12  # Of each stage, that get the first cuts on finer rules.
@@ -260,7 +261,7 @@ class _Training:
         paths = float(_LATER_PATHS if self._state.history or self._state.cuts else _FIRST_PATHS)
         while True:
             lanes.train(round(paths), self._deadline.remaining)
-            paths = min(_PATH_GROWTH * paths, _MOST_PATHS)
+            paths = min(_PATH_GROWTH * paths, self._most_paths())
             self._note_bound()
             self._deadline.check()
             if lanes.solves < next_check or not math.isfinite(self._state.bound):
@@ -278,6 +279,12 @@ class _Training:
             # A check of the whole tree cuts at every node, so it is worth as much work as passes.
             share = 1 if self._is_exact else _PASSES_PER_CHECK
             next_check = lanes.solves + max(share * (lanes.solves - before), lanes.solves // 10)
+
+    def _most_paths(self) -> float:
+        if self._is_exact:
+            return _MOST_PATHS_IF_WIDE  # The checks visit every state.
+        width = max(1, *(own[0].axes.shape[1] for own in self._lanes.main.programs))
+        return max(_MOST_PATHS / float(width) ** 2, _MOST_PATHS_IF_WIDE)
 
     def _note_bound(self) -> None:
         lane = self._lanes.main
@@ -356,8 +363,8 @@ class _Training:
         self._state = replace(self._state, rule_error=errors)
         excess = self._state.rules_error / (0.7 * allowed)
         failing = errors.infeasible.sum() > _OFTEN_INFEASIBLE
-        if not late and errors.changes.sum() < 0:
-            excess = 0  # Young cuts are too low in the tails, where only the finer rule goes.
+        if not late and errors.changes.sum() < errors.noise:
+            excess = 0  # Young cuts are rough, and too low in the tails, where the finer rule goes.
         if excess <= 1 and not failing:
             return None
         sizes = abs(errors.changes)

@@ -10,6 +10,7 @@ from pytest import approx
 from scipy import stats
 
 import pyomo_sparsegrid as sg
+from pyomo_sparsegrid.methods.branch_and_cut import method as branch_and_cut
 from tests.models import blank, direct, expanded
 
 GUIDE = (Path(__file__).parents[2] / "docs" / "extending.md").read_text("utf-8")
@@ -33,7 +34,8 @@ def depots(whole):
     ("whole", "options", "route"),
     [(False, {}, "cuts"), (True, {}, "cuts"), (False, {"solver": "highs"}, "expanded")],
 )
-def test_it_works_on_linear_recourse(whole, options, route):
+def test_it_works_on_linear_recourse(whole, options, route, monkeypatch):
+    monkeypatch.setattr(branch_and_cut, "_SMALL_IF_INFEASIBLE", 0)  # As for a large model.
     m = depots(whole)
     assert direct(m, **options).route == route
     assert pyo.value(m.obj) == approx(20)

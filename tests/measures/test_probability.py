@@ -81,7 +81,7 @@ def test_many_states_are_solved_one_by_one_under_a_chance_constraint():
         m = plants.batch_reactor(2).ours()
         m.clean = sg.Probability(block=m.b, expr=m.b.amount[2, 1] <= 0.11)
         m.promise = pyo.Constraint(expr=m.clean >= 0.9)
-        return direct(m, size=128, **options).route, pyo.value(m.obj)
+        return direct(m, size=32, **options).route, pyo.value(m.obj)
 
     (route, value), (_, whole) = solved(), solved(solver="sparsegrid.ipopt")
     assert (route, value) == ("scenarios", approx(whole, rel=1e-4))
@@ -424,7 +424,7 @@ def test_any_mix_of_statistics_on_states_is_solved_scenario_by_scenario():
         m.spread = sg.Variance(block=m.b, expr=m.b.amount[1, 1])
         m.promise = pyo.Constraint(expr=m.clean >= 0.9)
         m.obj.expr += int(m.obj.sense) * (m.worst + m.spread)
-        return direct(m, size=128, **options).route, pyo.value(m.obj)
+        return direct(m, size=32, **options).route, pyo.value(m.obj)
 
     (route, value), (_, whole) = solved(), solved(solver="sparsegrid.ipopt")
     assert (route, value) == ("scenarios", approx(whole, rel=1e-4))

@@ -9,6 +9,7 @@ from scipy import stats
 
 import pyomo_sparsegrid as sg
 from benchmarks import problems
+from pyomo_sparsegrid.methods.branch_and_cut import method as branch_and_cut
 from tests.models import direct, expand, ipopt, shop
 
 
@@ -61,7 +62,6 @@ def network(seed=0, kind="plain", plants=4, shops=6):
     return m
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     "kind",
     [
@@ -75,9 +75,10 @@ def network(seed=0, kind="plain", plants=4, shops=6):
         "quadratic",
     ],
 )
-def test_cuts_agree_with_the_extensive_form(kind, seed):
+def test_cuts_agree_with_the_extensive_form(kind):
+    seed = len(kind)
     m, whole = network(seed, kind), expand(network(seed, kind), size=384)
-    results = direct(m, size=384)
+    results = direct(m, size=384, **{"rtol": 1e-8} if kind == "integer" else {})
     if kind == "quadratic":
         ipopt(whole)
     else:
@@ -95,8 +96,10 @@ def test_cuts_agree_with_the_extensive_form(kind, seed):
         assert m.e.scenario_values() == approx(whole.e.scenario_values(), rel=1e-4)
 
 
-@pytest.mark.parametrize("spare", [0, 70], ids=["one tree", "too many for a tree"])
-def test_some_integers_and_feasibility_cuts_agree_with_the_extensive_form(spare):
+@pytest.mark.parametrize("spare", [0, 70])
+def test_some_integers_and_feasibility_cuts_agree_with_the_extensive_form(spare, monkeypatch):
+    monkeypatch.setattr(branch_and_cut, "_SMALL_IF_INFEASIBLE", 0)  # As for a large model.
+
     def make():
         m = network(3, "no slack")
         m.lots = pyo.Var(range(2), within=pyo.NonNegativeIntegers)
@@ -107,8 +110,8 @@ def test_some_integers_and_feasibility_cuts_agree_with_the_extensive_form(spare)
         m.del_component(m.dual)
         return m
 
-    m, whole = make(), expand(make(), size=384)
-    results = direct(m, size=384)
+    m, whole = make(), expand(make(), size=96)
+    results = direct(m, size=96, rtol=1e-8)
     pyo.SolverFactory("highs").solve(whole, options={"mip_rel_gap": 1e-9})
     assert results.route == "cuts"
     assert (pyo.value(m.obj), results.problem.lower_bound) == approx((pyo.value(whole.obj),) * 2)

@@ -25,9 +25,8 @@ from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _ROOT_ROUNDS = 300
-_ROOT_PATIENCE = (
-    5  # Rounds without progress, after which the root turns to plain cuts, and then ends.
-)
+# Rounds without progress, after which the root turns to plain cuts, and then ends.
+_ROOT_PATIENCE = 5
 _ROOT_PROGRESS = 1e-4
 _ROOT_SAMPLE = 4  # Scenarios that are solved for the pool in each round at the root.
 _REACH = 1e3  # The root's box for a variable without bounds, in its own size.
@@ -42,6 +41,8 @@ _DEAR_CUT = 128  # A cut that took so many scenarios' solves is never dropped.
 _BRANCHES_WITHOUT_A_PLAN = 3000
 _TIME_WITHOUT_A_PLAN = 0.15
 _MOST_MIP_POINTS = 200  # With more, the relaxation of the recourse is too weak to guide the search.
+_PLATEAU = 1000  # Branches. A bound that stands still for so long shows a symmetry.
+_WHOLE_MASTERS = 40
 _STRETCH = 100  # Of a feasibility cut, so that the master's tolerance is within the scenarios'.
 
 
@@ -99,16 +100,48 @@ class Search:
         tree = Tree(
             self.bound, np.ceil(self._master.lower[whole]), np.floor(self._master.upper[whole])
         )
+        marked = self.bound
         for count in range(most_branches):
             self._problem.deadline.check()
             self._branches = count
             self.bound = min(tree.bound, self._upper)
             if tree.branch is None:
                 return
+            if count and not count % _PLATEAU:
+                if self.bound - marked <= self._noise(self.bound):
+                    break
+                marked = self.bound
             if not count % _SAMPLE_EVERY:
                 self._master.prune(_OLDEST)
                 self._show(progress, count)
             self._visit(tree, sample=not count % _SAMPLE_EVERY)
+        self._by_whole_masters(progress)
+
+    def _by_whole_masters(self, progress: Progress) -> None:
+        """Let HiGHS solve the master as a MIP, and cut at its answer, in turn.
+
+        Its own cuts and its handling of symmetry close gaps that branching alone cannot.
+        """
+        problem = self._problem
+        master = self._master
+        master.set_bounds(self._whole, master.lower[self._whole], master.upper[self._whole])
+        self._branches = _BRANCHES_WITHOUT_A_PLAN + 1
+        for _ in range(_WHOLE_MASTERS):
+            size = abs(self.bound + self._constant)
+            options = {"mip_abs_gap": problem.accuracy * size / 2, "presolve": "choose"}
+            found = master.solve_whole(self._whole, options | problem.time_options("time_limit"))
+            problem.deadline.check()
+            if found.condition == TerminationCondition.infeasible and self.best is None:
+                return
+            if not found.solved or found.bound is None:
+                break
+            self.bound = min(max(self.bound, found.bound), self._upper)
+            self._show(progress, self._branches)
+            cut = self.bound < self._enough and self._at_a_whole_point(found, np.inf)
+            if self.bound >= self._enough - 100 * self._noise(self.bound):
+                return
+            if not cut:
+                break
         raise BreakdownError("its integers are too hard for our own branching")
 
     @property
@@ -275,7 +308,7 @@ class Search:
                 ):
                     tree.postpone(found.objective)
                     return
-                if self._at_a_whole_point(found, tree):
+                if self._at_a_whole_point(found, tree.lowest_waiting):
                     continue
                 # What is left between the master and the point is rounding, or a big M.
                 if (
@@ -321,7 +354,7 @@ class Search:
             upper = np.where(prices > 0, np.fmin(branch.upper, branch.lower + steps), branch.upper)
         tree.narrow(lower, upper)
 
-    def _at_a_whole_point(self, found: ProgramSolution, tree: Tree) -> bool:
+    def _at_a_whole_point(self, found: ProgramSolution, next_best: float) -> bool:
         """Learn more of the point's cost. Return whether that cuts it off."""
         z = found.z.copy()
         z[self._whole] = np.round(z[self._whole])
@@ -334,7 +367,7 @@ class Search:
             return True
 
         def is_beaten(value: float) -> bool:
-            rival = min(self._enough, max(tree.lowest_waiting, found.objective + 10 * least))
+            rival = min(self._enough, max(next_best, found.objective + 10 * least))
             return not self._wants_a_plan and value >= rival
 
         evaluations = self._evaluate(z, is_beaten)

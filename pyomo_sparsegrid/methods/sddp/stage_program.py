@@ -20,6 +20,7 @@ from pyomo_sparsegrid.subproblems.dual_pool import Duals
 
 _BOX = 1e4  # Until cuts bound a stage, its variables stay within so many times their size.
 _TANGENT_ROUNDS = 60
+_ROUGHER = 5  # Times the tolerance. A cut from a rough solve is still valid.
 _LEAST_SLOPE = 1e-9  # HiGHS drops smaller coefficients, or ends as unknown on them.
 _FLAT = 1e-6
 _VIOLATED = 1e-7
@@ -155,7 +156,7 @@ class StageProgram:
     def solve(self, x: Array, outcomes: Realised, k: int, whole: bool = False) -> Response:
         """Solve outcome `k` at the incoming state `x`.
 
-        Unless it is `whole`, integers are relaxed.
+        Unless it is `whole`, integers are relaxed, and convex terms are bounded more roughly.
         """
         highs = self._highs
         stage = self.stage
@@ -172,7 +173,7 @@ class StageProgram:
             highs.changeColsCost(len(self._priced), self._priced, outcomes.costs[k])
         for i, row, column in self._changing:
             highs.changeCoeff(row, column, outcomes.entries[k, i])
-        found = self._optimum(whole and bool(len(self._integers)))
+        found = self._optimum(whole and bool(len(self._integers)), 1 if whole else _ROUGHER)
         feasible = found is not None
         value, z, solution = found or self._least_violation()
         slopes = np.array(solution.col_dual)[stage.incoming] if len(x) else x
@@ -190,7 +191,7 @@ class StageProgram:
             )
         return Response(feasible, value + feasible * outcomes.constants[k], slopes, z, dual)
 
-    def _optimum(self, whole: bool) -> tuple[float, Array, Any] | None:
+    def _optimum(self, whole: bool, slack: float) -> tuple[float, Array, Any] | None:
         """Return None if the program is infeasible."""
         highs = self._highs
         kinds = self._kinds
@@ -204,7 +205,7 @@ class StageProgram:
                 z = np.array(solution.col_value)
                 value = highs.getObjectiveValue()
                 if self._tangents is None or not len(
-                    off := np.flatnonzero(self._tangents.errors(z) > self._tolerance)
+                    off := np.flatnonzero(self._tangents.errors(z) > slack * self._tolerance)
                 ):
                     break
                 self._add_tangents(self._tangents.at(z, off.tolist()))

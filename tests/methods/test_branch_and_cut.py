@@ -1,0 +1,102 @@
+"""Generated siting problems, beside HiGHS on the expansion."""
+
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+from scipy import stats
+
+import pyomo_sparsegrid as sg
+from benchmarks.siting import siting
+from pyomo_sparsegrid.methods.branch_and_cut import method, search
+from tests.models import direct, expand
+
+
+@pytest.fixture(autouse=True)
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(method, "_SMALL", 0)
+    monkeypatch.setattr(method, "_SMALL_IF_INFEASIBLE", 0)
+
+
+def variant(kind):
+    m = siting(5, 4, seed=len(kind))
+    b = m.day
+    if kind == "cvar":
+        m.tail = sg.CVaR(block=b, expr=m.running.integrand, alpha=0.75)
+        m.cost.expr += m.tail
+    if kind == "maximise":
+        m.cost.expr, m.cost.sense = -m.cost.expr, pyo.maximize
+    if kind == "must serve":
+        b.unmet.fix(0)
+    if kind == "integer recourse":
+        b.hire = pyo.Var(domain=pyo.Binary)
+        b.needed = pyo.Constraint(expr=sum(b.unmet.values()) <= 500 * b.hire)
+        m.running.set_value(m.running.integrand + 60 * b.hire)
+    if kind == "mixed":
+        m.extra = pyo.Var(bounds=(0, 30))
+        b.capacity[0] = b.capacity[0].body <= m.extra
+        m.cost.expr += 2 * m.extra
+    if kind == "random costs":
+        b.fuel = pyo.Param(mutable=True, initialize=1)
+        m.running.set_value(b.fuel * m.running.integrand)
+        m.running.distribution = m.running.distribution | {"fuel": stats.uniform(0.5, 1)}
+    return m
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["plain", "cvar", "maximise", "must serve", "integer recourse", "mixed", "random costs"],
+)
+def test_it_agrees_with_highs(kind):
+    m, whole = variant(kind), expand(variant(kind), size=16)
+    results = direct(m, size=16, rtol=1e-7)
+    pyo.SolverFactory("highs").solve(whole, options={"mip_rel_gap": 1e-9})
+    assert "branch and cut" in results.reason
+    bounds = results.problem.lower_bound, results.problem.upper_bound
+    assert (pyo.value(m.cost), *bounds) == approx([pyo.value(whole.cost)] * 3, rel=1e-6)
+
+
+@pytest.mark.parametrize("loose", [{"rtol": 0.1}, {"options": {"mip_rel_gap": 0.1}}])
+def test_both_bounds_are_true_at_a_loose_gap(loose):
+    right = direct(siting(10, 8), size=32, rtol=1e-8).problem.upper_bound
+    problem = direct(siting(10, 8), size=32, **loose).problem
+    assert problem.lower_bound < right * (1 - 1e-4) and right <= problem.upper_bound * (1 + 1e-9)
+    assert problem.lower_bound >= 0.9 * problem.upper_bound
+
+
+def test_sharing_the_scenarios_changes_nothing():
+    alone = direct(siting(6, 5), size=128).problem.upper_bound
+    assert direct(siting(6, 5), size=128, workers=2).problem.upper_bound == approx(alone)
+    with ThreadPoolExecutor(2) as pool:
+        assert direct(siting(6, 5), size=128, executor=pool).problem.upper_bound == approx(alone)
+
+
+def test_ctrl_c_loads_the_best_plan_with_its_gap(monkeypatch):
+    right = direct(siting(10, 8), size=32).problem.upper_bound
+    visit = search.Search._visit
+
+    def until_a_plan(self, *arguments, **keywords):
+        if self.best is not None:
+            os.kill(os.getpid(), signal.SIGINT)
+        visit(self, *arguments, **keywords)
+
+    monkeypatch.setattr(search.Search, "_visit", until_a_plan)
+    m = siting(10, 8)
+    results = pyo.SolverFactory("sparsegrid").solve(m, size=32)
+    assert results.solver.termination_condition == "userInterrupt"
+    assert results.problem.lower_bound <= right <= results.problem.upper_bound * (1 + 1e-4)
+    assert pyo.value(m.cost) == approx(results.problem.upper_bound)
+
+
+def test_a_solve_to_a_tolerance_reports_a_gap_interval():
+    m = siting(5, 4)
+    results = direct(m, method="sobol")
+    report = sg.validate(m, confidence=0.999)
+    assert abs(report.objective - pyo.value(m.cost)) <= results.error_estimate + np.ptp(
+        report.interval
+    )
+    assert 0 <= results.gap_interval[1] <= 0.02 * pyo.value(m.cost)
