@@ -20,6 +20,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from benchmarks.model_generator import PLAIN, Guise, RandomModel
+from pyomo_sparsegrid.methods.branch_and_cut import method as branch_and_cut
 from pyomo_sparsegrid.methods.cuts import method as cuts
 from pyomo_sparsegrid.methods.trust_region import method as trust_region
 
@@ -87,8 +88,11 @@ def decomposed(spec, m):
     with ExitStack() as stack:
         for name in ("_FEW_VARIABLES", "_FEW_BESIDE_A_TAIL"):
             stack.enter_context(patch.object(trust_region, name, 0))
+        for name in ("_SMALL", "_SMALL_IF_INFEASIBLE", "_FEWEST_SCENARIOS"):
+            stack.enter_context(patch.object(branch_and_cut, name, 0))
         stack.enter_context(patch.object(cuts, "SMALL", 0))
-        return direct(spec, m)
+        gap = {"rtol": 1e-8} if spec.linear and spec.integers != "none" else {}
+        return pyo.SolverFactory("sparsegrid").solve(m, **gap)
 
 
 def on_a_copy(spec, m):

@@ -323,6 +323,9 @@ class Lane:
             old = self.programs[t][i].points
             axes = self.programs[t][i].axes
             if len(old) and axes.size:
+                # A rule's few nodes leave gaps between the states, where the true outcomes lead.
+                shares = self._rng.random((len(old), 1))
+                old = np.vstack([old, shares * old + (1 - shares) * self._rng.permutation(old)])
                 share = _EARLIER_SHARE / axes.shape[1] ** 2 * len(new) / len(points)
                 chosen = _farthest(old @ axes, np.array(new) @ axes, math.ceil(share * paths))
                 found += [(i, x, -np.inf) for x in old[chosen]]

@@ -1,0 +1,131 @@
+"""Uncertain inputs as people write them: arguments, immutable Params, and derived values."""
+
+import functools
+import math
+import random
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pyomo import dae
+from pytest import approx
+from scipy import stats
+
+import pyomo_sparsegrid as sg
+from tests.models import direct, printed
+
+
+def aim(target, weight=1):
+    """The optimum is the sum of the targets' variances."""
+    m = pyo.ConcreteModel()
+    keys = list(target.keys()) if hasattr(target, "keys") else range(len(target))
+    m.x = pyo.Var(keys)
+    m.miss = pyo.Objective(expr=weight * sum((m.x[k] - target[k]) ** 2 for k in keys))
+    return m
+
+
+def solved(*arguments, **keywords):
+    direct(s := sg.two_stage(*arguments, **keywords))
+    return s
+
+
+@settings(max_examples=12)
+@given(
+    st.sampled_from([list, tuple, np.array, pd.Series, lambda own: dict(enumerate(own))]),
+    st.lists(st.floats(0.1, 10), min_size=2, max_size=3),
+    st.integers(-6, 6),
+)
+def test_an_argument_of_any_type_and_unit_can_be_random(kind, deviations, exponent):
+    deviations = 10.0**exponent * np.array(deviations)
+    build = functools.partial(aim, target=kind(deviations.tolist()))
+    s = solved(build, {"target": [stats.norm(2 * d, d) for d in deviations]}, ["x"])
+    assert pyo.value(s.objective) == approx((deviations**2).sum(), rel=1e-6)
+    assert [each.value for each in s.scenario.x.values()] == approx(2 * deviations, rel=1e-6)
+
+
+def abstract():
+    m = pyo.AbstractModel()
+    m.wanted = pyo.Param()
+    m.double = pyo.Param(initialize=2 * m.wanted)
+    m.x = pyo.Var()
+    m.miss = pyo.Objective(rule=lambda m: (m.x - m.double) ** 2)
+    return m
+
+
+def test_an_abstract_model_takes_a_file_and_follows_a_derived_param(tmp_path):
+    (path := tmp_path / "data.dat").write_text("param wanted := 1;")
+    s = solved(abstract(), {"wanted": stats.norm(3, 1)}, ["x"], data=str(path))
+    assert (s.scenario.x.value, pyo.value(s.objective)) == approx((6, 4))
+
+
+def test_an_immutable_param_of_a_concrete_model_is_refused_with_the_way_out():
+    m = abstract().create_instance({None: {"wanted": {None: 1}}})
+    before = printed(m)
+    with pytest.raises(sg.SparseGridError, match=r"wanted.*two_stage\("):
+        sg.two_stage(m, {"wanted": stats.norm()}, [m.x])
+    assert printed(m) == before
+
+
+@pytest.mark.parametrize(
+    "copy", [math.exp, lambda a: pyo.value(a) ** 2, lambda a: a if a > 1 else 0]
+)
+def test_a_value_that_python_copies_is_refused_by_the_inputs_name(copy):
+    def build(rate=1.0, other=1.0):
+        return aim([copy(rate), other])
+
+    with pytest.raises(sg.UnsupportedModelError, match="'rate'"):
+        sg.two_stage(build, {"rate": stats.norm(1, 1), "other": stats.norm()}, ["x"])
+
+
+def test_a_variable_that_is_fixed_at_an_argument_follows_it():
+    def build(feed=1.0):
+        m = pyo.ConcreteModel()
+        m.x, m.inlet = pyo.Var(), pyo.Var()
+        m.inlet.fix(3 * pyo.value(feed))
+        m.miss = pyo.Objective(expr=(m.x - m.inlet) ** 2)
+        return m
+
+    assert pyo.value(solved(build, {"feed": stats.norm(1, 2)}, ["x"]).objective) == approx(36)
+
+
+def test_data_from_the_global_generator_is_drawn_once():
+    random.seed(4)
+    weight = random.random()
+    random.seed(4)
+    s = solved(lambda t=0.0: aim([t], random.random()), {"t": stats.norm()}, ["x"])
+    assert pyo.value(s.objective) == approx(weight)
+
+
+def test_a_first_stage_that_is_fixed_stays_so_and_is_shown(caplog):
+    def build(t=0.0):
+        m = aim([t, t])
+        m.x[0].fix(2)
+        return m
+
+    s = solved(build, {"t": stats.norm()}, ["x"])
+    assert pyo.value(s.objective) == approx(5 + 1)
+    assert "x[0]', which is fixed" in caplog.text and "will not be chosen" in str(sg.describe(s))
+
+
+def test_a_model_that_is_not_discretised_is_refused_with_the_call():
+    m = pyo.ConcreteModel()
+    m.t = dae.ContinuousSet(bounds=(0, 1))
+    m.k, m.y, m.u = pyo.Param(mutable=True, initialize=1), pyo.Var(m.t), pyo.Var()
+    m.slope = dae.DerivativeVar(m.y)
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.slope[t] == m.k * m.u)
+    m.end = pyo.Objective(expr=m.y[1] ** 2)
+    with pytest.raises(sg.SparseGridError, match=r"dae\.collocation"):
+        sg.two_stage(m, {"k": stats.norm()}, [m.u])
+
+
+def test_an_expression_that_forbids_assignment_is_no_obstacle():
+    from idaes.core.base.var_like_expression import VarLikeExpression
+
+    m = pyo.ConcreteModel()
+    m.d, m.x = pyo.Param(mutable=True, initialize=1e4), pyo.Var(initialize=1e4)
+    m.gap = VarLikeExpression(expr=m.x - m.d)
+    m.miss = pyo.Objective(expr=m.gap**2)
+    assert pyo.value(solved(m, {"d": stats.norm(1e4, 1e3)}, [m.x]).objective) == approx(1e6)

@@ -1,0 +1,88 @@
+"""Absolute values, maxima, disjunctions, and binaries in a nonlinear model."""
+
+import itertools
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo import gdp
+from pytest import approx
+from scipy import stats
+
+import pyomo_sparsegrid as sg
+from tests.models import direct
+
+DAYS = np.array([3.0, 8, 10, 17, 30])
+
+
+def kiosk():
+    m = pyo.ConcreteModel()
+    m.d, m.x = pyo.Param(mutable=True, initialize=10), pyo.Var(bounds=(0, 40), initialize=1)
+    return m
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x, d: x / 4 + abs(x - d),
+        lambda x, d: x + 3 * pyo.Expr_if(d >= x, d - x, 0),
+        lambda x, d: x - 3 * pyo.Expr_if(x <= d, x, d),
+    ],
+)
+def test_a_convex_kink_makes_a_linear_program(cost):
+    m = kiosk()
+    m.cost = pyo.Objective(expr=cost(m.x, m.d))
+    s = sg.two_stage(m, {"d": sg.Empirical(DAYS)}, [m.x])
+    assert "HiGHS" in direct(s).reason
+    right = min(np.mean([pyo.value(cost(x, d)) for d in DAYS.tolist()]) for x in DAYS.tolist())
+    assert pyo.value(s.objective) == approx(right, rel=1e-9)
+
+
+def test_a_kink_in_a_law_is_smoothed():
+    m = kiosk()
+    m.flow = pyo.Var(initialize=1)
+    m.friction = pyo.Constraint(expr=m.flow * abs(m.flow) + m.flow == m.x - m.d)
+    m.cost = pyo.Objective(expr=m.flow**2)
+    s = sg.two_stage(m, {"d": sg.Empirical([4, 8])}, [m.x])
+    direct(s)
+    assert (s.scenario.x.value, pyo.value(s.objective)) == approx((6, 1), rel=1e-3)
+
+
+def trucks():
+    """A van carries what is stocked. A truck brings 12 more, and costs 5."""
+    m = kiosk()
+    m.van, m.truck = gdp.Disjunct(), gdp.Disjunct()
+    m.van.enough = pyo.Constraint(expr=m.x - m.d >= 0)
+    m.truck.enough = pyo.Constraint(expr=m.x + 12 - m.d >= 0)
+    m.vehicle = gdp.Disjunction(expr=[m.van, m.truck])
+    m.cost = pyo.Objective(expr=m.x + 5 * m.truck.binary_indicator_var)
+    return m
+
+
+@pytest.mark.parametrize(("early", "right"), [(["x"], 18 + 1), (["x", "vehicle"], 18 + 5)])
+def test_a_disjunction_is_decided_first_or_in_each_scenario(early, right):
+    s = sg.two_stage(trucks(), {"d": sg.Empirical(DAYS)}, early)
+    direct(s)
+    assert pyo.value(s.objective) == approx(right)
+
+
+def test_a_big_m_from_the_nominal_value_is_refused():
+    pyo.TransformationFactory("gdp.bigm").apply_to(m := trucks())
+    with pytest.raises(sg.UnsupportedModelError, match="big M"):
+        sg.two_stage(m, {"d": sg.Empirical(DAYS)}, [m.x])
+
+
+def test_binaries_in_a_nonlinear_model_are_found_by_branching():
+    areas, prices = np.array([1.0, 1.7, 2.9, 4.1, 0.6]), np.array([0.05, 0.06, 0.13, 0.15, 0.04])
+    m = pyo.ConcreteModel()
+    m.u, m.left = pyo.Param(mutable=True, initialize=1), pyo.Var(initialize=0.5)
+    m.fitted = pyo.Var(range(5), domain=pyo.Binary)
+    m.cooling = pyo.Constraint(
+        expr=m.left == pyo.exp(-m.u * sum(a * m.fitted[i] for i, a in enumerate(areas)))
+    )
+    m.cost = pyo.Objective(expr=m.left + sum(p * m.fitted[i] for i, p in enumerate(prices)))
+    s = sg.two_stage(m, {"u": stats.gamma(9, scale=0.05)}, [m.fitted])
+    direct(s)
+    plans = np.array(list(itertools.product((0, 1), repeat=5)))
+    right = min(plans @ prices + (1 + 0.05 * plans @ areas) ** -9)
+    assert pyo.value(s.objective) == approx(right, rel=2e-4)

@@ -1,0 +1,40 @@
+"""Limits on states, beside their worst outcomes in closed form."""
+
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+from scipy import stats
+
+import pyomo_sparsegrid as sg
+from tests.models import direct
+
+
+def heater(law, distribution):
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Param(mutable=True, initialize=1), pyo.Param(mutable=True, initialize=1)
+    m.power, m.heat = pyo.Var(bounds=(0, 100), initialize=1), pyo.Var(bounds=(None, 10))
+    m.law = pyo.Constraint(expr=m.heat == m.power * law(m.a, m.b))
+    m.output = pyo.Objective(expr=m.heat, sense=pyo.maximize)
+    return sg.two_stage(m, {"a": distribution, "b": stats.uniform(1, 1)}, [m.power])
+
+
+@pytest.mark.parametrize(
+    ("law", "peak", "mean"),
+    [
+        (lambda a, b: a * b, 6, 2.25),
+        (lambda a, b: b * a * pyo.exp(-a), 2 * pyo.exp(-1), (1 - 4 * pyo.exp(-3)) / 2),
+    ],
+    ids=["at a corner", "inside"],
+)
+def test_on_a_bounded_support_a_limit_holds_everywhere(law, peak, mean):
+    results = direct(s := heater(law, stats.uniform(0, 3)))
+    assert s.scenario.power.value == approx(10 / peak, rel=1e-5)
+    assert pyo.value(s.objective) == approx(10 / peak * mean, rel=1e-5)
+    assert results.failure_probability is None and results.history[-1].method != "sobol"
+
+
+def test_on_an_unbounded_one_the_chance_that_it_fails_is_reported(caplog):
+    results = direct(s := heater(lambda a, b: a + 0 * b, law := stats.norm(5, 1)))
+    right = law.sf(10 / s.scenario.power.value)
+    assert right < 5e-3 and results.failure_probability == approx(right, abs=1e-3)
+    assert "fails with a probability" in caplog.text
