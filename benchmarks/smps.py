@@ -30,16 +30,70 @@ def _records(path):
                 header = line.split()
 
 
+def _core(folder, name):
+    highs = quiet_highs()
+    with tempfile.TemporaryDirectory() as temporary:
+        core = shutil.copy(folder / f"{name}.cor", Path(temporary) / "core.mps")
+        if highs.readModel(str(core)) == highspy.HighsStatus.kError:
+            raise ValueError(f"{name}.cor is not an MPS file.")
+    return highs.getLp()
+
+
+def listed_scenarios(name, folder):
+    """Return a two-stage model whose file lists whole scenarios, as SIPLIB's do."""
+    lp = _core(folder, name)
+    rows, columns = lp.row_names_, lp.col_names_
+    own = lp.a_matrix_
+    matrix = sparse.csc_array((own.value_, own.index_, own.start_), (len(rows), len(columns)))
+    entries = {(rows[i], columns[j]): float(a) for (i, j), a in matrix.todok().items()}
+    sides = dict(zip(rows, zip(lp.row_lower_, lp.row_upper_, strict=True), strict=True))
+    entries |= {(r, None): high if np.isinf(low) else low for r, (low, high) in sides.items()}
+    scenarios = []
+    for _, words in _records(folder / f"{name}.sto"):
+        if words[0] == "SC":
+            scenarios.append((float(words[3]), {}))
+        else:
+            scenarios[-1][1][words[1], words[0] if words[0] in columns else None] = float(words[2])
+    keys = list({key: None for _, changes in scenarios for key in changes})
+    table = [[changes.get(k, entries.get(k, 0)) for k in keys] for _, changes in scenarios]
+    chances = np.array([chance for chance, _ in scenarios])
+    column, row, _ = [words for _, words in _records(folder / f"{name}.tim")][1]
+    split = columns.index(column)
+
+    m = pyo.ConcreteModel()
+    m.b = pyo.Block()
+    m.b.value = pyo.Param(range(len(keys)), mutable=True, initialize=0)
+    entries |= {key: m.b.value[k] for k, key in enumerate(keys)}
+    m.x = pyo.Var(columns[:split])
+    m.b.y = pyo.Var(columns[split:])
+    variables = {**m.x, **m.b.y}
+    details = zip(lp.integrality_, lp.col_lower_, lp.col_upper_, strict=True)
+    for variable, (kind, *bounds) in zip(variables.values(), details, strict=True):
+        variable.domain = pyo.Integers if kind == highspy.HighsVarType.kInteger else pyo.Reals
+        variable.bounds = bounds
+    excess = defaultdict(list)
+    for (r, c), a in entries.items():
+        excess[r].append(-a if c is None else a * variables[c])
+
+    def holds(_, r):
+        low, high = sides[r]
+        left = sum(excess[r])
+        return left == 0 if low == high else left <= 0 if np.isinf(low) else left >= 0
+
+    m.rows = pyo.Constraint(rows[: rows.index(row)], rule=holds)
+    m.b.rows = pyo.Constraint(rows[rows.index(row) :], rule=holds)
+    costs = [float(c) * v for c, v in zip(lp.col_cost_, variables.values(), strict=True)]
+    outcomes = Empirical(table, chances / chances.sum())
+    m.e = Expectation(block=m.b, distribution=outcomes, expr=sum(costs[split:]))
+    m.obj = pyo.Objective(expr=sum(costs[:split]) + m.e)
+    return m
+
+
 class Smps:
     """`columns` and `rows` have each stage's range. `factors` pair random rows with outcomes."""
 
     def __init__(self, name, folder=FOLDER):
-        highs = quiet_highs()
-        with tempfile.TemporaryDirectory() as temporary:
-            core = shutil.copy(folder / f"{name}.cor", Path(temporary) / "core.mps")
-            if highs.readModel(str(core)) == highspy.HighsStatus.kError:
-                raise ValueError(f"{name}.cor is not an MPS file.")
-        lp = highs.getLp()
+        lp = _core(folder, name)
         matrix, shape = lp.a_matrix_, (lp.num_row_, lp.num_col_)
         self.matrix = sparse.csc_array((matrix.value_, matrix.index_, matrix.start_), shape).tocsr()
         self.cost = np.array(lp.col_cost_)
