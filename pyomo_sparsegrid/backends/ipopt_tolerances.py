@@ -12,13 +12,16 @@ from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.embedded_ipopt import solve_program
 from pyomo_sparsegrid.expressions.point import nudged
 from pyomo_sparsegrid.programs.program import Program
-from pyomo_sparsegrid.programs.solution import ProgramSolution, first_success
+from pyomo_sparsegrid.programs.solution import NUMERICAL_TROUBLE, ProgramSolution, first_success
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _TOLERANCES = re.compile(
     r"(OF_)?(tol|acceptable_.*|.*_(inf|viol)_tol|bound_relax_factor|mu_(target|min)"
     r"|mip_(rel|abs)_gap|.*_tolerance)"
 )
+# Tight tolerances can stall on a flowsheet that the monotone barrier solves at once.
+STALLED = (*NUMERICAL_TROUBLE, TerminationCondition.maxIterations)
+_PATIENCE = 500  # Iterations, before a first try counts as stalled.
 _ON_A_RIDGE = 30  # Iterations. A solve that needs more only loses its multipliers by the restart.
 
 
@@ -65,7 +68,19 @@ def solve_accurately(
         left = deadline.as_option("max_wall_time")
         return solve_program(program, {**own, **left}, tee, scales, duals)
 
-    return first_success(_options_for(program, options), solve)
+    tight, relaxed = _options_for(program, options)
+    if "max_iter" in options or "tol" in options:
+        return first_success([tight, relaxed], solve)
+    first = solve({"max_iter": _PATIENCE, **tight})
+    if first.condition not in STALLED:
+        return first
+    second = solve(relaxed)
+    if second.solved and first.condition == TerminationCondition.maxIterations:
+        near = replace(program, start=second.z)
+        multipliers = second.multipliers, second.bound_multipliers
+        own = {**options, **deadline.as_option("max_wall_time")}
+        return warm if (warm := solve_warm(near, own, tee, scales, multipliers)).solved else second
+    return second if second.solved or deadline.late() else first
 
 
 def solve_from_cold(

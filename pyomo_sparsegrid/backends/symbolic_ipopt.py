@@ -9,7 +9,7 @@ from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.backends.embedded_ipopt import call_ipopt, make_ipopt
 from pyomo_sparsegrid.backends.interrupts import kept_interrupts
-from pyomo_sparsegrid.backends.ipopt_tolerances import accurate_options
+from pyomo_sparsegrid.backends.ipopt_tolerances import STALLED, accurate_options
 from pyomo_sparsegrid.programs.solution import ProgramSolution, first_success
 from pyomo_sparsegrid.quadrature.arrays import Array
 
@@ -52,4 +52,4 @@ class SymbolicIpopt:
         if (bounds[0] > bounds[1]).any() or (rows[0] > rows[1]).any():
             ending = TerminationCondition.infeasible, "A lower bound is above an upper one"
             return ProgramSolution(*ending, start, np.zeros(len(rows[0])), 0 * start, np.nan)
-        return first_success(range(len(self._attempts)), run)
+        return first_success(range(len(self._attempts)), run, STALLED)

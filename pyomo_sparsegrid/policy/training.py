@@ -196,7 +196,7 @@ class _Training:
         self._asked = bool(options.rtol or options.tol)
         self._refines = not options.fixed_by and any(each is not None for each in start.steps)
         self._bounds: list[float] = []
-        self._paths = _GAP_PATHS
+        self._paths = _GAP_PATHS // 4 if lanes.main.has_dear_cuts else _GAP_PATHS
         self._is_exact = False
         self._is_small = False
         self._is_tiny = math.prod(float(len(each)) for each in lanes.main.owners) <= _SMALL_TREE
@@ -260,8 +260,9 @@ class _Training:
         next_check = 0.0
         paths = float(_LATER_PATHS if self._state.history or self._state.cuts else _FIRST_PATHS)
         while True:
+            paths = min(paths, self._most_paths())
             lanes.train(round(paths), self._deadline.remaining)
-            paths = min(_PATH_GROWTH * paths, self._most_paths())
+            paths *= _PATH_GROWTH
             self._note_bound()
             self._deadline.check()
             if lanes.solves < next_check or not math.isfinite(self._state.bound):
@@ -270,7 +271,8 @@ class _Training:
                 return Ending(
                     TerminationCondition.maxEvaluations, "No policy is feasible so far"
                 ), None
-            rising = self._rise() > self._allowed(_TELLING_GAP)
+            early = _ACCEPTED_GAP if lanes.main.has_dear_cuts else _TELLING_GAP
+            rising = self._rise() > self._allowed(early)
             if rising and not self._is_tiny:
                 continue
             before = lanes.solves
@@ -284,6 +286,8 @@ class _Training:
         if self._is_exact:
             return _MOST_PATHS_IF_WIDE  # The checks visit every state.
         width = max(1, *(own[0].axes.shape[1] for own in self._lanes.main.programs))
+        if width > 2 and self._lanes.main.has_dear_cuts:
+            return 1
         return max(_MOST_PATHS / float(width) ** 2, _MOST_PATHS_IF_WIDE)
 
     def _note_bound(self) -> None:

@@ -27,10 +27,11 @@ def first_states(lane: Lane) -> list[Array]:
     stages = lane.chain.stages
     plan = _mean_plan(lane)
     rng = np.random.default_rng(0)
+    lengths = np.array(_STEPS[1:2] if lane.has_dear_cuts else _STEPS)[:, None]
     states = []
     for stage, z in zip(stages, plan, strict=False):
         x = z[stage.outgoing]
-        steps = np.array(_STEPS)[:, None] * rng.choice([-1, 1], (len(_STEPS), len(x)))
+        steps = lengths * rng.choice([-1, 1], (len(lengths), len(x)))
         lower, upper = (each[stage.outgoing] for each in stage.program.bounds)
         states.append(np.clip(x + np.vstack([0 * x, steps, -steps]), lower, upper))
     return states

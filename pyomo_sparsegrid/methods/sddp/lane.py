@@ -5,7 +5,6 @@ rest by it. Its cuts are then not always tight, but always valid.
 """
 
 import itertools
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -35,6 +34,8 @@ _EARLIER_SHARE = 2.0
 _ROUNDING = 1e-9
 _RETREATS = 200  # On one path, from an infeasible stage to the one before.
 _FEW_OUTCOMES = 2  # So few are all solved.
+_MANY_OUTCOMES = 16
+_LONGEST_TOUR = 512
 _WIDENING = 0.5  # This power of its probabilities doubles a normal's variance.
 
 # A rule for each Markov state of each stage. One without an outcome has the single, empty node.
@@ -116,11 +117,18 @@ class Lane:
                 chain.transitions, self.owners, chain.rules, strict=True
             )
         ]
+        self._tours = [_tour(np.vstack([rule.nodes for rule in own])) for own in chain.rules]
         self._pools: dict[tuple[int, int], Duals] = {}
         self._trials: list[list[Trial]] = []
         self.news = News()
         self.solves = 0
         self._cause = "The first stage is infeasible"
+
+    @property
+    def has_dear_cuts(self) -> bool:
+        """Whether a cut takes many solves, because a stage's outcomes cannot share their duals."""
+        pairs = zip(self.programs, self.owners, strict=True)
+        return any(not own[0].shares_duals and len(each) > _MANY_OUTCOMES for own, each in pairs)
 
     def take(self, news: News) -> None:
         for t, j, cut, point in news.cuts:
@@ -232,7 +240,8 @@ class Lane:
 
     def exact(self, t: int, x: Array) -> Outlook | None:
         """Solve every outcome. Return None if one is infeasible, or has no bound yet."""
-        found = [self.solve(t, x, n) for n in range(len(self.owners[t]))]
+        solved = {n: self.solve(t, x, n) for n in self._tours[t]}
+        found = [solved[n] for n in range(len(solved))]
         bounded = all(self._is_bounded(t, j) for j in range(len(self.programs[t])))
         if not (bounded and all(each.feasible for each in found)):
             return None
@@ -303,7 +312,8 @@ class Lane:
         self.take(news)
         if t == len(self.programs) - 1:
             # Integers lead to other states than their relaxation does, and both matter.
-            kinds = ((bool(k % 2), k % 4 > 1) for k in range(paths))
+            first = len(self._trials) and int(self._rng.integers(4))
+            kinds = ((bool(k % 2), k % 4 > 1) for k in range(first, first + paths))
             self._trials = [self.forward(*each) for each in kinds if not deadline.late()]
         reached = (path[t - 1] for path in self._trials if len(path) >= t)
         points = list({(each[0], each[1].tobytes()): each for each in reached}.values())
@@ -327,7 +337,7 @@ class Lane:
                 shares = self._rng.random((len(old), 1))
                 old = np.vstack([old, shares * old + (1 - shares) * self._rng.permutation(old)])
                 share = _EARLIER_SHARE / axes.shape[1] ** 2 * len(new) / len(points)
-                chosen = _farthest(old @ axes, np.array(new) @ axes, math.ceil(share * paths))
+                chosen = _farthest(old @ axes, np.array(new) @ axes, round(share * paths))
                 found += [(i, x, -np.inf) for x in old[chosen]]
         return found
 
@@ -359,3 +369,16 @@ def _farthest(rows: Array, others: Array, count: int) -> list[int]:
         chosen.append(k := int(distances.argmax()))
         distances = np.minimum(distances, cdist(own, own[k : k + 1])[:, 0])
     return chosen
+
+
+def _tour(nodes: Array) -> list[int]:
+    """Order outcomes from each to its nearest, so that a basis needs few steps to the next."""
+    if not (_FEW_OUTCOMES < len(nodes) <= _LONGEST_TOUR and nodes.shape[1] > 1):
+        return list(range(len(nodes)))
+    scores = nodes / (nodes.std(axis=0) + _ROUNDING * abs(nodes).max(axis=0) + 1e-300)
+    distances = cdist(scores, scores)
+    order = [int(distances.sum(axis=1).argmax())]
+    while len(order) < len(nodes):
+        distances[:, order[-1]] = np.inf
+        order.append(int(distances[order[-1]].argmin()))
+    return order

@@ -41,8 +41,8 @@ class Cut(NamedTuple):
 class Response(NamedTuple):
     """A stage's cost with all that follows, and its `slopes` in the incoming states.
 
-    `z` ends with the part that follows. `dual` is a row for the pool. If the stage is not
-    `feasible`, the value is the least violation, and `z` is where that is reached.
+    `z` ends with the part that follows. `dual` is a row for the pool, if there is one. If the stage
+    is not `feasible`, the value is the least violation, and `z` is where that is reached.
     """
 
     feasible: bool
@@ -93,6 +93,7 @@ class StageProgram:
         self.cuts: list[Cut | None] = []  # One for each added row. A tangent has None.
         self.has_cuts = False
         self._boxed = False
+        self._state = b""
         self._points: deque[Array] = deque(maxlen=_KEPT_POINTS)
         self._next_pruning = 40
         self._tangents = Tangents(stage) if stage.curves else None
@@ -166,7 +167,9 @@ class StageProgram:
         if len(entries):
             shifts = np.bincount(self._state_rows, entries * x[self._state_columns], count)
             limits = limits - np.tile(shifts, 2)
-        highs.changeColsBounds(len(x), stage.incoming, x, x)
+        if (key := x.tobytes()) != self._state:
+            highs.changeColsBounds(len(x), stage.incoming, x, x)
+            self._state = key
         if count:
             highs.changeRowsBounds(count, stage.random_rows, limits[:count], limits[count:])
         if len(self._priced):
@@ -177,7 +180,7 @@ class StageProgram:
         feasible = found is not None
         value, z, solution = found or self._least_violation()
         slopes = np.array(solution.col_dual)[stage.incoming] if len(x) else x
-        if not count:
+        if not (count and (self.shares_duals or len(entries))):
             dual = np.concatenate([[value - slopes @ x], slopes])
             return Response(feasible, value + feasible * outcomes.constants[k], slopes, z, dual)
         duals = np.array(solution.row_dual[: self._height])[stage.random_rows]

@@ -30,6 +30,9 @@ from pyomo_sparsegrid.subproblems.newton.sparse_lu import Elimination, Factors
 
 _EASY = 4  # Iterations. A scenario that takes more is worth keeping for the next first stage.
 _WAVES = 8
+# So many optimality conditions, as a flowsheet has, are often degenerate. Where a quick try fails
+# on them, Ipopt takes less time than short Newton steps.
+_LARGE = 600
 _LEAST_BARRIER = 1e-22  # It keeps complementarity differentiable where both factors vanish.
 _VALUES_PER_BATCH = 2**20
 _CURVATURE_PROBES = 4
@@ -203,7 +206,8 @@ class NewtonEngine(Engine):
         kept |= ~solved | (counts > _EASY) | (request.keep == "all")
         if not solved.all() and self.box(known[:1]):
             self._beyond_bounds(request, known, u, solved)
-        if not solved.all():
+        large = self.decisions and self.order > _LARGE
+        if not (solved.all() or large):
             self._go_further(newton, request, known, u, solved)
         if request.thorough and self.count and not self.decisions:
             centre = Root(request.start[None], request.known(request.origin[None]))
@@ -213,11 +217,12 @@ class NewtonEngine(Engine):
             solved[rows[reached]] = True
         factors = newton.factors(u, known)
         solved &= self._is_minimum(factors, len(u), request.thorough)
-        left = np.flatnonzero(~solved)[: None if request.patient else 3 + len(u) // 64]
+        left = np.flatnonzero(~solved)[: None if request.patient or large else 3 + len(u) // 64]
         for k in itertools.takewhile(lambda _: not deadline.late(), left):
             u[k], solved[k] = self._by_ipopt(known[k], request.start[: self.count])
         if len(left):
-            polished, reached = self._reach(newton, u[left], known[left], request.thorough)
+            effort = QUICK if large else PATIENT
+            polished, reached = self._reach(newton, u[left], known[left], request.thorough, effort)
             u[left[reached]] = polished[reached]
             solved[left[reached]] = True
             kept[left] = True
@@ -235,8 +240,10 @@ class NewtonEngine(Engine):
             return []
         return [each[:, self.height :] for each in self.bounds(known)]
 
-    def _reach(self, newton: Newton, u: Array, known: Array, thorough: bool) -> tuple[Array, Array]:
-        u, counts = newton.solve(u, known, PATIENT, self.box(known))
+    def _reach(
+        self, newton: Newton, u: Array, known: Array, thorough: bool, effort: Effort = PATIENT
+    ) -> tuple[Array, Array]:
+        u, counts = newton.solve(u, known, effort, self.box(known))
         if self.decisions:
             counts *= self._is_minimum(newton.factors(u, known), len(u), thorough)
         return u, counts > 0
