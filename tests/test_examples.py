@@ -19,6 +19,9 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 # The answers that each prints, and their relative tolerance.
 EXPECTED = {
     "bakery": (3, 1e-6),
+    "battery": (1, 1e-3),
+    "facility_location": (1, 2e-4),
+    "inventory": (2, 1e-2),
     "batch_reactor": (2, 2e-5),
     "cluster": (2, 1e-5),
     "hydro_thermal": (2, 1e-3),

@@ -119,7 +119,7 @@ def write_policy(path: str | os.PathLike[str], trained: Trained) -> None:
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
         with open(draft, "x", encoding="utf-8") as file:
-            json.dump(content, file, allow_nan=False)
+            json.dump(content, file, allow_nan=False, default=lambda number: number.tolist())
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)

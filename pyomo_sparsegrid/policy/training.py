@@ -378,7 +378,7 @@ class _Training:
             else np.zeros(len(steps), bool)
         )
         chosen |= failing & (errors.infeasible > 0) & np.array([(each or 0) < 2 for each in steps])
-        jump = 1 + (excess > 3) + (excess > 12)
+        jump = 1 + int(excess > 3) + int(excess > 12)
         finer = [
             min(s + jump, FINEST_STEP) if s is not None and own else s
             for s, own in zip(steps, chosen, strict=True)
