@@ -29,6 +29,7 @@ nav:
   - theory.md
   - modelling.md
   - stages.md
+  - horizons.md
   - distributions.md
   - methods.md
   - solvers.md
@@ -40,3 +41,4 @@ nav:
   - glossary.md
   - performance.md
   - architecture.md
+  - extending.md

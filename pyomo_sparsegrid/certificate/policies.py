@@ -166,7 +166,7 @@ class _Check:
         """Return the costs on each rule, with NaN where there is no solution."""
         program = self._program
         outcomes = self._outcomes
-        found = [program.solve(x, outcomes, n) for n in self._solved]
+        found = [program.solve(x, outcomes, n) for n in self._solved.tolist()]
         if len(found) < len(outcomes.constants):
             if all(each.feasible for each in found):
                 pool = program.new_pool(outcomes, 4 * len(found))
