@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.core.expr import replace_expressions
 from pyomo.repn import generate_standard_repn
 
@@ -28,7 +29,7 @@ from pyomo_sparsegrid.structure.template import Template
 
 
 @with_newsvendor
-def to_mpisppy(model: Any, **options: Any) -> tuple[list[str], Callable[..., Any]]:
+def to_mpisppy(model: BlockData, **options: Any) -> tuple[list[str], Callable[..., Any]]:
     """Return the scenarios of a model as mpi-sppy takes them.
 
     The creator builds one scenario when it is asked, so each rank holds only its own. It works on

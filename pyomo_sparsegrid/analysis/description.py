@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from pyomo.core.base.block import BlockData
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
@@ -72,7 +73,7 @@ class Description:
 
 
 @with_newsvendor
-def describe(model: Any) -> Description:
+def describe(model: BlockData) -> Description:
     """Show each block's random parameters, states and recourse, and how a solve would start.
 
     A recourse decision is a variable that the equations leave free, so each scenario chooses it

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
@@ -22,7 +23,7 @@ _MOST_ENUMERATED = 4096
 
 @with_newsvendor
 def value_of_stochastic_solution(
-    model: Any, *, solver: Any = None, workers: int = 1, executor: Any = None
+    model: BlockData, *, solver: Any = None, workers: int = 1, executor: Any = None
 ) -> float:
     """Return how much worse the plan for the mean parameters does, on the model's scenarios.
 
@@ -61,7 +62,7 @@ def value_of_stochastic_solution(
 
 @with_newsvendor
 def value_of_perfect_information(
-    model: Any,
+    model: BlockData,
     size: int = 256,
     *,
     seed: int = 0,

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -15,6 +14,7 @@ from pyomo_sparsegrid.components.statistics import Expectation
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.expansion.plan import Plan, tree_plan
 from pyomo_sparsegrid.expressions.point import LOADED, Point, starting_value
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.methods.extensive_form.program import ExtensiveForm
 from pyomo_sparsegrid.methods.solution import Solution
@@ -65,7 +65,7 @@ class Paths:
             for integral in (each for each in template.integrals if each.target.origin is not None):
                 self.values[integral.target] = self.read(template, integral.statistic.integrand)
 
-    def read(self, template: Template, expression: Any) -> Array:
+    def read(self, template: Template, expression: Expression) -> Array:
         return read_out(
             template, [template.scope.read(expression)], self.values, self.nodes, LOADED
         )[:, 0]

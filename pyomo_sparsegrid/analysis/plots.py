@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.opt import SolverResults
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.policies import over_the_periods, policy_of
@@ -16,6 +17,7 @@ from pyomo_sparsegrid.analysis.validation import outcome_of, sample_outcome
 from pyomo_sparsegrid.components.lookup import find
 from pyomo_sparsegrid.components.statistic import scenario_set
 from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.extras import optional
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
@@ -137,7 +139,7 @@ def plot_grid(subject: Any, x: Any = 0, y: Any = 1, *, ax: Any = None) -> Any:
 
 
 @with_newsvendor
-def plot_convergence(results: Any, *, ax: Any = None) -> Any:
+def plot_convergence(results: SolverResults, *, ax: Any = None) -> Any:
     """Plot each round's estimated error against its scenarios.
 
     Parameters
@@ -182,7 +184,7 @@ def plot_convergence(results: Any, *, ax: Any = None) -> Any:
 @with_newsvendor
 def plot_outcome(
     subject: Any,
-    expr: Any = None,
+    expr: Expression = None,
     size: int = 4096,
     *,
     seed: int = 0,

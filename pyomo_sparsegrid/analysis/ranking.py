@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.study import Study
@@ -13,7 +14,7 @@ from pyomo_sparsegrid.refinement.fresh_scenarios import FreshScenarios
 
 @with_newsvendor
 def rank_parameters(
-    model: Any,
+    model: BlockData,
     size: int = 512,
     *,
     seed: int = 0,

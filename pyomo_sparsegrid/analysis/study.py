@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.analysis.held_out import observations
@@ -69,7 +70,7 @@ class Study:
     """
 
     def __init__(
-        self, model: Any, any_plan: bool = False, data: Any = None, **options: Any
+        self, model: BlockData, any_plan: bool = False, data: Any = None, **options: Any
     ) -> None:
         own = solve_options(max_scenarios=MAX_FIXED, **options)
         self.copy = working_copy(model, own, any_plan)

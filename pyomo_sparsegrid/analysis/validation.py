@@ -20,6 +20,7 @@ from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.expressions.linear_forms import Compactor
 from pyomo_sparsegrid.expressions.monotonicity import read_over
 from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.expressions.statements import Values, bound_rows
 from pyomo_sparsegrid.policy.policy import Policy
@@ -304,7 +305,7 @@ def _summary(statistic: Any, values: Array) -> float:
     return float(statistic.value_on(values, np.full(len(values), 1 / len(values))))
 
 
-def outcome_of(subject: Any, expr: Any) -> tuple[Any, Any]:
+def outcome_of(subject: Any, expr: Expression) -> tuple[Any, Any]:
     """Return a statistic over the block meant, and the expression: by default its integrand."""
     components = statistics_of(subject)
     members = (
@@ -318,7 +319,7 @@ def outcome_of(subject: Any, expr: Any) -> tuple[Any, Any]:
 @with_newsvendor
 def sample_outcome(
     subject: Any,
-    expr: Any = None,
+    expr: Expression = None,
     size: int = 4096,
     *,
     seed: int = 0,

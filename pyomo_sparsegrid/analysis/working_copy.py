@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from pyomo_sparsegrid.components.statistic import scenario_set
 from pyomo_sparsegrid.direct.original_units import price_units
@@ -43,7 +45,7 @@ class WorkingCopy:
     translate: Callable[[Any], Any]
 
 
-def working_copy(model: Any, options: SolveOptions, any_plan: bool) -> WorkingCopy:
+def working_copy(model: BlockData, options: SolveOptions, any_plan: bool) -> WorkingCopy:
     """With `any_plan`, a first stage that no solve of this model gave will do."""
     if not hasattr(model, "component_objects"):
         raise SparseGridError(f"Expected a solved Pyomo model, not {type(model).__name__}.")
@@ -100,7 +102,7 @@ def _fix_plan(structure: Structure) -> None:
         each.fix()
 
 
-def _is_as_declared(variable: Any) -> bool:
+def _is_as_declared(variable: VarData) -> bool:
     """Pyomo keeps no record of an assignment, and has no public way to a Var's initialiser."""
     initialiser = variable.parent_component()._rule_init
     if initialiser is None or not initialiser.constant():  # A rule may do more than give a value.

@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi
 import numpy as np
-from pyomo.opt import TerminationCondition
+from pyomo.opt import SolverResults, TerminationCondition
 from scipy import sparse
 
 from pyomo_sparsegrid.backends.interrupts import kept_interrupts
@@ -91,7 +91,7 @@ class _Callback(casadi.Callback):
     def has_eval_buffer(self) -> bool:
         return True
 
-    def eval_buffer(self, arguments: Any, results: Any) -> int:
+    def eval_buffer(self, arguments: Any, results: SolverResults) -> int:
         try:
             arrays = [np.frombuffer(each) if each else np.zeros(0) for each in arguments]
             with np.errstate(all="ignore"):

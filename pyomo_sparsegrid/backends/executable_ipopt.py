@@ -13,6 +13,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base.block import BlockData
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
@@ -50,7 +51,7 @@ def with_options_file(options: Mapping[str, Any]) -> dict[str, Any]:
     return {**dict(zip(words[::2], words[1::2], strict=False)), **own}
 
 
-def _should_inline(model: Any) -> bool:
+def _should_inline(model: BlockData) -> bool:
     """The NL reader in Ipopt 3.13 gets some Hessians of named expressions wrong, and each statistic
     is one. Without their names, expressions that use each other could grow too long.
     """
@@ -74,7 +75,9 @@ def _should_inline(model: Any) -> bool:
     return False
 
 
-def run_executable(solver: Any, model: Any, options: Mapping[str, Any], **keywords: Any) -> Any:
+def run_executable(
+    solver: Any, model: BlockData, options: Mapping[str, Any], **keywords: Any
+) -> Any:
     """Solve with Pyomo's `IPOPT`. Release 3.13 takes most options only from a file."""
     own = dict(options)
     if keywords.get("timelimit"):  # So that it stops by itself, and writes its last point.

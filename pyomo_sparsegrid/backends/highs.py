@@ -20,6 +20,7 @@ from pyomo_sparsegrid.backends.whole_numbers import (
     with_whole_numbers,
 )
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.programs.program import Program
 from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -59,7 +60,7 @@ def new_highs(options: Mapping[str, Any], tee: bool = False) -> Any:
 def load_program(
     highs: Any,
     cost: Array,
-    matrix: Any,
+    matrix: Matrix,
     bounds: tuple[Array, Array],
     rows: tuple[Array, Array],
     integer: Array | None = None,

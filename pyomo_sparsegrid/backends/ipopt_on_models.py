@@ -5,6 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.backends.embedded_ipopt import solve_program
 from pyomo_sparsegrid.backends.ipopt_tolerances import solve_accurately
@@ -16,7 +17,7 @@ from pyomo_sparsegrid.structure.contents import check_contents
 
 
 def solve_model(
-    model: Any, options: Mapping[str, Any], tee: bool, accurate: bool
+    model: BlockData, options: Mapping[str, Any], tee: bool, accurate: bool
 ) -> tuple[ModelSolution, tuple[int, int]]:
     """Return the answer, and the numbers of variables and constraints."""
     check_contents(model)

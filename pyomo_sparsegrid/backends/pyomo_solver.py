@@ -17,7 +17,8 @@ from pyomo.contrib.solver.common import base as new_style
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 from pyomo.contrib.solver.solvers.highs import Highs
 from pyomo.contrib.solver.solvers.ipopt import Ipopt
-from pyomo.opt import TerminationCondition
+from pyomo.core.base.block import BlockData
+from pyomo.opt import SolverResults, TerminationCondition
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
@@ -93,7 +94,7 @@ class PyomoSolver:
         return dict(self._settings.items())
 
     def solve(
-        self, model: Any, call: Call | None = None, own_options: bool = True
+        self, model: BlockData, call: Call | None = None, own_options: bool = True
     ) -> ModelSolution:
         """Load the solution, if there is one, into `model`, which is ours to change."""
         call = call or Call()
@@ -122,7 +123,7 @@ class PyomoSolver:
         for name, value in options.items():
             settings[name] = value
 
-    def _once(self, model: Any, call: Call) -> ModelSolution:
+    def _once(self, model: BlockData, call: Call) -> ModelSolution:
         self._set(call.options)
         solver = self._solver
         run = self._classic
@@ -140,7 +141,7 @@ class PyomoSolver:
             condition, message, bound=bound if known else None, feasible=load is not None
         )
 
-    def _classic(self, model: Any, call: Call) -> tuple[Any, Any, Any]:
+    def _classic(self, model: BlockData, call: Call) -> tuple[Any, Any, Any]:
         solver = self._solver
         keywords = {"timelimit": call.seconds, "logfile": call.logfile, "keepfiles": call.keepfiles}
         keywords = {name: value for name, value in keywords.items() if value}
@@ -161,7 +162,7 @@ class PyomoSolver:
         load = partial(model.solutions.load_from, results) if condition in _SOLVED else None
         return condition, bound, load
 
-    def _new_style(self, model: Any, call: Call) -> tuple[Any, Any, Any]:
+    def _new_style(self, model: BlockData, call: Call) -> tuple[Any, Any, Any]:
         solver = self._solver
         settings = {"time_limit": call.seconds} if call.seconds else {}
         # Past any wrapper for the classic interface, which has neither log files nor incumbents.
@@ -179,7 +180,7 @@ class PyomoSolver:
         found = results.solution_status.name in ("optimal", "feasible")
         return condition, results.objective_bound, self._loader(model, results, condition, found)
 
-    def _appsi(self, model: Any, call: Call) -> tuple[Any, Any, Any]:
+    def _appsi(self, model: BlockData, call: Call) -> tuple[Any, Any, Any]:
         solver = self._solver
         earlier = self._solver.config
         solver.config = earlier({"load_solution": False, "stream_solver": call.tee})
@@ -198,7 +199,13 @@ class PyomoSolver:
             self._loader(model, results, condition, found),
         )
 
-    def _loader(self, model: Any, results: Any, condition: Any, feasible: bool) -> Any:
+    def _loader(
+        self,
+        model: BlockData,
+        results: SolverResults,
+        condition: TerminationCondition,
+        feasible: bool,
+    ) -> Any:
         def load() -> None:
             results.solution_loader.load_vars()
             for name, method in (("dual", "get_duals"), ("rc", "get_reduced_costs")):

@@ -70,7 +70,7 @@ def confirmed(problem: Problem, solution: Solution) -> Solution | Fault:
     )
 
 
-def _with_verdict(solution: Solution, condition: Any, message: str) -> Solution:
+def _with_verdict(solution: Solution, condition: TerminationCondition, message: str) -> Solution:
     return replace(solution, condition=condition, message=message)
 
 

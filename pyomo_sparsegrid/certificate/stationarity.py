@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.embedded_ipopt import solve_program
 from pyomo_sparsegrid.backends.hard_stop import within
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.methods.solution import Witness
 from pyomo_sparsegrid.programs.program import ALWAYS_SPARSE, Program, pattern_of
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -113,7 +114,7 @@ def _finite(derivative: Any, dense: bool, *point: Array) -> Any:
     return sparse.csr_array(derivative(*point))
 
 
-def _scaled(left: Array | None, matrix: Any, right: Array) -> Any:
+def _scaled(left: Array | None, matrix: Matrix, right: Array) -> Any:
     if not sparse.issparse(matrix):
         return matrix * right * (1 if left is None else left[:, None])
     matrix = sparse.csr_array(matrix, copy=True)
@@ -126,7 +127,7 @@ def _diagonal(entries: Array, like: Any) -> Any:
     return sparse.diags_array(entries) if sparse.issparse(like) else np.diag(entries)
 
 
-def _dense(matrix: Any) -> Array:
+def _dense(matrix: Matrix) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pyomo.core.base.block import BlockData
 from pyomo.dae import Integral
 
 
@@ -9,7 +10,7 @@ def is_discretised(continuous_set: Any) -> bool:
     return "scheme" in continuous_set.get_discretization_info()
 
 
-def stale_integrals(model: Any) -> list[Any]:
+def stale_integrals(model: BlockData) -> list[Any]:
     """Those that Pyomo did bring up to date are Expressions by now."""
     found = model.component_objects(Integral, descend_into=True)
     return [
@@ -17,7 +18,7 @@ def stale_integrals(model: Any) -> list[Any]:
     ]
 
 
-def refresh_integrals(model: Any) -> None:
+def refresh_integrals(model: BlockData) -> None:
     for item in stale_integrals(model):
         component = item.parent_component()
         # The rule holds the trapezoid sum, and Pyomo has no public way to run it again.

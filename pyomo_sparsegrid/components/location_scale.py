@@ -15,6 +15,7 @@ from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expressions.compiled.symbolic import is_decided
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.quadrature.distributions.catalogue import as_joint, labelled_items
 from pyomo_sparsegrid.quadrature.distributions.fitted import constant
@@ -84,7 +85,7 @@ def standardised(distribution: Any) -> tuple[Joint, list[Move | None]]:
     ), pairs
 
 
-def _shape(name: str, expression: Any) -> float:
+def _shape(name: str, expression: Expression) -> float:
     if not isinstance(expression, NumericValue):
         return float(expression)
     if any(map(is_decided, leaves(expression))) or pyo.value(expression, exception=False) is None:

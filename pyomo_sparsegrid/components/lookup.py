@@ -6,13 +6,15 @@ from contextlib import suppress
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.var import VarData
 
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 
 
-def enclosing(item: Any) -> Iterator[Any]:
+def enclosing(item: ComponentBase) -> Iterator[Any]:
     """Yield the blocks around a component, from the inside out."""
     block = item.parent_block() if isinstance(item, ComponentBase) else None
     while block is not None:
@@ -20,11 +22,11 @@ def enclosing(item: Any) -> Iterator[Any]:
         block = block.parent_block()
 
 
-def inside(item: Any, block: Any) -> bool:
+def inside(item: Any, block: BlockData) -> bool:
     return any(each is block for each in enclosing(item))
 
 
-def members_of(component: Any) -> dict[Any, Any]:
+def members_of(component: ComponentBase) -> dict[Any, Any]:
     """Return a component's members by index. Pyomo lists none for a scalar Param with no value."""
     if component.ctype is pyo.Param and not component.is_indexed():
         return {None: component}
@@ -35,7 +37,7 @@ def members_of(component: Any) -> dict[Any, Any]:
     )
 
 
-def find(block: Any, name: Any) -> Any:
+def find(block: BlockData, name: Any) -> Any:
     """Return the component that `name` means: a name relative to `block`, or a component."""
     if isinstance(name, ComponentBase):
         return name
@@ -54,7 +56,7 @@ def find(block: Any, name: Any) -> Any:
     return found
 
 
-def find_all(block: Any, name: Any) -> list[Any]:
+def find_all(block: BlockData, name: Any) -> list[Any]:
     """Do what `find` does, and take slices too, such as ``m.unit[:].size`` or "unit[*].size"."""
     if isinstance(name, str) and ("*" in name or ":" in name):
         with suppress(OSError, AssertionError, ValueError, KeyError, TypeError):
@@ -74,7 +76,7 @@ def one_or_many(items: Any) -> Any:
     return [items] if isinstance(items, str | ComponentBase | IndexedComponent_slice) else items
 
 
-def require_plain_domain(variable: Any) -> None:
+def require_plain_domain(variable: VarData) -> None:
     if not (variable.is_continuous() or variable.is_integer()):
         raise UnsupportedModelError(
             f"The domain of '{variable.name}' is neither an interval nor a range of integers. "
@@ -82,7 +84,7 @@ def require_plain_domain(variable: Any) -> None:
         )
 
 
-def owned(block: Any, ctype: type, apart_from: Sequence[Any] = ()) -> list[Any]:
+def owned(block: BlockData, ctype: type, apart_from: Sequence[Any] = ()) -> list[Any]:
     """Return the active members of a type that belong to `block`, not just by a Reference.
 
     Those in the inner blocks `apart_from` are left out.

@@ -9,13 +9,14 @@ from typing import Any, TypeVar, cast
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.base.component import ComponentBase, ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_index
 
 from pyomo_sparsegrid.components.location_scale import argument_entries, copied
 from pyomo_sparsegrid.components.lookup import find_all, one_or_many
 from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
 from pyomo_sparsegrid.expressions.placeholder import Placeholder, Statistic, not_expanded
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import subexpressions
 from pyomo_sparsegrid.expressions.walker_guard import Guard
 from pyomo_sparsegrid.measures.measure import Measure
@@ -43,7 +44,7 @@ class StatisticData(Statistic):
 
     __slots__ = ("_integrand",)
 
-    def __init__(self, expr: Any = None, component: Any = None) -> None:
+    def __init__(self, expr: Expression = None, component: ComponentBase = None) -> None:
         super().__init__(expr, component)
         self._integrand = None
 
@@ -52,10 +53,10 @@ class StatisticData(Statistic):
         return self._integrand
 
     @integrand.setter
-    def integrand(self, expr: Any) -> None:
+    def integrand(self, expr: Expression) -> None:
         self.set_value(expr)
 
-    def set_value(self, expr: Any) -> None:
+    def set_value(self, expr: Expression) -> None:
         """Replace the integrand."""
         self.parent_component()._require_unexpanded()
         super().set_value(expr)
@@ -153,7 +154,7 @@ class StatisticData(Statistic):
         """Each scenario's block, with the template's names."""
         return scenario_set(self)
 
-    def scenario_values(self, expr: Any = None) -> Array:
+    def scenario_values(self, expr: Expression = None) -> Array:
         """Return a template expression's value in each scenario: by default, the integrand's.
 
         An indexed component gives one column per member.
@@ -199,9 +200,9 @@ class StatisticComponent(pyo.Expression):
     def __init__(
         self,
         *index_sets: Any,
-        block: Any,
+        block: BlockData,
         distribution: Any = None,
-        expr: Any = None,
+        expr: Expression = None,
         rule: Any = None,
         first_stage: Any = (),
         name: str | None = None,
@@ -234,7 +235,7 @@ class StatisticComponent(pyo.Expression):
         return self._references[0]
 
     @block.setter
-    def block(self, block: Any) -> None:
+    def block(self, block: BlockData) -> None:
         raise SparseGridError(f"The block of '{self.name}' cannot change. Declare a new statistic.")
 
     @property
@@ -365,10 +366,10 @@ def _decorator(component: type[StatisticComponent]) -> Any:
     return declare
 
 
-def statistic_components(model: Any) -> list[Any]:
+def statistic_components(model: BlockData) -> list[Any]:
     found = model.component_objects(pyo.Expression, descend_into=True)
     return [each for each in found if isinstance(each, StatisticComponent)]
 
 
-def is_expanded(component: Any) -> bool:
+def is_expanded(component: ComponentBase) -> bool:
     return component._scenario_set is not None and component._scenario_set.expansion is not None

@@ -17,6 +17,7 @@ from pyomo_sparsegrid.components.statistic import (
     scenario_set,
 )
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import has_units
 from pyomo_sparsegrid.measures.cvar import TailMean
 from pyomo_sparsegrid.measures.mean import Mean
@@ -143,7 +144,7 @@ class ProbabilityData(StatisticData):
 
     __slots__ = ("gaps", "strict")
 
-    def set_value(self, expr: Any) -> None:
+    def set_value(self, expr: Expression) -> None:
         """Replace the inequalities."""
         sides = list(self._sides_of(expr))
         holds = 1
@@ -168,7 +169,7 @@ class ProbabilityData(StatisticData):
         super().set_value(rewrite(integrand))
         self.gaps = [rewrite(each) for each in self.gaps]
 
-    def _sides_of(self, expr: Any) -> Iterator[tuple[Any, Any, bool]]:
+    def _sides_of(self, expr: Expression) -> Iterator[tuple[Any, Any, bool]]:
         if isinstance(expr, list | tuple):
             for each in expr:
                 yield from self._sides_of(each)
@@ -189,7 +190,7 @@ class ProbabilityData(StatisticData):
         return float(scenario_set(self).sampling_error(self))
 
 
-def _without_units(expression: Any) -> Any:
+def _without_units(expression: Expression) -> Any:
     return expression / pyo.units.get_units(expression) if has_units(expression) else expression
 
 
@@ -240,7 +241,7 @@ class Probability(StatisticComponent):
     _measure = EventProbability()
     _ComponentDataClass = ProbabilityData
 
-    def __init__(self, *index_sets: Any, expr: Any = None, **kwargs: Any) -> None:
+    def __init__(self, *index_sets: Any, expr: Expression = None, **kwargs: Any) -> None:
         if expr is not None and kwargs.get("rule") is None:
             # Pyomo would read a list by index.
             kwargs["rule"] = partial(_given, expr)

@@ -87,10 +87,12 @@ class _Inputs:
 
     def other_values(self) -> list[Array]:
         """Return points far apart, so that a threshold on an input shows."""
-        low, high = 0.8 * self.nominal - 0.1, 1.2 * self.nominal + 0.1
+        low = 0.8 * self.nominal - 0.1
+        high = 1.2 * self.nominal + 0.1
         if self._joint is not None:
             table = spread_points(self._joint)
-            low, high = table.min(axis=0), table.max(axis=0)
+            low = table.min(axis=0)
+            high = table.max(axis=0)
         shares = np.random.default_rng(0).uniform(0.02, 0.2, (_TRIALS, len(low)))
         return [low + shares[0] * (high - low), high - shares[1] * (high - low)]
 
@@ -219,7 +221,8 @@ def _difference(
         point = point.moved([(member, point.evaluate(formula))])
     twins = {each.name: each for each in _all(trial.model, pyo.Var)}
     rng = np.random.default_rng(0)
-    ours, theirs = [], []
+    ours = []
+    theirs = []
     for variable in _all(inputs.model, pyo.Var):
         if (twin := twins.get(variable.name)) is None:
             return str(variable.name)

@@ -6,7 +6,8 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.opt import SolverFactory, SolverStatus
+from pyomo.core.base.block import BlockData
+from pyomo.opt import SolverFactory, SolverResults, SolverStatus
 
 from pyomo_sparsegrid.backends.executable_ipopt import (
     ExecutableIpopt,
@@ -37,7 +38,7 @@ _FOR_FILES = ("keepfiles", "symbolic_solver_labels", "report_timing", "suffixes"
 
 @dataclass(frozen=True)
 class _Run(Ending):
-    results: Any
+    results: SolverResults
 
 
 @SolverFactory.register("sparsegrid.ipopt", doc="Ipopt, as an executable or inside CasADi.")
@@ -110,7 +111,7 @@ class IpoptSolver(SolverInterface):
             return False
         return True
 
-    def solve(self, model: Any, **keywords: Any) -> Any:
+    def solve(self, model: BlockData, **keywords: Any) -> Any:
         options = {
             **parse_options(self.options),
             **parse_options(keywords.pop("options", None)),
@@ -122,7 +123,7 @@ class IpoptSolver(SolverInterface):
                 options = {"bound_push": 1e-6, **options}
             return self._solve(model, options, keywords)
 
-    def _solve(self, model: Any, options: dict[str, Any], keywords: dict[str, Any]) -> Any:
+    def _solve(self, model: BlockData, options: dict[str, Any], keywords: dict[str, Any]) -> Any:
         executable = self.executable()
         if executable is None:
             kept = {name: value for name, value in keywords.items() if name not in _FOR_FILES}
@@ -146,7 +147,7 @@ class IpoptSolver(SolverInterface):
 
     def _solve_embedded(
         self,
-        model: Any,
+        model: BlockData,
         options: dict[str, Any],
         tee: bool = False,
         load_solutions: bool = True,
@@ -170,5 +171,5 @@ class IpoptSolver(SolverInterface):
         return results
 
 
-def _has_scenarios(model: Any) -> bool:
+def _has_scenarios(model: BlockData) -> bool:
     return any(map(is_expanded, statistic_components(model)))

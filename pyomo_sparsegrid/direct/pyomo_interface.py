@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
@@ -63,7 +64,7 @@ def _number(value: Any) -> Any:
 
 
 def results_of(
-    answer: ModelSolution, model: Any, name: str, seconds: float, sizes: tuple[int, int]
+    answer: ModelSolution, model: BlockData, name: str, seconds: float, sizes: tuple[int, int]
 ) -> Any:
     """`sizes` are the numbers of variables and of constraints."""
     results = SolverResults()
@@ -105,12 +106,12 @@ def _solution_of(answer: ModelSolution, label: Callable[[Any], str]) -> Any:
     return solution
 
 
-def attach_solution(results: Any, answer: ModelSolution) -> None:
+def attach_solution(results: SolverResults, answer: ModelSolution) -> None:
     """Put the answer where ``model.solutions.load_from(results)`` finds it, by names."""
     results.solution.insert(_solution_of(answer, lambda item: item.name))
 
 
-def record_solution(model: Any, answer: ModelSolution) -> None:
+def record_solution(model: BlockData, answer: ModelSolution) -> None:
     """Note a loaded answer where ``model.solutions.store_to(results)`` finds it."""
     if (solutions := getattr(model, "solutions", None)) is not None:  # A block has none.
         wanted = {name for name, _ in active_import_suffix_generator(model)}

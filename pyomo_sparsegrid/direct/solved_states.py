@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
@@ -21,7 +22,7 @@ from pyomo_sparsegrid.subproblems.workers.sharing import Workers
 
 
 @contextmanager
-def with_solved_states(model: Any) -> Iterator[bool]:
+def with_solved_states(model: BlockData) -> Iterator[bool]:
     """Yield whether any were solved. Afterwards, a value that nothing else changed is put back."""
     sets = {
         id(c._scenario_set): c._scenario_set for c in statistic_components(model) if is_expanded(c)

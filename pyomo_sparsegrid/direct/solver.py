@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pyomo.core.base.block import BlockData
 from pyomo.opt import SolverFactory, TerminationCondition
 
 from pyomo_sparsegrid.backends.deadline import Deadline
@@ -57,7 +58,7 @@ class DirectSolver(SolverInterface):
     name = "sparsegrid"
     CONFIG = SOLVE_CONFIG
 
-    def solve(self, model: Any, options: Any = None, **keywords: Any) -> Any:
+    def solve(self, model: BlockData, options: Any = None, **keywords: Any) -> Any:
         """Solve `model`, and load the solution into it.
 
         Parameters
@@ -167,7 +168,7 @@ def _sizes(structure: Structure, solution: Solution) -> tuple[int, int]:
     return variables, len(structure.constraints) + sum(n * len(t.rows) for n, t in counts)
 
 
-def _unexpanded_structure(model: Any, options: SolveOptions) -> Structure:
+def _unexpanded_structure(model: BlockData, options: SolveOptions) -> Structure:
     for component in filter(is_expanded, statistic_components(model)):
         raise SparseGridError(
             f"'{component.name}' is already expanded. Solve this model with "

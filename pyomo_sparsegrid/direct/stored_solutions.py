@@ -12,7 +12,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.PyomoModel import ModelSolutions
+from pyomo.opt import SolverResults
 
 from pyomo_sparsegrid.components.statistic import (
     StatisticComponent,
@@ -58,7 +60,7 @@ def _picklable(quadrature: Quadrature) -> Quadrature:
     return quadrature
 
 
-def put_scenarios(results: Any, sets: Sequence[ScenarioSet]) -> None:
+def put_scenarios(results: SolverResults, sets: Sequence[ScenarioSet]) -> None:
     vars(results)["_scenarios"] = [_stored(each) for each in sets]
 
 
@@ -118,7 +120,7 @@ class SolutionsWithScenarios(ModelSolutions):
     def _direct_statistics(self) -> list[Any]:
         return [each for each in statistic_components(self._instance()) if not is_expanded(each)]
 
-    def store_to(self, results: Any, *arguments: Any, **keywords: Any) -> None:
+    def store_to(self, results: SolverResults, *arguments: Any, **keywords: Any) -> None:
         sets = {id(c._scenario_set): c._scenario_set for c in self._direct_statistics()}
         solved = [each for each in sets.values() if each is not None and each.outer is None]
         unset = [v for v in self._instance().component_data_objects(pyo.Var) if v.value is None]
@@ -131,7 +133,7 @@ class SolutionsWithScenarios(ModelSolutions):
                 del solution.variable[name]
         put_scenarios(results, solved)
 
-    def load_from(self, results: Any, *arguments: Any, **keywords: Any) -> None:
+    def load_from(self, results: SolverResults, *arguments: Any, **keywords: Any) -> None:
         model = self._instance()
         statistics = self._direct_statistics()
         sets = list[ScenarioSet]()
@@ -163,7 +165,7 @@ def _given_a_value(variables: Sequence[Any]) -> Iterator[None]:
             each.set_value(None)
 
 
-def keep_scenarios_with_solutions(model: Any) -> None:
+def keep_scenarios_with_solutions(model: BlockData) -> None:
     if type(getattr(model, "solutions", None)) is ModelSolutions:
         model.solutions.__class__ = SolutionsWithScenarios
 

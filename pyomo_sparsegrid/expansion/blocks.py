@@ -35,7 +35,7 @@ class ScenarioBlocks:
         self,
         template: Template,
         stamper: Stamper,
-        blocks: list[Any],
+        blocks: list[BlockData],
         earlier: Mapping[int, list[Any]],
     ) -> None:
         self.template = template
@@ -55,7 +55,7 @@ class ScenarioBlocks:
             stamper.copies[variable] = self.copies[id(variable.origin)]
         self._set_bounds()
 
-    def _mirror(self, source: Any, blocks: list[Any]) -> None:
+    def _mirror(self, source: Any, blocks: list[BlockData]) -> None:
         for component in source.component_objects(descend_into=False):
             members = list(members_of(component).values())
             if isinstance(component, Guard):
@@ -90,7 +90,7 @@ class ScenarioBlocks:
             else:
                 _share(component.local_name, component, blocks)
 
-    def _mirror_early(self, later: Any, blocks: list[Any]) -> None:
+    def _mirror_early(self, later: Any, blocks: list[BlockData]) -> None:
         """A later stage has its own blocks. Only the variables in its first_stage belong here."""
         for item in self._stages[id(later)].first_stage:
             if self.scope.is_local(item):
@@ -101,7 +101,11 @@ class ScenarioBlocks:
                 self._set_up(item)
 
     def _add(
-        self, component: Any, blocks: list[Any], make: Callable[..., Any], keys: Any = None
+        self,
+        component: ComponentBase,
+        blocks: list[BlockData],
+        make: Callable[..., Any],
+        keys: Any = None,
     ) -> None:
         """Add one component per block. With `keys` it holds those members alone."""
         name = component.local_name
@@ -122,7 +126,7 @@ class ScenarioBlocks:
         node = Node("random", value=self.scope.columns[id(item)])
         return list(scenario_arrays([node], self.stamper.quadrature)[0].tolist())
 
-    def _mirror_variable(self, component: Any, blocks: list[Any]) -> None:
+    def _mirror_variable(self, component: ComponentBase, blocks: list[BlockData]) -> None:
         keys = [key for key, item in component.items() if id(item) not in self.scope.first_stage]
         if not keys:
             self._later.append((component, blocks))
@@ -139,7 +143,7 @@ class ScenarioBlocks:
         column = self.scope.columns.get(id(item))
         return column is not None and self.scope.number(column).op != "random"
 
-    def _set_up(self, item: Any) -> None:
+    def _set_up(self, item: ComponentBase) -> None:
         if self._moves(item):
             self._moved.append(item)
             return
@@ -154,7 +158,7 @@ class ScenarioBlocks:
                 copy.domain = domain
         self._variables.append(item)
 
-    def _mirror_parameter(self, component: Any, blocks: list[Any]) -> None:
+    def _mirror_parameter(self, component: ComponentBase, blocks: list[BlockData]) -> None:
         """Record the random values. Expressions hold the numbers themselves, not these Params."""
         keys = [
             key for key, item in members_of(component).items() if id(item) in self.scope.columns
@@ -222,7 +226,7 @@ class ScenarioBlocks:
                 self._add_port(component, blocks)
 
     def _add_constraint(
-        self, component: Any, blocks: list[Any], active: dict[int, list[Any]]
+        self, component: ComponentBase, blocks: list[BlockData], active: dict[int, list[Any]]
     ) -> None:
         columns = {}
         for key, item in component.items():
@@ -248,7 +252,7 @@ class ScenarioBlocks:
                 for copy in self.copies[id(item)]:
                     copy.deactivate()
 
-    def _add_ordered_sets(self, component: Any, blocks: list[Any]) -> None:
+    def _add_ordered_sets(self, component: ComponentBase, blocks: list[BlockData]) -> None:
         active = {key: item for key, item in component.items() if item.active}
         for k, block in enumerate(blocks if active else ()):
 
@@ -268,7 +272,7 @@ class ScenarioBlocks:
         copies = self.copies.get(id(item))
         return copies[min(k, len(copies) - 1)] if copies else item
 
-    def _add_reference(self, component: Any, blocks: list[Any]) -> None:
+    def _add_reference(self, component: ComponentBase, blocks: list[BlockData]) -> None:
         if not any(id(item) in self.copies for item in component.values()):
             _share(component.local_name, component, blocks)
             return
@@ -278,11 +282,11 @@ class ScenarioBlocks:
             else:
                 _share(component.local_name, self._in(k, component), [block])
 
-    def _reference_in(self, k: int, component: Any) -> Any:
+    def _reference_in(self, k: int, component: ComponentBase) -> Any:
         targets = {key: self._in(k, item) for key, item in component.items()}
         return pyo.Reference(targets[None] if list(targets) == [None] else targets)
 
-    def _add_port(self, component: Any, blocks: list[Any]) -> None:
+    def _add_port(self, component: ComponentBase, blocks: list[BlockData]) -> None:
         """Flowsheets' results are read through ports, so these must not lead to the template."""
         self._add(component, blocks, Port)
         for port in component.values():
@@ -296,7 +300,7 @@ class ScenarioBlocks:
                 for copy, each in zip(self.copies[id(port)], own, strict=True):
                     copy.add(each, name)
 
-    def _add_suffix(self, component: Any, blocks: list[Any]) -> None:
+    def _add_suffix(self, component: ComponentBase, blocks: list[BlockData]) -> None:
         for k, block in enumerate(blocks):
             suffix = pyo.Suffix(direction=component.direction, datatype=component.datatype)
             block.add_component(component.local_name, suffix)
@@ -307,11 +311,11 @@ class ScenarioBlocks:
                 suffix.deactivate()
 
 
-def _index(component: Any) -> tuple[Any, ...]:
+def _index(component: ComponentBase) -> tuple[Any, ...]:
     return (component.index_set(),) if component.is_indexed() else ()
 
 
-def _share(name: str, component: Any, blocks: list[Any]) -> None:
+def _share(name: str, component: ComponentBase, blocks: list[BlockData]) -> None:
     for block in blocks:
         vars(block)[name] = component  # Plain assignment would take it from its owner.
 

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
+from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.components.lookup import inside, owned
 from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
@@ -162,7 +163,7 @@ class Expansion(Staged):
             ]
         return sum(terms, total)
 
-    def attach(self, model: Any) -> None:
+    def attach(self, model: BlockData) -> None:
         template = self.template
         source = self.template.block
         copies = {
@@ -217,7 +218,7 @@ class Expansion(Staged):
         )
 
 
-def unexpanded_copy(model: Any, memo: dict[Any, Any] | None = None) -> Any:
+def unexpanded_copy(model: BlockData, memo: dict[Any, Any] | None = None) -> Any:
     """Return a clone of `model` with its expansions undone. It keeps their scenarios' values."""
     clone = model.clone(memo)
     components = [each for each in statistic_components(clone) if is_expanded(each)]

@@ -5,10 +5,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base.block import BlockData
 from pyomo.core.expr import MonomialTermExpression
 
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import leaves
 
 _FEWEST_VARIABLES = 3
@@ -17,7 +19,7 @@ _FEWEST_VARIABLES = 3
 class Lifter:
     """Adds the variables ``lifted[i]``, their ``definitions[i]`` and ``common[i]`` to a block."""
 
-    def __init__(self, block: Any, has_units: bool) -> None:
+    def __init__(self, block: BlockData, has_units: bool) -> None:
         self._block = block
         self._has_units = has_units
         self._start = Point()
@@ -25,7 +27,7 @@ class Lifter:
         block.common = pyo.Expression(pyo.Any)
         block.lifted = pyo.VarList()
 
-    def lift(self, expression: Any, linear_form: bool = False) -> Any:
+    def lift(self, expression: Expression, linear_form: bool = False) -> Any:
         """Return something short that equals `expression`.
 
         Part of a `linear_form` becomes a variable, not an Expression: that keeps each scenario's
@@ -48,16 +50,16 @@ class Lifter:
         self._block.common[index] = expression
         return self._block.common[index]
 
-    def _variable(self, expression: Any) -> Any:
+    def _variable(self, expression: Expression) -> Any:
         variable = self._block.lifted.add()
         self.define(variable, expression)
         return variable * self._units(expression) if self._has_units else variable
 
-    def _units(self, expression: Any) -> Any:
+    def _units(self, expression: Expression) -> Any:
         units = pyo.units.get_units(expression)
         return 1 if units is None else units
 
-    def define(self, variable: Any, expression: Any) -> None:
+    def define(self, variable: Any, expression: Expression) -> None:
         start = self._start.evaluate(expression)
         variable.set_value(start if math.isfinite(start) else 0.0, skip_validation=True)
         bare = self._has_units and variable.get_units() is None

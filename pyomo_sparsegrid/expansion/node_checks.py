@@ -1,10 +1,9 @@
 """Refuse nodes that the block cannot take."""
 
-from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.misc import apply_parameterized_indexed_rule
+from pyomo.core.base.param import ParamData
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expressions.graph import Node, columns_of, const, ordered
@@ -56,7 +55,7 @@ class _Checks:
             f"In {self._scenario(k, reads)}, the values break {what}. {_WAY_OUT}"
         )
 
-    def domain(self, column: int, parameter: Any) -> None:
+    def domain(self, column: int, parameter: ParamData) -> None:
         scope = self.template.scope
         component = parameter.parent_component()
         number = scope.number(column)

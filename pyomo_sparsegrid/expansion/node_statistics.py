@@ -4,6 +4,7 @@ from typing import Any
 
 from pyomo.core.base.expression import IndexedExpression, ScalarExpression
 
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.structure.scenarios import Branch
@@ -23,7 +24,7 @@ class _AtNode:
     def parameters(self) -> tuple[Any, ...]:
         return tuple(self.scenarios.layout.parameters)
 
-    def scenario_values(self, expr: Any = None) -> Array:
+    def scenario_values(self, expr: Expression = None) -> Array:
         return self.scenarios.values_of(self.source[0].integrand if expr is None else expr)
 
 

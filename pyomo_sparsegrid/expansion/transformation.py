@@ -4,6 +4,7 @@ import logging
 from typing import Any
 
 from pyomo.core.base import Transformation, TransformationFactory
+from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.components.statistic import statistic_components
 from pyomo_sparsegrid.expansion.expander import expand
@@ -42,7 +43,7 @@ class ExpandTransformation(Transformation):
 
     CONFIG = scenario_options(max_scenarios=1_000_000)
 
-    def _apply_to(self, model: Any, **options: Any) -> None:
+    def _apply_to(self, model: BlockData, **options: Any) -> None:
         config = ScenarioOptions.read(self.CONFIG({**options.pop("options", {}), **options}))
         with undo_on_error(statistic_components(model)):
             structure = read_structure(model, Purpose(outcomes=config.outcomes))

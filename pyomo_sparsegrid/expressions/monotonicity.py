@@ -9,13 +9,14 @@ from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo_sparsegrid.expressions.graph import Node, ordered
 from pyomo_sparsegrid.expressions.linear_forms import as_pyomo
 from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import Reader, leaves
 
 _RISING = frozenset({"sum", "named", "exp", "log", "log10", "sqrt", "max", "min"})
 BOTH = frozenset({-1, 1})
 
 
-def read_over(statistics: Sequence[Any], expression: Any) -> Node:
+def read_over(statistics: Sequence[Any], expression: Expression) -> Node:
     """Read `expression` with the `statistics` in the place of random parameters."""
     return reader_over(statistics).read(expression)
 
@@ -48,7 +49,7 @@ def slopes(root: Node) -> dict[int, set[int]]:
     return found
 
 
-def signs_of(expression: Any) -> set[int]:
+def signs_of(expression: Expression) -> set[int]:
     items = list(leaves(expression))
     if any(isinstance(item, Statistic) for item in items):
         return {-1, 1}

@@ -11,6 +11,7 @@ from pyomo.core.expr import relational_expr
 from pyomo_sparsegrid.errors import UnsupportedModelError
 from pyomo_sparsegrid.expressions.graph import Node, apply, const
 from pyomo_sparsegrid.expressions.placeholder import Placeholder, Statistic
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 
 _OPERATIONS = (
     (pyomo_expr.SumExpression, "sum"),
@@ -42,7 +43,7 @@ class Reader:
         self._collapse = collapse
         self._known: dict[int, tuple[Any, Node]] = {}  # Holding the object keeps its id unique.
 
-    def read(self, expression: Any) -> Node:
+    def read(self, expression: Expression) -> Node:
         stack: list[tuple[Any, Iterator[Any], list[Node]]] = [(None, iter([expression]), [])]
         while True:
             parent, children, done = stack[-1]
@@ -80,7 +81,7 @@ class Reader:
             raise UnsupportedModelError(f"Expression '{parent}' is empty. Give it a value.")
         return Node("shared", value=child)  # A string, for an external function.
 
-    def _combine(self, expression: Any, args: list[Node]) -> Node:
+    def _combine(self, expression: Expression, args: list[Node]) -> Node:
         if self._collapse and not any(arg.varies for arg in args):
             return Node("shared", value=expression)
         if expression.is_named_expression_type():
@@ -109,7 +110,7 @@ def _operation(kind: type) -> str:
 class _External:
     """Calls an external function's expression with other arguments."""
 
-    def __init__(self, expression: Any) -> None:
+    def __init__(self, expression: Expression) -> None:
         self._expression = expression
 
     def __call__(self, *args: Any) -> Any:
@@ -122,7 +123,7 @@ class _External:
         return float(self(*(getattr(arg, "item", lambda a=arg: a)() for arg in args))())
 
 
-def _external(expression: Any, args: list[Node]) -> Node:
+def _external(expression: Expression, args: list[Node]) -> Node:
     function = _External(expression)
     if all(not arg.args and (arg.op == "const" or isinstance(arg.value, str)) for arg in args):
         return const(function.evaluate([arg.value for arg in args]))
@@ -130,7 +131,7 @@ def _external(expression: Any, args: list[Node]) -> Node:
 
 
 def leaves(
-    expression: Any, seen: set[int] | None = None, through_statistics: bool = False
+    expression: Expression, seen: set[int] | None = None, through_statistics: bool = False
 ) -> Iterator[Any]:
     """Yield the variables, parameters and statistics in `expression`, except ids in `seen`."""
     seen = set() if seen is None else seen
@@ -152,7 +153,7 @@ def leaves(
             stack += item.args
 
 
-def subexpressions(expression: Any) -> Iterator[Any]:
+def subexpressions(expression: Expression) -> Iterator[Any]:
     """Yield each node of `expression` once, and those of the integrands in it."""
     seen = set()
     stack = [expression]
@@ -167,13 +168,13 @@ def subexpressions(expression: Any) -> Iterator[Any]:
                 stack += item.args
 
 
-def has_units(expression: Any) -> bool:
+def has_units(expression: Expression) -> bool:
     return any(
         getattr(item, "get_units", lambda: None)() is not None for item in leaves(expression)
     )
 
 
-def is_known(expression: Any) -> bool:
+def is_known(expression: Expression) -> bool:
     """Whether an expression reads no statistic, and no variable that is free."""
     items = () if isinstance(expression, str) else leaves(expression)
     return all(not isinstance(each, Statistic) and each.is_fixed() for each in items)

@@ -157,7 +157,8 @@ def _curvature(function: Node, arguments: Sequence[Variable], flat: int) -> int:
     # A function such as 1 / x or x**3, of a variable with no bound, is judged where that is
     # positive.
     for chords in (bends, bends[(ends > 0).all(axis=(0, 2))]):
-        convex, concave = (chords > _BENT).any(), (chords < -_BENT).any()
+        convex = (chords > _BENT).any()
+        concave = (chords < -_BENT).any()
         if not (convex and concave):
             return 1 if convex else -1 if concave else flat
         if len(arguments) > 1:

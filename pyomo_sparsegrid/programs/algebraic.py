@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.constraint import ConstraintData
 from scipy import sparse
 
 from pyomo_sparsegrid.components.lookup import require_plain_domain
@@ -66,7 +68,7 @@ class AlgebraicCompiler:
         self._affine: dict[Node, Affine | None] = {}
         self._shapes: dict[tuple[Any, ...], _Shape] = {}
 
-    def _leaf(self, item: Any) -> Node:
+    def _leaf(self, item: ComponentBase) -> Node:
         if isinstance(item, Statistic):
             if not self._statistics:
                 raise item.refusal()
@@ -86,7 +88,7 @@ class AlgebraicCompiler:
             raise integer_error(name)
         self.assembler.integers.extend(columns)
 
-    def add_constraint(self, constraint: Any) -> int:
+    def add_constraint(self, constraint: ConstraintData) -> int:
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         row = self.assembler.rows.add(*limits(lower, upper))
         self.add(row, self.read(body))

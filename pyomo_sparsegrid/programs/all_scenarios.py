@@ -10,6 +10,7 @@ from scipy import sparse
 from pyomo_sparsegrid.errors import ScenarioLimitError
 from pyomo_sparsegrid.expressions.graph import Node, columns_of, const, ordered, substitute
 from pyomo_sparsegrid.expressions.linear_forms import Compactor
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.expressions.statements import Row, Variable
 from pyomo_sparsegrid.expressions.sums import split_expectation
 from pyomo_sparsegrid.expressions.values import interior_start, scenario_arrays
@@ -28,7 +29,7 @@ class _Input:
     """One input of a kernel in each instance: ``offset + matrix @ z[columns]``."""
 
     offset: Array | float
-    matrix: Any
+    matrix: Matrix
     columns: Array
 
 

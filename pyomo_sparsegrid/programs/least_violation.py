@@ -88,7 +88,7 @@ class _Widened:
     def values(self, z: Array) -> Array:
         return np.append(0.0, self._layer.values(z[: self._width])[1:])
 
-    def _without_objective(self, matrix: Any) -> sparse.csr_array:
+    def _without_objective(self, matrix: Matrix) -> sparse.csr_array:
         rows = sparse.vstack([sparse.csr_array((1, self._width)), sparse.csr_array(matrix)[1:]])
         return resized(rows, self._shape)
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.suffix import SuffixFinder
 
 from pyomo_sparsegrid.errors import UnsupportedModelError
@@ -22,9 +24,9 @@ class ModelCompiler(AlgebraicCompiler):
 
     def __init__(
         self,
-        model: Any,
+        model: BlockData,
         objectives: Sequence[Any],
-        constraints: Sequence[Any],
+        constraints: Sequence[ConstraintData],
         point: Point,
         statistics: bool,
         integers: bool = False,

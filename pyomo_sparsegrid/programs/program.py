@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.programs.kernel import Kernel
 from pyomo_sparsegrid.quadrature.arrays import Array
 
@@ -29,13 +30,13 @@ class Group:
 
     kernel: Kernel
     data: Array
-    matrix: Any
+    matrix: Matrix
     offset: Array
     spread: Any
     columns: Array | None = None
 
 
-def resized(matrix: Any, shape: tuple[int, int]) -> sparse.csr_array:
+def resized(matrix: Matrix, shape: tuple[int, int]) -> sparse.csr_array:
     matrix = sparse.csr_array(matrix)
     matrix.resize(shape)
     return matrix
@@ -190,7 +191,7 @@ class Quadratic:
         )
 
 
-def pattern_of(matrix: Any) -> sparse.csr_array:
+def pattern_of(matrix: Matrix) -> sparse.csr_array:
     ones = np.ones(len(matrix.data), np.float32)
     return sparse.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.block import BlockData
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -20,7 +21,7 @@ NUMERICAL_TROUBLE = (
 
 @dataclass(frozen=True)
 class Ending:
-    condition: Any
+    condition: TerminationCondition
     message: str
 
     @property
@@ -65,7 +66,7 @@ class ModelSolution(Ending):
     def usable(self) -> bool:
         return self.solved or self.feasible
 
-    def load(self, model: Any) -> None:
+    def load(self, model: BlockData) -> None:
         for variable, value in self.values.items():
             variable.set_value(value, skip_validation=True)
         for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=False):

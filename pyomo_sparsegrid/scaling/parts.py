@@ -66,7 +66,7 @@ def is_pure_number(owner: ComponentBase) -> bool:
     return isinstance(owner, Statistic) and not owner.measure.power
 
 
-def is_whole(item: Any) -> bool:
+def is_whole(item: ComponentBase) -> bool:
     return bool(item.is_variable_type() and not item.is_continuous())
 
 

@@ -12,6 +12,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_sparsegrid.components.location_scale import with_arguments
 from pyomo_sparsegrid.expressions.placeholder import Statistic
@@ -62,7 +64,7 @@ class Restatement:
     """
 
     source: Any
-    model: Any
+    model: BlockData
     objective: Unit
     twins: Mapping[int, Any]
     units: Mapping[int, Unit]
@@ -83,7 +85,7 @@ class Restatement:
         return self.units.get(id(item), Unit())
 
 
-def as_written(model: Any) -> Restatement:
+def as_written(model: BlockData) -> Restatement:
     return Restatement(model, model, Unit(), {}, {})
 
 
@@ -199,7 +201,7 @@ class _Restater:
         self._rewrite.known[id(twin)] = twin, _with_units(offset, twin) + size * twin
         return rest
 
-    def _restate_constraint(self, constraint: Any) -> None:
+    def _restate_constraint(self, constraint: ConstraintData) -> None:
         twin = self._twins[id(constraint)]
         size = self._scales.of(constraint)
         self._units[id(constraint)] = Unit(size)
@@ -216,7 +218,9 @@ class _Restater:
         ends = [None if each is None else each * (1 / size) for each in (lower, upper)]
         twin.set_value((ends[0], body * (1 / size), ends[1]))
 
-    def _with_nearer_limits(self, constraint: Any, lower: Any, body: Any, upper: Any) -> Any:
+    def _with_nearer_limits(
+        self, constraint: ConstraintData, lower: Any, body: Any, upper: Any
+    ) -> Any:
         """Shrink each big M. A far constant alone is no limit at all."""
         far = self._far * self._scales.of(constraint)
         terms = list(terms_of(body))

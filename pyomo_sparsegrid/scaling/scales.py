@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.component import ComponentBase
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.scaling.evidence import Evidence, Logs, Trust
 from pyomo_sparsegrid.scaling.parts import Part, is_binary, power_of_two
@@ -96,7 +98,7 @@ def find_scales(
     return Scales(sizes, limits)
 
 
-def _keeps_its_size(item: Any) -> bool:
+def _keeps_its_size(item: ComponentBase) -> bool:
     """Whole numbers and probabilities have no units."""
     if isinstance(item, Statistic):
         return not item.measure.power
@@ -214,7 +216,7 @@ class _Equations:
         constants = np.concatenate(self._constants)
         (above, below) = np.vstack(self._trust).T
         entries, *places = map(np.concatenate, zip(*self._entries, strict=True))
-        matrix: Any = sparse.csr_array((entries, places), (len(constants), self._width))
+        matrix: Matrix = sparse.csr_array((entries, places), (len(constants), self._width))
         if self._width <= _MOST_DENSE:
             matrix = matrix.toarray()
         weights: Array = np.minimum(above, below)
@@ -237,7 +239,9 @@ class _Equations:
         return solution
 
 
-def _own_hints(item: Any, lower: float, upper: float, starts: bool) -> list[tuple[float, Trust]]:
+def _own_hints(
+    item: ComponentBase, lower: float, upper: float, starts: bool
+) -> list[tuple[float, Trust]]:
     hints = []
     nearest = max(lower, -upper, 0.0)
     farthest = max(-lower, upper)
@@ -255,7 +259,7 @@ def _own_hints(item: Any, lower: float, upper: float, starts: bool) -> list[tupl
     return hints
 
 
-def _least_squares(matrix: Any, constants: Array, weights: Array) -> Array:
+def _least_squares(matrix: Matrix, constants: Array, weights: Array) -> Array:
     width = matrix.shape[1]
     right = -(weights * constants) @ matrix
     if not sparse.issparse(matrix):

@@ -15,6 +15,7 @@ from pyomo.core.expr import (
 
 from pyomo_sparsegrid.expressions.named import set_body
 from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.scaling.parts import is_whole
 
@@ -28,7 +29,7 @@ class Rewriter:
     def __init__(self) -> None:
         self.known: dict[int, tuple[Any, Any]] = {}  # Holding the object keeps its id unique.
 
-    def __call__(self, expression: Any) -> Any:
+    def __call__(self, expression: Expression) -> Any:
         stack: list[tuple[Any, Iterator[Any], list[Any]]] = [(None, iter([expression]), [])]
         while True:
             parent, children, done = stack[-1]
@@ -67,14 +68,14 @@ class Rewriter:
         )
 
 
-def is_constant(expression: Any, random: set[int]) -> bool:
+def is_constant(expression: Expression, random: set[int]) -> bool:
     return type(expression) in native_types or all(
         not isinstance(each, Statistic) and each.is_fixed() and id(each) not in random
         for each in leaves(expression)
     )
 
 
-def terms_of(expression: Any) -> Iterator[tuple[float, Any]]:
+def terms_of(expression: Expression) -> Iterator[tuple[float, Any]]:
     """Yield the terms of a sum with their factors, through names, signs and plain numbers."""
     stack = [(1.0, expression)]
     opened = set()
@@ -97,7 +98,7 @@ def terms_of(expression: Any) -> Iterator[tuple[float, Any]]:
             yield factor, item
 
 
-def split_dominant(expression: Any, size: float, random: set[int]) -> tuple[float, Any]:
+def split_dominant(expression: Expression, size: float, random: set[int]) -> tuple[float, Any]:
     """Split off the constant terms, if they are far above `size`. Return their sum and the rest."""
     constant = 0.0
     rest = []

@@ -15,6 +15,7 @@ from pyomo_sparsegrid.components.statistic import (
 )
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.expressions.walker_guard import Guard
 from pyomo_sparsegrid.structure.forms import with_forms
@@ -56,7 +57,7 @@ def read_structure(model: BlockData, purpose: Purpose = ANY_SOLVER) -> Structure
     objectives = list(outside(pyo.Objective))
     live = [g for key, g in by_block.items() if key not in done and is_active(g[0].block)]
 
-    def layouts(block: Any) -> list[Layout]:
+    def layouts(block: BlockData) -> list[Layout]:
         own = (group for group in live if outer[id(group[0].block)] is block)
         return [Layout(group[0].block, group, layouts(group[0].block)) for group in own]
 
@@ -81,7 +82,7 @@ def _require_depth(by_block: Mapping[int, list[Any]]) -> None:
             raise too_deep(f"more than {MAX_STAGES} random stages")
 
 
-def _outer_block(model: Any, group: list[Any], blocks: Collection[int]) -> Any:
+def _outer_block(model: BlockData, group: list[Any], blocks: Collection[int]) -> Any:
     """Return the block of the stage before that of the statistics `group`, or None."""
     block = group[0].block
     if not inside(block, model):
@@ -116,7 +117,7 @@ def _check_uses(structure: Structure, expanded: list[Layout], ordered_sets: list
     known = {id(c) for template in structure.templates for c in template.components}
     seen: set[int] = set()
 
-    def check(expression: Any, user: str) -> None:
+    def check(expression: Expression, user: str) -> None:
         for item in leaves(expression, seen):
             if isinstance(item, Statistic):
                 if id(item.parent_component()) in later:

@@ -1,8 +1,7 @@
 """Refuse what a model holds that is not known to be handled."""
 
-from typing import Any
-
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.network import Port
@@ -18,7 +17,7 @@ _PASSIVE = (
 )
 
 
-def check_contents(block: Any, also: tuple[type, ...] = ()) -> None:
+def check_contents(block: BlockData, also: tuple[type, ...] = ()) -> None:
     """Raise unless all that is active in `block` is plain algebra, or of a type in `also`."""
     for component in block.component_objects(active=True):
         ctype = component.ctype

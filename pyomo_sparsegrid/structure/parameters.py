@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.param import ParamData
 
 from pyomo_sparsegrid.components.dae_integrals import stale_integrals
 from pyomo_sparsegrid.components.location_scale import Move, standardised
@@ -30,7 +32,7 @@ class _Group(NamedTuple):
     labels: Sequence[Any]
 
 
-def names_of(parameter: Any, block: Any) -> list[Any]:
+def names_of(parameter: ParamData, block: BlockData) -> list[Any]:
     """Return what a column of data may call a parameter, the most specific first."""
     names = [parameter.name, parameter.getname(fully_qualified=True, relative_to=block)]
     index = parameter.index()
@@ -84,7 +86,7 @@ def declared_on(block: BlockData, distribution: Any) -> tuple[Layout, Joint | No
 
 
 @contextmanager
-def undo_on_error(components: Sequence[Any]) -> Iterator[None]:
+def undo_on_error(components: Sequence[ComponentBase]) -> Iterator[None]:
     """Remove the members that Pyomo creates when an unset Param is looked up, if the work fails."""
     every = {id(each.block): each.block for each in components}
     blocks = [b for b in every.values() if not any(id(each) in every for each in enclosing(b))]
@@ -108,7 +110,7 @@ def undo_on_error(components: Sequence[Any]) -> Iterator[None]:
         raise
 
 
-def named_by(block: Any, key: Any) -> list[Any]:
+def named_by(block: BlockData, key: Any) -> list[Any]:
     """Return the components that one key of a distribution names."""
     names = key if isinstance(key, tuple) else [key]
     return [each for name in names for each in find_all(block, name)]
@@ -158,11 +160,11 @@ def _groups(layout: Layout, distribution: Any) -> Iterator[_Group]:
             yield from _match(block, members, value, name, copies=not isinstance(key, tuple))
 
 
-def _width(item: Any) -> int:
+def _width(item: ComponentBase) -> int:
     return len(item.index_set()) if item.is_indexed() else 1
 
 
-def _named_by_labels(block: Any, distribution: Any) -> list[Any]:
+def _named_by_labels(block: BlockData, distribution: Any) -> list[Any]:
     """Return the parameters that a distribution's labels name. A table may have other columns."""
     if isinstance(distribution, Empirical):
         labels: Any = distribution._all_labels()
@@ -178,7 +180,7 @@ def _named_by_labels(block: Any, distribution: Any) -> list[Any]:
     return [each for item in named_by(block, tuple(labels)) for each in _members(block, item)]
 
 
-def _assign(block: Any, component: Any, distribution: Any) -> Iterator[_Group]:
+def _assign(block: BlockData, component: ComponentBase, distribution: Any) -> Iterator[_Group]:
     if not isinstance(distribution, Mapping):
         yield from _match(
             block, _members(block, component), distribution, component.name, copies=True
@@ -191,7 +193,7 @@ def _assign(block: Any, component: Any, distribution: Any) -> Iterator[_Group]:
         yield from _assign(block, component[index], value)
 
 
-def require_settable(item: Any) -> None:
+def require_settable(item: ComponentBase) -> None:
     component = item.parent_component()
     if not (component.ctype is pyo.Var or (component.ctype is pyo.Param and component.mutable)):
         what = "an immutable Param" if component.ctype is pyo.Param else "neither Param nor Var"
@@ -202,7 +204,7 @@ def require_settable(item: Any) -> None:
         )
 
 
-def _members(block: Any, item: Any) -> list[Any]:
+def _members(block: BlockData, item: ComponentBase) -> list[Any]:
     require_settable(item)
     members = [item]
     if item.is_indexed():
@@ -222,7 +224,7 @@ def _members(block: Any, item: Any) -> list[Any]:
 
 
 def _match(
-    block: Any, members: list[Any], distribution: Any, name: str, copies: bool
+    block: BlockData, members: list[Any], distribution: Any, name: str, copies: bool
 ) -> Iterator[_Group]:
     if distribution is None:
         yield _Group(members, None, [None] * len(members), [None] * len(members))

@@ -9,6 +9,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_sparsegrid.components.location_scale import argument_entries
 from pyomo_sparsegrid.components.lookup import find_all, inside, owned
@@ -136,7 +137,7 @@ def _warn_of_unused(template: Template) -> None:
         )
 
 
-def read_rows(scope: Scope, constraint: Any) -> list[Row]:
+def read_rows(scope: Scope, constraint: ConstraintData) -> list[Row]:
     """Return one row, or two for a range whose ends depend on decisions."""
     lower, body, upper = constraint.to_bounded_expression()
     low = scope.read_bound(lower)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr import replace_expressions
 
@@ -17,6 +18,7 @@ from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.linear_forms import Compactor
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import LOADED, Point
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.expressions.values import scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -52,7 +54,7 @@ class Scenarios(Sequence[Any]):
     def node(self, k: int) -> Any:
         raise NotImplementedError
 
-    def values_of(self, expr: Any) -> Array:
+    def values_of(self, expr: Expression) -> Array:
         raise NotImplementedError
 
     @property
@@ -92,7 +94,7 @@ class ScenarioSet(Scenarios, Staged):
     later: list["ScenarioSet"] = field(default_factory=list)
     outer: "ScenarioSet | None" = None
     expansion: Any = None
-    blocks: Any = None
+    blocks: BlockData = None
     deactivated: list[Any] = field(default_factory=list)
     prices: list[float] | None = None  # What one unit of each integral is worth at the solution.
     reported: Any = field(default_factory=ComponentMap)
@@ -186,7 +188,7 @@ class ScenarioSet(Scenarios, Staged):
     def scope(self) -> Scope:
         return Scope(self.layout, None if self.outer is None else self.outer.scope())
 
-    def values_of(self, expr: Any) -> Array:
+    def values_of(self, expr: Expression) -> Array:
         if isinstance(expr, str):
             expr = find(self.layout.block, expr)
         indexed = isinstance(expr, ComponentBase) and expr.is_indexed()
@@ -209,7 +211,7 @@ class ScenarioSet(Scenarios, Staged):
         rows = integrand.reshape(-1, len(self.rule))
         return np.array([statistic.value_on(row, self.rule.weights) for row in rows])
 
-    def variable_values(self, origin: Any) -> Array:
+    def variable_values(self, origin: ComponentBase) -> Array:
         """Return the values of this or an earlier stage's variable, or of a later statistic."""
         for each in self.later if isinstance(origin, Statistic) else ():
             if origin.parent_component().block is each.layout.block:
@@ -243,7 +245,7 @@ class Branch(Scenarios):
             return self._whole.node(self._first + k)
         return self._whole.cloned(self._first + k, self._path)[0]
 
-    def values_of(self, expr: Any) -> Array:
+    def values_of(self, expr: Expression) -> Array:
         if isinstance(expr, ComponentBase) and expr.is_indexed():
             return np.column_stack([self.values_of(each) for each in expr.values()])
         if self._path is not None and not isinstance(expr, str):

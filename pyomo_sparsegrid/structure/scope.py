@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr.numvalue import NumericValue
 
@@ -15,6 +17,7 @@ from pyomo_sparsegrid.components.lookup import inside, require_plain_domain
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expressions.graph import Node, columns_of, const
 from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import Reader, has_units, leaves
 from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
@@ -30,8 +33,8 @@ class Layout(Staged):
     the Params that are computed from this stage's parameters or earlier ones.
     """
 
-    block: Any
-    components: list[Any]
+    block: BlockData
+    components: list[ComponentBase]
     later: list["Layout"]
     parameters: list[Any] = field(default_factory=list)
     first_stage: list[Any] = field(default_factory=list)
@@ -118,7 +121,7 @@ class Scope:
                 self.steered |= 1 << column
         return parts[0], parts[1]
 
-    def is_local(self, item: Any) -> bool:
+    def is_local(self, item: ComponentBase) -> bool:
         """Whether `item` is a variable that scenarios do not share, and not a random parameter."""
         own = id(item) not in self.first_stage and id(item) not in self.columns
         return bool(own and item.is_variable_type() and inside(item, self.block))
@@ -147,7 +150,7 @@ class Scope:
         self.shared.append(item)
         return Node("shared", value=item)
 
-    def _statistic(self, item: Any) -> Node:
+    def _statistic(self, item: ComponentBase) -> Node:
         block = item.parent_component().block
         if any(block is each.block for each in self.layout.later):
             return Variable(item.name, start=0.0, origin=item).node
@@ -155,7 +158,7 @@ class Scope:
             raise self._look_ahead(item)
         return self._earlier(item)
 
-    def _variable(self, item: Any) -> Node:
+    def _variable(self, item: ComponentBase) -> Node:
         late = any(inside(item, each.block) for each in self.layout.later)
         if late and id(item) not in self._early:
             raise self._look_ahead(item)
@@ -167,7 +170,7 @@ class Scope:
         )
         return variable.node
 
-    def _look_ahead(self, item: Any) -> SparseGridError:
+    def _look_ahead(self, item: ComponentBase) -> SparseGridError:
         return SparseGridError(
             f"Block '{self.block.name}' looks ahead: it uses '{item.name}', which belongs to a "
             "later stage, outside that stage's statistic. Put that use inside the later block or "
@@ -182,7 +185,7 @@ class Scope:
         return bound is not None and bool(bound.reads & self.steered)
 
 
-def _in_units_of(parameter: Any, expression: Any) -> Any:
+def _in_units_of(parameter: ParamData, expression: Expression) -> Any:
     if not has_units(expression):
         return expression
     units = parameter.get_units()

@@ -7,6 +7,8 @@ from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic, is_decided
@@ -14,6 +16,7 @@ from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.linear_forms import Coefficients, Compactor
 from pyomo_sparsegrid.expressions.monotonicity import BOTH, read_over, reader_over, slopes
 from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.expressions.statements import Row, Variable
 from pyomo_sparsegrid.measures.measure import Use
@@ -43,9 +46,9 @@ ANY_SOLVER = Purpose()
 class Structure:
     """`constraints` and `objectives` are the first stage's. `templates` are the second stage."""
 
-    model: Any
+    model: BlockData
     templates: list[Template]
-    constraints: list[Any]
+    constraints: list[ConstraintData]
     objectives: list[Any]
     guards: list[Any]  # Of statistics that are out of use, so that nothing will expand them.
     purpose: Purpose
@@ -85,7 +88,7 @@ class Structure:
         read = reader_over(statistics).read
         uses: dict[int, list[Use]] = defaultdict(list)
 
-        def add(user: Any, expression: Any, sides: Collection[int]) -> None:
+        def add(user: Any, expression: Expression, sides: Collection[int]) -> None:
             if sides and any(isinstance(item, Statistic) for item in leaves(expression)):
                 for column, signs in slopes(read(expression)).items():
                     both = frozenset(side * sign for side in sides for sign in signs)
@@ -228,7 +231,7 @@ class Structure:
         return ""
 
 
-def _first_stage_row(constraint: Any) -> Row:
+def _first_stage_row(constraint: ConstraintData) -> Row:
     lower, body, upper = (
         None if each is None else Node("shared", value=each)
         for each in constraint.to_bounded_expression()

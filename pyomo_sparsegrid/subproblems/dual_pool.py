@@ -123,7 +123,9 @@ class DualPool:
         at_zero = replace(request, decided=0 * request.decided)
         coupling, own_cost, random_entries = symbolic.memo("coupling", lambda: _coupling(symbolic))
         self._random = np.flatnonzero(symbolic.random_limits)
-        bounds, entries, costs = [], [], []
+        bounds = []
+        entries = []
+        costs = []
         for first in range(0, len(nodes), _SCENARIOS_AT_ONCE):
             known = at_zero.known(subproblem.table(nodes, slice(first, first + _SCENARIOS_AT_ONCE)))
             zeros = np.zeros((len(known), engine.count))

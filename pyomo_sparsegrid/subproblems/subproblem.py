@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pyomo.opt import SolverResults
 
 from pyomo_sparsegrid.backends.pyomo_solver import PyomoSolver, solver_for_externals
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
@@ -138,7 +139,7 @@ class Subproblem:
             request = replace(request, keep="hard" if len(parts) > 1 else "all")
         tasks = ((request, self.table(nodes, part), memory.get(part.start)) for part in parts)
         if isinstance(self.engine, SolverEngine):  # A solver object cannot travel.
-            results: Any = (self.engine.solve(*task) for task in tasks)
+            results: SolverResults = (self.engine.solve(*task) for task in tasks)
         else:
             results = self.workers.solve(self.engine, tasks, len(parts))
         for part, responses in zip(parts, results, strict=True):

@@ -195,11 +195,14 @@ class Search:
         master = self._master
         held = np.unique(np.concatenate([block.decided for block in self._blocks]))
         reach = _REACH * np.maximum(abs(core[held]), 1)
-        lower, upper = master.lower[held], master.upper[held]
+        lower = master.lower[held]
+        upper = master.upper[held]
         master.set_bounds(
             held, np.maximum(lower, core[held] - reach), np.minimum(upper, core[held] + reach)
         )
-        point, value, idle = core, -np.inf, 0
+        point = core
+        value = -np.inf
+        idle = 0
         for _ in range(_ROOT_ROUNDS):
             self._problem.deadline.check()
             feasible = self._cut_loosely(point)

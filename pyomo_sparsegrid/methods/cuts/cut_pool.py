@@ -1,7 +1,6 @@
 """The first stage with cuts: a linear program that HiGHS keeps warm, or a program for Ipopt."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +12,7 @@ from pyomo_sparsegrid.backends.highs import (
     solution_of_highs,
 )
 from pyomo_sparsegrid.backends.ipopt_tolerances import solve_accurately, without_tolerances
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.methods.method import BreakdownError
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.programs.program import Program, resized
@@ -31,7 +31,7 @@ class CutPool:
         self._problem = problem
         self._ages = np.zeros(0)
 
-    def add(self, matrix: Any, floor: Array, lasting: bool = False) -> None:
+    def add(self, matrix: Matrix, floor: Array, lasting: bool = False) -> None:
         self._ages = np.append(self._ages, np.full(len(floor), -np.inf if lasting else 0.0))
         self._add(sparse.csr_array(matrix), floor)
 

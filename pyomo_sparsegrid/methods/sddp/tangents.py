@@ -46,7 +46,8 @@ class Tangents:
             "curve", [x], [casadi.densify(casadi.vertcat(value, casadi.gradient(value, x)))]
         )
         buffer, run = function.buffer()
-        point, result = np.zeros(x.numel()), np.zeros(1 + x.numel())
+        point = np.zeros(x.numel())
+        result = np.zeros(1 + x.numel())
         buffer.set_arg(0, point.data)
         buffer.set_res(0, result.data)
 

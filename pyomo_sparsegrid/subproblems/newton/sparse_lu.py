@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
 
 _THRESHOLD = 0.1
@@ -110,7 +111,7 @@ class Elimination:
     `switching` says that entries may vanish in the other matrices.
     """
 
-    def __init__(self, matrix: Any, switching: bool = False) -> None:
+    def __init__(self, matrix: Matrix, switching: bool = False) -> None:
         self.switching = switching
         self.order = n = matrix.shape[0]
         self.starts = matrix.indptr
