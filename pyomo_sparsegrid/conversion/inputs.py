@@ -105,8 +105,7 @@ class Builder:
             if not all(isinstance(each, Real) for each in table.values()):
                 raise SparseGridError(
                     f"Argument '{name}' of {self.name} is {default!r:.60}. Only numbers, and "
-                    f"lists, "
-                    "dicts, arrays or Series of them, can be random."
+                    "lists, dicts, arrays or Series of them, can be random."
                 )
             index = [] if None in table else [list(table)]
             params[name] = param = Param(
@@ -159,9 +158,8 @@ class Builder:
         return UnsupportedModelError(
             f"{self.name} needs {listed([repr(each) for each in named])} as a plain number, at "
             f"`{frame.line or frame.name}` ({text.split('. ')[0]:.90}). A random input has one "
-            f"value per scenario. Write that "
-            "step with Pyomo's own functions, such as pyo.exp or Expr_if, and not with math, "
-            "NumPy or if."
+            "value per scenario. Write that step with Pyomo's own functions, such as pyo.exp or "
+            "Expr_if, and not with math, NumPy or if."
         )
 
 

@@ -64,8 +64,7 @@ class PolicyValue(Statistic, ScalarExpression):
     def refusal(self) -> SparseGridError:
         return SparseGridError(
             f"'{self.model().name}' is a model over a horizon, which has no expansion. Solve it "
-            f"with "
-            "SolverFactory('sparsegrid'), and read its results.policy."
+            "with SolverFactory('sparsegrid'), and read its results.policy."
         )
 
     def horizon(self) -> Horizon:
@@ -78,8 +77,7 @@ class PolicyValue(Statistic, ScalarExpression):
             ):
                 raise UnsupportedModelError(
                     f"'{each.name}' is outside the scenario of a model over a horizon, or was "
-                    f"changed. "
-                    "State it in the deterministic model."
+                    "changed. State it in the deterministic model."
                 )
         calendar = Calendar(model.scenario, time)
         return read_horizon(calendar, objective, distribution.distribution, before, measure)

@@ -66,8 +66,7 @@ def _resumed(earlier: Policy, horizon: Horizon, options: SolveOptions) -> Traine
     ):
         raise SparseGridError(
             f"The policy's cuts hold for its own rules, and {options.fixed_by}= asks for others. "
-            f"Leave "
-            "out one of the two."
+            "Leave out one of the two."
         )
     start = trained_from(content, horizon, "policy=")
     own = untrained(horizon, replace(options, **start.rules_from), start.steps)

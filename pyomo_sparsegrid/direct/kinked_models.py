@@ -44,10 +44,9 @@ def certified_through_kinks(
     )
     if last is None or last.verdict.condition in LOST:
         raise UnsupportedModelError(
-            f"'{_first_kinked(structure)}' has a jump or a kink in its variables, which the "
-            f"model is "
-            "not convex in, and Ipopt does not get past it. State the choice with a disjunction or "
-            "a binary variable, or with a smooth function."
+            f"'{_first_kinked(structure)}' has a jump or a kink in its variables, which the model "
+            "is not convex in, and Ipopt does not get past it. State the choice with a disjunction "
+            "or a binary variable, or with a smooth function."
         )
     logger.warning(
         "'%s' has a kink, which was smoothed to solve the model.", _first_kinked(structure)

@@ -125,9 +125,8 @@ def given_quadrature(template: Template, config: ScenarioOptions) -> Quadrature:
     name = f"block '{template.block.name}'"
     if layout.moves:
         raise SparseGridError(
-            f"A distribution of {name} moves with the model, and the quadrature's nodes "
-            "do not. Name the parameter with the distribution None, or leave the quadrature "
-            "out."
+            f"A distribution of {name} moves with the model, and the quadrature's nodes do not. "
+            "Name the parameter with the distribution None, or leave the quadrature out."
         )
     if own.dimension != len(layout.parameters):
         raise SparseGridError(

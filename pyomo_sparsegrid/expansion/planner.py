@@ -164,9 +164,9 @@ class Planner(Staged):
             )
             raise ScenarioLimitError(
                 f"The tree has {_rounded(max(counts))} leaves, and the limit is {self.limit:,} "
-                f"({shown}). Lower the "
-                'level or the size, for all stages or by stages=[{"size": 8}, {"level": 2}, ...], '
-                "merge late stages, or raise max_scenarios."
+                f"({shown}). Lower the level or the size, for all stages or by "
+                'stages=[{"size": 8}, {"level": 2}, ...], merge late stages, or raise '
+                "max_scenarios. For many periods, use multi_stage."
             )
         plan = tree_plan(self.template, iter(rules))
         for each in plan.stages():

@@ -51,8 +51,7 @@ class Calendar:
         if len(found) > 1:
             raise UnsupportedModelError(
                 f"'{component.name}' has {len(found)} indices that could be its period. Index it "
-                f"by "
-                f"'{self.time.name}' once, and by sets of other names elsewhere."
+                f"by '{self.time.name}' once, and by sets of other names elsewhere."
             )
         return (found[0] if found else None), bool(sure) or not found
 

@@ -109,8 +109,7 @@ class Linearisation:
         states = [each.name for each in linked if each in variables_in([node])]
         way_out = (
             f"It reads the state {listed(list(map(repr, states)), 3)}. If that is a random price "
-            f"or "
-            "rate, which multiplies a decision, give its levels as a Markov chain."
+            "or rate, which multiplies a decision, give its levels as a Markov chain."
             if states
             else "State it with convex terms, or piecewise with binaries."
         )

@@ -195,8 +195,7 @@ def randomness_by_period(calendar: Calendar, distribution: Any) -> list[Randomne
             ):
                 raise SparseGridError(
                     f"In period {period!r}, each parameter needs one distribution, and every "
-                    f"Markov "
-                    "state must give the same parameters in the same order."
+                    "Markov state must give the same parameters in the same order."
                 )
             members = own
             joints += [Joint([factor for _, joint in parts for factor in joint.factors])] * bool(

@@ -187,8 +187,7 @@ def _require_same_model(
     if parts:
         raise SparseGridError(
             f"{what} is the policy of another model. They differ in {listed(parts, 4):.400}. Use "
-            f"the "
-            "model that it was trained on, or solve this one."
+            "the model that it was trained on, or solve this one."
         )
 
 

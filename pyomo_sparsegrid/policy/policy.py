@@ -284,9 +284,8 @@ class Policy:
         if not feasible:
             raise SparseGridError(
                 f"From this state, {self._horizon.name_of(self._horizon.stages[t])} has no "
-                f"decision that "
-                "keeps every constraint, then and later. Give the limit that fails a slack, at "
-                "a cost."
+                "decision that keeps every constraint, then and later. Give the limit that fails a "
+                "slack, at a cost."
             )
 
 

@@ -83,8 +83,7 @@ def told_states(chain: Chain, t: int, table: Array) -> Array:
     if (fits.sum(axis=0) != 1).any():
         raise SparseGridError(
             f"In {chain.horizon.name_of(chain.horizon.stages[t])}, an outcome does not tell its "
-            f"Markov "
-            f"state. Give that too, as '{MARKOV_STATE}'."
+            f"Markov state. Give that too, as '{MARKOV_STATE}'."
         )
     return np.asarray(fits.argmax(axis=0))
 
@@ -185,9 +184,8 @@ def simulated(lane: Lane, paths: OutcomePaths) -> Any:
         columns[f"scenario.{name}" if name in columns else name] = table.ravel() + 0.0
     if not alive.all():
         logger.warning(
-            "%s of %s paths reach a state with no solution, and have NaN from there on. Give "
-            "the limit "
-            "that fails a slack, at a cost.",
+            "%s of %s paths reach a state with no solution, and have NaN from there on. Give the "
+            "limit that fails a slack, at a cost.",
             f"{(~alive).sum():,}",
             f"{shape[0]:,}",
         )
