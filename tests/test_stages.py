@@ -197,7 +197,7 @@ def test_a_tree_past_the_limit_is_refused_before_it_is_built():
         m, "1,000,000,000,000 leaves.*100 branches, 10,000 nodes.*stages=", sg.ScenarioLimitError
     )
     with pytest.raises(sg.ScenarioLimitError, match="leaves"):
-        direct(m)
+        direct(m, size=100)
 
 
 @pytest.mark.parametrize("solve", [expanded, direct])

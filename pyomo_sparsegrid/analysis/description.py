@@ -4,6 +4,7 @@ import html
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -17,7 +18,8 @@ from pyomo_sparsegrid.components.statistic import is_expanded, statistic_compone
 from pyomo_sparsegrid.conversion.multi_stage import policy_value
 from pyomo_sparsegrid.conversion.reformulation import has_kinks, without_kinks
 from pyomo_sparsegrid.direct.horizons import METHOD
-from pyomo_sparsegrid.errors import SparseGridError, listed
+from pyomo_sparsegrid.direct.large_trees import as_horizon, is_too_large
+from pyomo_sparsegrid.errors import ScenarioLimitError, SparseGridError, listed
 from pyomo_sparsegrid.expansion.expander import unexpanded_copy
 from pyomo_sparsegrid.expansion.planner import Planner
 from pyomo_sparsegrid.expressions.statements import Variable, variables_in
@@ -114,6 +116,9 @@ def describe(model: BlockData) -> Description:
             raise SparseGridError(
                 f"'{model.name}' has no statistic. Add an Expectation, or use two_stage."
             )
+        if is_too_large(structure, options):
+            with suppress(ScenarioLimitError):
+                return _over_a_horizon(as_horizon(structure).horizon)
         problem = new_problem(structure, options)
         sections = [("First stage", _first_stage(structure))]
         starts = {each: _start(each) for planner in problem.planners for each in planner.stages()}

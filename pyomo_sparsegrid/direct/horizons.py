@@ -1,9 +1,10 @@
-"""Solve a model that `multi_stage` returned."""
+"""Train a policy for a chain of stages, and report it as Pyomo expects."""
 
 import itertools
 import logging
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -32,18 +33,30 @@ METHOD = "Training a policy by SDDP, because the model is over a horizon"
 _NOT_FOR_HORIZONS = ("solver", "executor", "quadrature", "stages", "targets")
 
 
-def solve_horizon(
-    declared: PolicyValue, options: SolveOptions, earlier: Policy | None
+def solve_declared(
+    declared: PolicyValue, options: SolveOptions, earlier: Policy | None, deadline: Deadline
 ) -> SolverResults:
-    """`earlier` is a policy to train on from."""
+    def load(value: float, policy: Policy) -> None:
+        declared.result = value, policy
+
+    return solve_horizon(declared.horizon(), options, earlier, deadline, load, METHOD)
+
+
+def solve_horizon(
+    horizon: Horizon,
+    options: SolveOptions,
+    earlier: Policy | None,
+    deadline: Deadline,
+    load: Callable[[float, Policy], None],
+    reason: str,
+) -> SolverResults:
+    """`earlier` is a policy to train on from. `load` gives the model its value and its policy."""
     for name in (each for each in _NOT_FOR_HORIZONS if getattr(options, each) is not None):
         raise SparseGridError(
             f"{name}= does not apply to a model over a horizon, which SDDP solves with HiGHS. It "
             "takes rtol, time_limit, workers, level, size and seed."
         )
-    deadline = Deadline(options.time_limit)
     Workers(options.workers, None, deadline)  # It refuses what this process cannot start.
-    horizon = declared.horizon()
     start = untrained(horizon, options) if earlier is None else _resumed(earlier, horizon, options)
     if earlier is not None and not options.fixed_by:
         options = replace(options, **start.rules_from)
@@ -52,7 +65,7 @@ def solve_horizon(
             trained = train(start, options, deadline, progress)
     finally:
         release_threads()
-    return _results(declared, trained, options, time.monotonic() - deadline.start)
+    return _results(trained, options, time.monotonic() - deadline.start, load, reason)
 
 
 def _resumed(earlier: Policy, horizon: Horizon, options: SolveOptions) -> Trained:
@@ -74,10 +87,14 @@ def _resumed(earlier: Policy, horizon: Horizon, options: SolveOptions) -> Traine
 
 
 def _results(
-    declared: PolicyValue, trained: Trained, options: SolveOptions, seconds: float
+    trained: Trained,
+    options: SolveOptions,
+    seconds: float,
+    load: Callable[[float, Policy], None],
+    reason: str,
 ) -> SolverResults:
-    model = declared.model()
     horizon = trained.chain.horizon
+    model = horizon.calendar.model.model()
     unit = trained.chain.stages[0].cost_unit
     signed = horizon.sense * unit
     usable = bool(trained.cuts) and math.isfinite(trained.bound)
@@ -105,16 +122,16 @@ def _results(
             "the paths. Give the limit that fails a slack, at a cost.",
             trained.rule_error.infeasible.sum(),
         )
-    if usable and options.load_solutions:
+    if policy is not None and options.load_solutions:
         solution.load(model)
-        declared.result = signed * trained.value, policy
+        load(signed * trained.value, policy)
         record_solution(model, solution)
     elif usable:
         attach_solution(results, solution)
     fixed = options.fixed_by and any(each is not None for each in trained.steps)
     vars(results).update(
         route="sddp",
-        reason=METHOD,
+        reason=reason,
         policy=policy,
         error_estimate=None if fixed or not usable else unit * trained.error,
         gap_interval=(unit * max(gap.mean - gap.noise, 0.0), unit * gap.most) if usable else None,

@@ -14,8 +14,9 @@ from pyomo.opt import SolverFactory, TerminationCondition
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
 from pyomo_sparsegrid.conversion.multi_stage import policy_value
-from pyomo_sparsegrid.direct.horizons import solve_horizon
+from pyomo_sparsegrid.direct.horizons import solve_declared
 from pyomo_sparsegrid.direct.kinked_models import certified_through_kinks
+from pyomo_sparsegrid.direct.large_trees import is_too_large, solve_large_tree
 from pyomo_sparsegrid.direct.pyomo_interface import (
     SolverInterface,
     attach_solution,
@@ -81,15 +82,17 @@ class DirectSolver(SolverInterface):
         own = solve_options(
             backend | parse_options(keywords.pop("options_string", None)), **keywords
         )
+        deadline = Deadline(own.time_limit)
         if (declared := policy_value(model)) is not None:
-            return solve_horizon(declared, own, policy)
-        if policy is not None:
-            raise SparseGridError("policy= is for a model that multi_stage returned. Leave it out.")
+            return solve_declared(declared, own, policy, deadline)
         if own.logfile:
             Path(own.logfile).write_text("")
-        deadline = Deadline(own.time_limit)
         with undo_on_error(statistic_components(model)), _each_warning_once():
             structure = _unexpanded_structure(model, own)
+            if is_too_large(structure, own):
+                return solve_large_tree(structure, own, policy, deadline)
+            if policy is not None:
+                raise SparseGridError("policy= is for a model over a horizon. Leave it out.")
             last = certified_through_kinks(structure, own, deadline)
         verdict = last.verdict
         solution = last.solution

@@ -23,8 +23,10 @@ from pyomo_sparsegrid.expressions.graph import Node, const, substitute, total
 from pyomo_sparsegrid.expressions.linear_forms import additive_terms, linear_in
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import LOADED
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import Reader
 from pyomo_sparsegrid.expressions.statements import Row, Variable, variables_in
+from pyomo_sparsegrid.expressions.walker_guard import Guard
 from pyomo_sparsegrid.horizon.calendar import NO_PERIOD, Calendar
 from pyomo_sparsegrid.horizon.randomness import Randomness, randomness_by_period
 from pyomo_sparsegrid.measures.measure import Measure
@@ -74,7 +76,9 @@ class Horizon:
         return f"period {self.calendar.periods[stage.period]!r}"
 
 
-class _Splitter:
+class Splitter:
+    """Sorts constraints and costs into stages. `before` has the ids of the early variables."""
+
     def __init__(
         self, calendar: Calendar, randomness: Sequence[Randomness], before: Collection[int]
     ) -> None:
@@ -101,9 +105,19 @@ class _Splitter:
         self._last_read: dict[Variable, int] = {}
         self._copies: dict[Hashable, Variable] = {}
         self._bounded: list[tuple[Variable, VarData]] = []
+        self._stand_ins: Mapping[Hashable, Variable] = {}
         self.read = Reader(self._leaf, collapse=False).read
 
+    def read_with(self, expression: Expression, stand_ins: Mapping[Hashable, Variable]) -> Node:
+        """Read `expression` with variables in the place of the statistics that have these ids."""
+        self._stand_ins = stand_ins
+        node = self.read(expression)
+        self._stand_ins = {}
+        return node
+
     def _leaf(self, item: ComponentBase) -> Node:
+        if id(item) in self._stand_ins:
+            return self._stand_ins[id(item)].node
         if isinstance(item, Statistic):
             raise UnsupportedModelError(
                 f"'{item.name}' is a statistic, and multi_stage takes a deterministic model. For "
@@ -209,12 +223,25 @@ class _Splitter:
             )
         return total([*([running.node] if running else []), *groups[max(groups)]])
 
+    def add_constraints(self) -> list[Node]:
+        """Return their bodies."""
+        model = self.calendar.model
+        bodies = []
+        for each in model.component_data_objects(pyo.Constraint, active=True):
+            if not isinstance(each, Guard):
+                lower, body, upper = each.to_bounded_expression()
+                low = None if lower is None else self.read(lower)
+                high = low if each.equality else None if upper is None else self.read(upper)
+                bodies.append(self.read(body))
+                self.add_row(each.getname(True, relative_to=model), low, bodies[-1], high, each)
+        return bodies
+
     def add_cost(self, cost: Node) -> None:
         for term in additive_terms(cost):
             stage = self.stage_of(term)
             self.stages[stage].costs.append(self._placed(term, stage))
 
-    def finish(self) -> None:
+    def horizon(self, sense: int, measure: Measure) -> Horizon:
         for variable, item in self._bounded:
             ends = [None if each is None else self.read(each) for each in (item.lower, item.upper)]
             fixed = [each if each is None or each.op == "const" else None for each in ends]
@@ -228,6 +255,7 @@ class _Splitter:
             for stage in range(home, self._last_read.get(variable, 0)):
                 self.stages[stage].outgoing.append(variable)
                 self.stages[stage + 1].incoming.append(variable)
+        return Horizon(self.calendar, self.stages, self.parameters, self.sums, sense, measure)
 
 
 def read_horizon(
@@ -239,25 +267,12 @@ def read_horizon(
 ) -> Horizon:
     model = calendar.model
     check_contents(model)
-    splitter = _Splitter(
+    splitter = Splitter(
         calendar, randomness_by_period(calendar, distribution), set(map(id, before))
     )
-    read = splitter.read
-    bodies = []
-    for constraint in model.component_data_objects(pyo.Constraint, active=True):
-        lower, body, upper = constraint.to_bounded_expression()
-        low = None if lower is None else read(lower)
-        high = low if constraint.equality else None if upper is None else read(upper)
-        bodies.append(read(body))
-        splitter.add_row(
-            constraint.getname(True, relative_to=model), low, bodies[-1], high, constraint
-        )
-    _refuse_doubts(calendar, bodies)
-    splitter.add_cost(read(objective.expr) * int(objective.sense))
-    splitter.finish()
-    return Horizon(
-        calendar, splitter.stages, splitter.parameters, splitter.sums, int(objective.sense), measure
-    )
+    _refuse_doubts(calendar, splitter.add_constraints())
+    splitter.add_cost(splitter.read(objective.expr) * int(objective.sense))
+    return splitter.horizon(int(objective.sense), measure)
 
 
 def _refuse_doubts(calendar: Calendar, bodies: Sequence[Node]) -> None:

@@ -14,6 +14,7 @@ from pyomo.core.base.component import ComponentBase
 from pyomo_sparsegrid.conversion.multi_stage import policy_value
 from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.expressions.graph import NUMPY, Node, evaluate
+from pyomo_sparsegrid.horizon.nested import read_nested
 from pyomo_sparsegrid.methods.sddp.lane import Lane, News
 from pyomo_sparsegrid.policy.files import read_policy, write_policy
 from pyomo_sparsegrid.policy.simulation import (
@@ -28,6 +29,7 @@ from pyomo_sparsegrid.policy.simulation import (
 from pyomo_sparsegrid.policy.training import Trained
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number, finite_array
 from pyomo_sparsegrid.quadrature.nodes import require_count
+from pyomo_sparsegrid.structure.analysis import read_structure
 
 _MOST_CELLS = 200_000_000  # In a simulation's table.
 
@@ -160,12 +162,14 @@ class Policy:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: BlockData) -> Self:
-        """Read a policy for `model`, which `multi_stage` returned. Another model is refused."""
-        if (declared := policy_value(model)) is None:
+        """Read a policy for `model`, which it was trained on. Another model is refused."""
+        if (declared := policy_value(model)) is not None:
+            return cls(read_policy(path, declared.horizon()))
+        if not (isinstance(model, BlockData) and (structure := read_structure(model)).is_tree):
             raise SparseGridError(
                 "Policy.load takes the model that multi_stage returned. Call that first."
             )
-        return cls(read_policy(path, declared.horizon()))
+        return cls(read_policy(path, read_nested(structure).horizon))
 
     def _cost_to_come(
         self, period: Hashable, state: Mapping[Any, float]
@@ -187,6 +191,17 @@ class Policy:
         slopes = weights @ np.array([each.slopes for each in found]) / stage.sizes[stage.incoming]
         names = (each.name for each in stage.stage.incoming)
         return float(weights @ costs), dict(zip(names, (slopes + 0.0).tolist(), strict=True))
+
+    def _first_losses(self) -> tuple[Array, Array]:
+        """Return the cost to come in each outcome of the first period, and their probabilities."""
+        lane = self._lane
+        x = np.zeros(0)
+        for t, stage in enumerate(self._chain.stages):
+            if stage.stage.randomness:
+                break
+            x = lane.state_after(t, lane.solve(t, x, 0, whole=True))
+        costs = [lane.solve(t, x, n, whole=True).value for n in range(len(lane.owners[t]))]
+        return stage.cost_unit * np.array(costs), lane.chances[t][0]
 
     def _number(self, period: Hashable) -> int:
         periods = self._horizon.calendar.periods

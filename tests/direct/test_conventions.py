@@ -223,7 +223,7 @@ def test_a_deep_tree_is_solved_or_refused_by_its_size(depth):
             assert pyo.value(m.obj) == approx(40e-9, rel=1e-6, abs=0)
             continue
         for call in (
-            direct,
+            lambda m: direct(m, level=2),
             pyo.TransformationFactory("sparsegrid.expand").apply_to,
             sg.to_mpisppy,
         )[: 1 + 2 * (len(outcomes) > 1)]:
