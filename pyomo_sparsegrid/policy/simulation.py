@@ -4,7 +4,9 @@ import itertools
 import logging
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
@@ -88,6 +90,14 @@ def told_states(chain: Chain, t: int, table: Array) -> Array:
     return np.asarray(fits.argmax(axis=0))
 
 
+def _spelling(period: object, dated: bool) -> str:
+    """A table may have a period as text, as a float, or as an ISO date without its time."""
+    text = str(period).strip()
+    with suppress(ValueError):
+        return str(datetime.fromisoformat(text)) if dated else f"{float(text):.15g}"
+    return text
+
+
 def observed_paths(chain: Chain, data: Any) -> OutcomePaths:
     """Without a column `path`, the rows are one path."""
     horizon = chain.horizon
@@ -103,12 +113,12 @@ def observed_paths(chain: Chain, data: Any) -> OutcomePaths:
         raise SparseGridError("data has no column 'period'. Give a row for each path and period.")
     frame = frame if "path" in frame else frame.assign(path=0)
     labels = list(dict.fromkeys(frame["path"]))
-    rows = {
-        key: i for i, key in enumerate(zip(frame["path"], map(str, frame["period"]), strict=True))
-    }
-    missing = next(
-        (key for key in itertools.product(labels, map(str, periods)) if key not in rows), None
-    )
+    dated = isinstance(periods[0], date)
+    spelt = [_spelling(each, dated) for each in frame["period"]]
+    rows = {key: i for i, key in enumerate(zip(frame["path"], spelt, strict=True))}
+    own_spelling = [_spelling(each, dated) for each in periods]
+    keys = itertools.product(labels, own_spelling)
+    missing = next((key for key in keys if key not in rows), None)
     if missing or not len(frame) or len(frame) != len(labels) * len(periods):
         what = (
             f"none for path {missing[0]!r} in period {missing[1]}"
@@ -121,7 +131,7 @@ def observed_paths(chain: Chain, data: Any) -> OutcomePaths:
     states = [np.zeros(len(labels), int)]
     tables = [np.zeros((len(labels), 0))]
     for t, stage in enumerate(horizon.stages[1:], 1):
-        own = frame.iloc[[rows[label, str(periods[stage.period])] for label in labels]]
+        own = frame.iloc[[rows[label, own_spelling[stage.period]] for label in labels]]
         names = [
             column_name(horizon, each)
             for each in (stage.randomness.members if stage.randomness else ())

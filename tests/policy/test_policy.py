@@ -45,6 +45,7 @@ def test_history_is_run_in_any_order_of_rows(policy):
     assert list(paths["price"]) == [30, 10, 80, 80]
     assert list(paths["cost"]) == pytest.approx(list(paths["price"] * paths["sell"]))
     assert list(paths["level"]) == pytest.approx(list(1 - paths["sell"].cumsum()))
+    assert policy.simulate(data=history.astype(float).astype(str)).equals(paths)
     with pytest.raises(sg.SparseGridError, match="none for path 0 in period 3"):
         policy.simulate(data=history[:3])
 
