@@ -102,7 +102,7 @@ def observed_paths(chain: Chain, data: Any) -> OutcomePaths:
     """Without a column `path`, the rows are one path."""
     horizon = chain.horizon
     periods = horizon.calendar.periods
-    frame = optional("pandas", "plot").DataFrame(data)
+    frame = optional("pandas", "plot").DataFrame(data).dropna(how="all")
     frame = frame.reset_index() if "period" in frame.index.names else frame
     if frame.columns.duplicated().any():
         raise SparseGridError(
