@@ -27,6 +27,9 @@ _ORANGE = "#d55e00"
 _FAN_PATHS = 400
 _SHOWN_PATHS = 20
 _MOST_BRANCHES = 300
+_NOISE = 1e-9  # Values that differ by less, relatively, are drawn as equal.
+_ROUNDING = 1e-13  # A distance between two objectives that is only rounding, relatively.
+_FLAT = 1e-7  # A fan that spreads less, relatively, shows only the solver's tolerance.
 
 
 def _axes(ax: Any, x: str, y: str, title: str) -> Any:
@@ -63,7 +66,7 @@ def _plain(value: float, span: float) -> str:
 
 def _denoised(values: Array, size: float = 0.0) -> Array:
     """Make values equal that differ by rounding alone. An axis would magnify that."""
-    noise = max(1e-9 * abs(values).max(), size)
+    noise = max(_NOISE * abs(values).max(), size)
     if np.ptp(values) > noise:
         return values
     middle = float(np.median(values))
@@ -169,7 +172,7 @@ def plot_convergence(results: SolverResults, *, ax: Any = None) -> Any:
         sizes, [each.error_estimate for each in history], "o-", color=_BLUE, label="estimated"
     )
     distances = np.array([abs(each.objective - history[-1].objective) for each in history])
-    shown = distances > 1e-13 * abs(history[-1].objective)  # The rest is rounding.
+    shown = distances > _ROUNDING * abs(history[-1].objective)
     if shown.any():
         ax.loglog(
             sizes[shown], distances[shown], "s--", color=_ORANGE, label="distance to the last round"
@@ -221,7 +224,7 @@ def plot_outcome(
         raise SparseGridError(
             f"No fresh scenario of '{statistic.name}' is feasible. See validate()."
         )
-    feasible = _denoised(feasible, 1e-9 * (abs(feasible).max() < 1e-9))
+    feasible = _denoised(feasible, _NOISE * (abs(feasible).max() < _NOISE))
     title = f"{len(values):,} {'fresh scenarios' if data is None else 'observations'}"
     title += f", {len(values) - len(feasible):,} infeasible" * (len(feasible) < len(values))
     ax = _axes(
@@ -341,7 +344,7 @@ def plot_fan(model: Any, variable: Any, *, ax: Any = None) -> Any:
     )
     ax.set_xticks(list(columns))
     everything = np.concatenate([values for values, _ in columns.values()])
-    if np.ptp(everything) <= 1e-7 * max(abs(everything).max(), 1e-2):
+    if np.ptp(everything) <= _FLAT * max(abs(everything).max(), 1e-2):
         ax.set_ylim(everything[0] + np.array([-1, 1]) * max(0.05 * abs(everything[0]), 0.05))
     return _finish(ax, 3)
 

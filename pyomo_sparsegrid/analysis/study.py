@@ -40,6 +40,8 @@ from pyomo_sparsegrid.structure.scenarios import ScenarioSet
 from pyomo_sparsegrid.structure.structure import Structure
 
 _FEW = 256  # Scenarios that show the typical values of a plan that comes without any.
+_STEP = 1e-5  # Of a difference quotient: near the cube root of the machine's precision.
+_LEAST_SIZE = 1e-3  # In moderate units. A smaller value is stepped as one of this size.
 
 
 def statistics_of(subject: Any) -> list[Any]:
@@ -237,7 +239,7 @@ class Study:
     def slope(self, i: int) -> float:
         values = np.nan_to_num(self.values, nan=1, posinf=1, neginf=-1)
         step = np.zeros(len(self.values))
-        step[i] = 1e-5 * max(abs(values[i]), 1e-3)
+        step[i] = _STEP * max(abs(values[i]), _LEAST_SIZE)
         change = self.objective_at(values + step) - self.objective_at(values - step)
         return float(self.sense * change / (2 * step[i]))
 

@@ -19,6 +19,8 @@ _INSIDE = 1e-13  # As in Ipopt, bounds are not touched: a function may be singul
 _AT_BOUND = 1e-9
 _LEAST_PIVOT = 1e-5
 _LEAST_PRESSURE = 1e-10  # A bound with less may hide a maximum, so it is released once to see.
+_CONVERGED = 1e-10  # A relative step. Newton's method would square it next.
+_ROUNDING = 1e-14  # By which share the objective may rise in a step.
 
 
 def solve_by_active_set(program: Program) -> ProgramSolution | None:
@@ -65,9 +67,9 @@ def _iterate(program: Program, lower: Array, upper: Array) -> ProgramSolution | 
         before = sides
         sides = np.where(sides, sides * holding, broken)
         released |= (before != 0) & ~holding
-        if (sides == before).all() and (abs(step) * scales <= 1e-10 * abs(z) + 1e-15).all():
+        if (sides == before).all() and (abs(step) * scales <= _CONVERGED * abs(z) + 1e-15).all():
             mended = abs(multipliers) @ abs(start - np.clip(start, lower, upper))
-            if not values[0] <= start[0] + 2 * mended + 1e-14 * abs(start[0]):
+            if not values[0] <= start[0] + 2 * mended + _ROUNDING * abs(start[0]):
                 return None
             duals = multipliers[:height], multipliers[height:]
             return ProgramSolution(

@@ -2,6 +2,8 @@
 
 import time
 
+_LEAST_TIME = 1e-3  # Seconds. Solvers refuse a limit of zero.
+
 
 class OutOfTimeError(Exception):
     """The time limit came during a step that has no result until it ends."""
@@ -15,7 +17,7 @@ class Deadline:
 
     @property
     def remaining(self) -> float | None:
-        return None if self._end is None else max(self._end - time.monotonic(), 1e-3)
+        return None if self._end is None else max(self._end - time.monotonic(), _LEAST_TIME)
 
     def as_option(self, name: str) -> dict[str, float]:
         """Return the time that is left, as the option `name` of a solver."""

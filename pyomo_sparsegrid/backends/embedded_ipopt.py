@@ -26,6 +26,7 @@ _CONDITIONS = {
     "Maximum_WallTime_Exceeded": TerminationCondition.maxTimeLimit,
     "Search_Direction_Becomes_Too_Small": TerminationCondition.minStepLength,
 }
+_FEASIBLE = 1e-8  # Ipopt's own default tolerance.
 
 
 class _Pattern:
@@ -276,7 +277,7 @@ def _decide_without_ipopt(program: Program, live: Array) -> ProgramSolution | No
             np.maximum(program.row_lower - values, values - program.row_upper), [0, *live]
         )
     crossed = (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any()
-    if crossed or not (excess <= 1e-8).all():
+    if crossed or not (excess <= _FEASIBLE).all():
         condition = TerminationCondition.infeasible
         message = "A bound or a constant constraint fails"
     elif not len(program.start):

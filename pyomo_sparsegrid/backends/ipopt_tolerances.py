@@ -23,6 +23,7 @@ _TOLERANCES = re.compile(
 STALLED = (*NUMERICAL_TROUBLE, TerminationCondition.maxIterations)
 _PATIENCE = 500  # Iterations, before a first try counts as stalled.
 _ON_A_RIDGE = 30  # Iterations. A solve that needs more only loses its multipliers by the restart.
+_WARM_PUSH = 1e-10  # A warm start must stay at its bounds, which Ipopt would push it from.
 
 
 def without_tolerances(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -120,7 +121,7 @@ def solve_warm(
         "slack_bound_frac",
         "mult_bound_push",
     ):
-        warm[f"warm_start_{name}"] = 1e-10
+        warm[f"warm_start_{name}"] = _WARM_PUSH
     return solve_program(program, {**warm, **_options_for(program, options)[0]}, tee, scales, duals)
 
 

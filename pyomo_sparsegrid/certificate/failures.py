@@ -35,6 +35,7 @@ _DESCENT = 1e-9  # Along a ray of length one.
 _RUN_OFF = 1e12  # Ipopt gives up at 1e20, where rows keep only their leading digits.
 _STARTS = 6  # Of a nonlinear search, which can end at a local least violation.
 _AFFORDABLE = 20_000  # Variables, up to which it takes that many.
+_FEASIBLE = 1e-6  # Relative to a row's terms, which are huge where a solve has run off.
 
 
 def confirmed(problem: Problem, solution: Solution) -> Solution | Fault:
@@ -183,7 +184,7 @@ def _has_run_off(solution: Solution) -> bool:
     z = witness.outcome.z
     with np.errstate(all="ignore"):
         sizes = abs(program.jacobian(z)) @ abs(z)
-        holds = (program.violations(z)[1:] <= 1e-6 * np.maximum(sizes[1:], 1)).all()
+        holds = (program.violations(z)[1:] <= _FEASIBLE * np.maximum(sizes[1:], 1)).all()
     return bool(
         holds
         and abs(z).max() > _RUN_OFF

@@ -28,6 +28,8 @@ _ROUNDING = 1e-8
 # it, it may be at a point of inflection.
 _FLAT = 1e-5
 _MOST_DENSE = 400  # Variables.
+_SEMIDEFINITE = 1e-13  # The shift that lets a Hessian with a zero eigenvalue be factored.
+_DEPENDENT = 1e-10  # A smaller pivot shows that an active constraint repeats others.
 
 
 @dataclass(frozen=True)
@@ -138,10 +140,10 @@ def _is_positive(hessian: Array, normals: Array) -> bool:
     normals = normals[lengths > 0] / lengths[lengths > 0, None]
     if len(normals):
         q, r, _ = linalg.qr(normals.T, pivoting=True)
-        along = q[:, int((abs(r.diagonal()) > 1e-10).sum()) :]
+        along = q[:, int((abs(r.diagonal()) > _DEPENDENT).sum()) :]
         hessian = along.T @ hessian @ along
     try:
-        np.linalg.cholesky(hessian + 1e-13 * np.eye(len(hessian)))
+        np.linalg.cholesky(hessian + _SEMIDEFINITE * np.eye(len(hessian)))
     except np.linalg.LinAlgError:
         return False
     return True

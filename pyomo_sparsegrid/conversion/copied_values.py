@@ -35,6 +35,7 @@ logger = logging.getLogger("pyomo_sparsegrid")
 
 _TRIALS = 2  # With the nominal values, that is one more point than a line needs.
 _SAME = 1e-9
+_SAME_SUM = 1e-7  # Two builds may add a constraint's terms in different orders.
 
 Naming: TypeAlias = Callable[[BlockData, Any], Any]
 
@@ -266,7 +267,7 @@ def _agree(first: Sequence[float] | None, second: Sequence[float] | None) -> boo
     if first is None or second is None or len(first) != len(second):
         return False
     return all(map(_is_close, first, second)) or np.allclose(
-        first, second, rtol=1e-7, atol=0, equal_nan=True
+        first, second, rtol=_SAME_SUM, atol=0, equal_nan=True
     )
 
 

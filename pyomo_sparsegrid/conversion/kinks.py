@@ -26,6 +26,7 @@ from pyomo_sparsegrid.structure.template import Template
 
 _TRIALS = 12  # Points at which an Expr_if is compared with a maximum.
 _RISING = ("exp", "log", "log10", "sqrt", "tanh", "atan", "sinh", "asinh")
+_PROPORTIONAL = 1e-6  # Ratios that agree so far at different points count as one constant.
 
 
 @dataclass(frozen=True)
@@ -184,7 +185,7 @@ class _Pressure:
                 ]
             )
         if (
-            not np.allclose(ratios[0], ratios[1], rtol=1e-6, atol=0)
+            not np.allclose(ratios[0], ratios[1], rtol=_PROPORTIONAL, atol=0)
             or ratios.min() * ratios.max() < 0
         ):
             return None

@@ -34,6 +34,7 @@ from pyomo_sparsegrid.programs.solution import Ending, first_success
 logger = logging.getLogger("pyomo_sparsegrid")
 
 _FOR_FILES = ("keepfiles", "symbolic_solver_labels", "report_timing", "suffixes", "io_options")
+_SMALL_PUSH = 1e-6  # So that Ipopt keeps a start that has been solved for.
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ class IpoptSolver(SolverInterface):
         options = with_options_file(options)
         with with_solved_states(model) as solved:
             if solved:  # Ipopt would push a small flow to 0.01, far off its equations.
-                options = {"bound_push": 1e-6, **options}
+                options = {"bound_push": _SMALL_PUSH, **options}
             return self._solve(model, options, keywords)
 
     def _solve(self, model: BlockData, options: dict[str, Any], keywords: dict[str, Any]) -> Any:

@@ -23,6 +23,8 @@ from pyomo_sparsegrid.structure.template import Template
 
 Columns = dict[Node, list[Any]]
 
+_ROUNDING = 1e-12  # Relative.
+
 
 class ScenarioBlocks:
     """Builds the scenarios' components one template component at a time.
@@ -344,4 +346,4 @@ def _holds(small: Any, large: Any) -> bool:
     if small is None or large is None:
         return True
     numbers = type(small) in native_numeric_types and type(large) in native_numeric_types
-    return numbers and small <= large + 1e-12 * abs(large)
+    return numbers and small <= large + _ROUNDING * abs(large)

@@ -17,6 +17,7 @@ _WAY_OUT = (
     "Use a distribution whose support fits, such as a log-normal or a truncated one, or widen "
     'what is allowed. If the value is an end point of the support, rule="gauss" avoids it.'
 )
+_ROUNDING = 1e-12  # Bounds that cross by less, relatively, are equal.
 
 
 def check_nodes(template: Template, quadrature: Quadrature) -> None:
@@ -105,7 +106,7 @@ class _Checks:
         compact = [self.compactor.compact(node) for node in chain]
         values = np.array(scenario_arrays(compact, self.quadrature))
         with np.errstate(invalid="ignore"):
-            broken = (values[:-1] > values[1:] + 1e-12 * abs(values[1:])).any(axis=0)
+            broken = (values[:-1] > values[1:] + _ROUNDING * abs(values[1:])).any(axis=0)
         broken |= np.isnan(values).any(axis=0)
         if broken.any():
             raise self._broken(int(np.argmax(broken)), whole.reads, what)

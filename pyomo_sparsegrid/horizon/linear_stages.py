@@ -22,6 +22,7 @@ from pyomo_sparsegrid.structure.scope import undefined_error
 _FAR = 1e9  # A bound that is so many times its variable's size means "none".
 _BOUND_WEIGHT = 0.2  # A bound says less of a variable's size than a balance does.
 _COST_SIZE = 2.0**-3  # The typical term of the cost, over its unit. HiGHS resolves 1e-7.
+_RIDGE = 1e-9  # The sizes are settled only up to a common factor, and this picks one.
 
 
 class Entry(NamedTuple):
@@ -238,7 +239,7 @@ def _fit(rows: Array, columns: Array, logs: Array, weights: Array, shape: tuple[
     solution = np.zeros(sum(shape))
     own = np.where(weights < 1, weights / 100, weights)  # At first, since a limit may mean "none".
     for _ in range(3 if len(logs) else 0):
-        normal = matrix.T @ (matrix * own[:, None]) + 1e-9 * sparse.eye_array(sum(shape))
+        normal = matrix.T @ (matrix * own[:, None]) + _RIDGE * sparse.eye_array(sum(shape))
         solution = splu(sparse.csc_array(normal), "MMD_AT_PLUS_A").solve(-(own * logs) @ matrix)
         own = weights / (1 + ((matrix @ solution + logs) / 4) ** 2)  # Cauchy's loss, at four bits.
     return solution[: shape[1]]

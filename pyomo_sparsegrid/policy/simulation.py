@@ -25,6 +25,7 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import stratified_points
 logger = logging.getLogger("pyomo_sparsegrid")
 
 MARKOV_STATE = "state"
+_ROUNDING = 1e-9  # An outcome that has passed through a text file is off by less, relatively.
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,9 @@ def told_states(chain: Chain, t: int, table: Array) -> Array:
     ends = [(rule.nodes.min(axis=0), rule.nodes.max(axis=0)) for rule in rules]
     fits = np.array(
         [
-            ((table >= low - 1e-9 * abs(low)) & (table <= high + 1e-9 * abs(high))).all(axis=1)
+            ((table >= low - _ROUNDING * abs(low)) & (table <= high + _ROUNDING * abs(high))).all(
+                axis=1
+            )
             for low, high in ends
         ]
     )

@@ -65,6 +65,7 @@ _RULE_PATHS = 4
 _PASSES_PER_CHECK = 4  # In solves.
 _MOST_SOLVES = 3_000_000  # Without a time limit.
 _OFTEN_INFEASIBLE = 1e-3  # Over all periods. StageRules that miss so much are refined.
+_LEAST_SIZE = 1e-3  # Of one term of the cost.
 
 
 @dataclass(frozen=True)
@@ -253,7 +254,7 @@ class _Training:
         if options.tol and relative is None:
             absolute = options.tol * max(1 / self._state.chain.stages[0].cost_unit, size)
             return min(absolute, options.rtol * size) if options.rtol else absolute
-        return (relative or tolerance_of(options)) * max(size, 1e-3)
+        return (relative or tolerance_of(options)) * max(size, _LEAST_SIZE)
 
     def _iterate(self) -> tuple[Ending, list[int | None] | None]:
         lanes = self._lanes

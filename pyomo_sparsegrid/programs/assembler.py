@@ -9,6 +9,8 @@ from scipy import sparse
 from pyomo_sparsegrid.programs.program import Group, Layer, Program
 from pyomo_sparsegrid.quadrature.arrays import Array
 
+_ROUNDING = 1e-14  # Relative.
+
 
 class _Table:
     """Columns of numbers that grow by a row, or by many."""
@@ -106,7 +108,7 @@ class Assembler:
         for _ in range(self.passes if len(defined) else 0):
             change = np.nan_to_num(program.values(z)[rows], nan=0, posinf=0, neginf=0)
             z[defined] += change
-            if (abs(change) <= 1e-14 * abs(z[defined])).all():
+            if (abs(change) <= _ROUNDING * abs(z[defined])).all():
                 break
 
     def in_kernels(self) -> Array:

@@ -28,6 +28,7 @@ from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 # A change of gradient moves the optimum's value only to second order. It is charged as if each
 # variable moved by this share of its size, which also keeps the decisions accurate.
 _MOVE = 0.1
+_STILL = 1e-7  # In moderate units. A first stage that moves less has not moved.
 
 
 class NotSmoothError(Exception):
@@ -144,7 +145,7 @@ class Probe:
         if self.point.shape != other.point.shape:
             return False
         still = abs(self.point - other.point) <= 0.01 * np.minimum(
-            self._reach, abs(self.point) + 1e-7
+            self._reach, abs(self.point) + _STILL
         )
         return bool(still.all() and np.allclose(self.prices, other.prices, rtol=0.01, atol=1e-9))
 

@@ -31,6 +31,10 @@ _LINES = 16
 _RARE = 1 / 32  # The share of the sample in which a rare switch may show.
 _FARTHEST = 10  # Deviations, by the fit.
 _SEEN = 16  # Scenarios beyond a point, if the sample is to judge it.
+_COLLINEAR = 1e-8  # A direction in which the sample spreads less is left out of a fit.
+_STEADY = 1e-7  # A slack that varies less is constant, within the engines' tolerance.
+_FLAT = 1e-9  # A slope that leads to no boundary.
+_NOISE = 1e-7  # Relative. The engines leave so much in a cost.
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,7 @@ class _Search:
         centred = nodes - nodes.mean(axis=0)
         outputs = self._sample.outputs[self._sample.feasible]
         return np.asarray(
-            np.linalg.lstsq(centred / spreads, outputs, rcond=1e-8)[0] / spreads[:, None]
+            np.linalg.lstsq(centred / spreads, outputs, rcond=_COLLINEAR)[0] / spreads[:, None]
         )
 
     def _signals(self, found: Responses) -> Array:
@@ -119,7 +123,7 @@ class _Search:
             * np.where(skewed, 100, 1)
             > means
         )
-        moving = np.flatnonzero(near & (deviations > 1e-7))
+        moving = np.flatnonzero(near & (deviations > _STEADY))
         moving = moving[np.lexsort((means[moving] / deviations[moving], ~self._rare[moving]))]
         centred = scores - scores.mean(axis=0)
         signals = signals[:, moving] - means[moving]
@@ -222,10 +226,10 @@ class _Search:
         signals = self._signals(found)[:, self._switched(ray)[first]]
         slopes = (signals[1:] - signals[0]) / 0.01
         lengths = np.linalg.norm(slopes, axis=0)
-        if not found.feasible.all() or not (lengths > 1e-9).any():
+        if not found.feasible.all() or not (lengths > _FLAT).any():
             return None
         nearest = np.argmin(
-            np.where(lengths > 1e-9, signals[0] / np.maximum(lengths, 1e-9), np.inf)
+            np.where(lengths > _FLAT, signals[0] / np.maximum(lengths, _FLAT), np.inf)
         )
         return np.asarray(-slopes[:, nearest] / lengths[nearest])
 
@@ -243,7 +247,7 @@ class _Search:
         trend = ray.outputs[first - 1] - ray.outputs[first - 2]
         excess = ray.outputs[first - 1 : last] - ray.outputs[first - 1]
         excess -= np.outer(np.arange(len(excess)), trend)
-        excess[abs(excess) < 1e-7 * (abs(ray.outputs[first - 1 : last]) + 1e-2)] = 0
+        excess[abs(excess) < _NOISE * (abs(ray.outputs[first - 1 : last]) + 1e-2)] = 0
         # A bounded or discrete parameter bends even a linear output along a ray. That is no event.
         plain, beside_plane = np.hsplit(excess, 2)
         excess = np.where(abs(beside_plane) < abs(plain), beside_plane, plain)

@@ -30,6 +30,7 @@ _UNKNOWN_SOLVER_ERROR = 1e-8
 _LARGEST_SCALE = 1e3
 _EXCHANGES = 40
 _LEAST_INTEGRAL = 1e-4  # In moderate units. One that is zero has no digits to ask for.
+_ROUNDING = 1e-15  # Of a weighted sum, relative to the sum of its terms' sizes.
 
 
 @dataclass(frozen=True)
@@ -208,7 +209,7 @@ class Refiner:
         for planner in self.open:
             if prices := self.prices(planner, solution):
                 weights = abs(self.plan_of(planner, solution).quadrature.weights)
-                floor += 1e-15 * np.nansum(
+                floor += _ROUNDING * np.nansum(
                     weights @ abs(self._table(planner, solution)) * np.abs(prices)
                 )
         for planner in problem.planners:

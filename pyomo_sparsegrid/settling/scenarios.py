@@ -32,6 +32,8 @@ from pyomo_sparsegrid.subproblems.engine import Responses
 from pyomo_sparsegrid.subproblems.readout import read_out
 from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 
+_SOLVER_NOISE = 1e-7  # By which share a settled loss may exceed the one that was solved for.
+
 
 def settled(problem: Problem, solution: Solution) -> Solution:
     variables = dict(solution.variables)
@@ -87,7 +89,7 @@ def _settle(
     before = read_out(
         template, losses.nodes, dict(zip(template.free, table[rows].T, strict=True)), nodes, point
     )
-    slack = 1e-7 * np.maximum(abs(before), abs(before).mean(axis=0)) + 1e-10
+    slack = _SOLVER_NOISE * np.maximum(abs(before), abs(before).mean(axis=0)) + 1e-10
 
     def solve(constraints: Sequence[Row], own: Quadrature, typical: Array) -> Responses:
         symbolic = Symbolic(template.variables, constraints, losses.nodes)

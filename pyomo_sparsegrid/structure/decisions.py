@@ -16,6 +16,11 @@ from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _LARGEST_DENSE = 1500
+_CLEARLY_REGULAR = 1e-9  # The least singular value of an equilibrated block, over its largest.
+_SINGULAR = 1e-10  # A smaller singular value or pivot counts as zero.
+_MOVES = 1e-6  # A variable with a smaller part in every free direction is a state.
+_SOLVED = 1e-13  # A relative step.
+_DAMPING = 1e-12  # It gives a step where the equations leave directions free.
 
 
 def free_decisions(symbolic: Symbolic, point: Array) -> tuple[int, list[Variable]]:
@@ -101,10 +106,10 @@ class _System:
                 break
             scale = 1 / np.maximum(abs(jacobian).max(axis=1).toarray().ravel(), 1e-8)
             size = np.linalg.norm(scale * residuals)
-            if size < 1e-13 * (1 + np.linalg.norm(y)):
+            if size < _SOLVED * (1 + np.linalg.norm(y)):
                 return y
             scaled = sparse.diags_array(scale) @ jacobian
-            normal = sparse.csc_array(scaled.T @ scaled + 1e-12 * identity)
+            normal = sparse.csc_array(scaled.T @ scaled + _DAMPING * identity)
             step = splu(normal).solve(scaled.T @ (scale * residuals))
             for length in 0.5 ** np.arange(12):
                 residuals, jacobian = self._at(y - length * step, others)
@@ -144,12 +149,12 @@ def _block_nullity(matrix: Any) -> tuple[int, Array]:
         matrix.data /= np.where(largest > 0, largest, 1)[places[axis]]
     if matrix.shape[1] <= _LARGEST_DENSE:
         sizes = np.linalg.svd(dense := matrix.toarray(), compute_uv=False)
-        if sizes[-1] > 1e-9 * sizes[0]:  # The vectors would cost several times as much.
+        if sizes[-1] > _CLEARLY_REGULAR * sizes[0]:  # The vectors would cost several times as much.
             return 0, np.zeros(matrix.shape[1], bool)
-        directions = linalg.null_space(dense, rcond=1e-10)
-        return directions.shape[1], (abs(directions) > 1e-6).any(axis=1)
+        directions = linalg.null_space(dense, rcond=_SINGULAR)
+        return directions.shape[1], (abs(directions) > _MOVES).any(axis=1)
     try:
-        count = int((abs(splu(sparse.csc_array(matrix)).U.diagonal()) < 1e-10).sum())
+        count = int((abs(splu(sparse.csc_array(matrix)).U.diagonal()) < _SINGULAR).sum())
     except RuntimeError:  # SuperLU's word for an exactly singular matrix.
         count = 1
     return count, np.full(matrix.shape[1], count > 0)

@@ -21,6 +21,8 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 
 _OLDEST = 20  # Solves in which a cut may be slack before it is dropped.
 IPOPT_CUTS = 2048
+_LEAST_PRICE = 1e-9  # A cut with a smaller multiplier is slack.
+_LEAST_BARRIER_PRICE = 1e-6  # Of the largest. Ipopt's barrier leaves slack cuts a small multiplier.
 
 
 class CutPool:
@@ -45,7 +47,9 @@ class CutPool:
         """Minimise the linear `cost` plus the objective's nonlinear terms, within these bounds."""
         outcome, prices = self._solve(cost, lower, upper)
         if outcome.solved:
-            self._ages = np.where(abs(prices) > 1e-9, np.minimum(self._ages, 0), self._ages + 1)
+            self._ages = np.where(
+                abs(prices) > _LEAST_PRICE, np.minimum(self._ages, 0), self._ages + 1
+            )
         return outcome
 
     def _add(self, matrix: sparse.csr_array, floor: Array) -> None:
@@ -144,5 +148,5 @@ class NonlinearPool(CutPool):
         )
         self._start = outcome.z if outcome.solved else self._start
         prices = outcome.multipliers[cuts]
-        prices = np.where(abs(prices) > 1e-6 * abs(prices).max(initial=0), 1.0, 0.0)
+        prices = np.where(abs(prices) > _LEAST_BARRIER_PRICE * abs(prices).max(initial=0), 1.0, 0.0)
         return replace(outcome, bound=outcome.objective if outcome.solved else -np.inf), prices

@@ -21,6 +21,9 @@ _WIDEST = 1e9
 _FARTHEST = 1e13
 _STILL = 1e-13  # A relative step that is only rounding.
 _LEAST_GAIN = 1e-7  # A smaller one is within the master's tolerances, which no cut can mend.
+_STALLED_GAP = 1e-6  # It is accepted once the master repeats its point.
+_CANCELLED = 1e-6  # An objective whose terms cancel is judged against this share of them.
+_ZERO = 1e-9  # A first-stage value that says nothing of the others' size.
 
 
 @dataclass(frozen=True)
@@ -121,9 +124,10 @@ class LShaped:
         if (best := self._best) is None:
             return np.inf
         size = max(
-            abs(best.value + self._pool.program.constant[0]), 1e-6 * abs(self._cost) @ abs(best.z)
+            abs(best.value + self._pool.program.constant[0]),
+            _CANCELLED * abs(self._cost) @ abs(best.z),
         )
-        return float(best.value - max(self._gap, 1e-6 * stalled) * size - 1e-12)
+        return float(best.value - max(self._gap, _STALLED_GAP * stalled) * size - 1e-12)
 
     def _next(self, centre: Array | None, stalled: bool) -> tuple[ProgramSolution, bool]:
         """Return the master's next point, or the outcome that ends the search, and which it is."""
@@ -165,7 +169,7 @@ class LShaped:
 
     def scales(self, z: Array) -> Array:
         sizes = abs(z[self.held])
-        typical = np.median(sizes[sizes > 1e-9]) if (sizes > 1e-9).any() else 1.0
+        typical = np.median(sizes[sizes > _ZERO]) if (sizes > _ZERO).any() else 1.0
         return np.asarray(np.maximum(sizes, typical))
 
     def _distance(self, centre: Array, z: Array) -> float:

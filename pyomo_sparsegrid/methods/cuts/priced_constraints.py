@@ -30,6 +30,9 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 _ROUNDS = 100
 _WIDEST = 1e6
 _TOLERANCE = 1e-9  # For the mixture, whose duals are the next prices.
+# What is left of a cost that the prices cancel. It could make a scenario unbounded.
+_ROUNDING = 1e-11
+_CANCELLED = 1e-6  # An objective whose terms cancel is judged against this share of them.
 
 
 class PricedConstraints:
@@ -73,7 +76,7 @@ class PricedConstraints:
             self._confine(centre, reach)
             prices = np.where(np.isinf(np.where(prices > 0, upper, lower)), 0, prices)
             cost = self._matrix[:1].toarray()[0] + prices @ rows
-            cost[abs(cost) < 1e-11 * (abs(prices) @ abs(rows))] = 0
+            cost[abs(cost) < _ROUNDING * (abs(prices) @ abs(rows))] = 0
             found = self._method.minimise(cost, start, gap / 4)
             if found.outcome.condition == TerminationCondition.infeasible and reach.min() < np.inf:
                 # It may be the box that leaves no room.
@@ -101,7 +104,9 @@ class PricedConstraints:
                 bound = -np.inf
             if not short.any():
                 best = _mixture(outcome, points, shares)
-                if best.value - bound <= gap * max(abs(best.value + self._constant), 1e-6 * size):
+                if best.value - bound <= gap * max(
+                    abs(best.value + self._constant), _CANCELLED * size
+                ):
                     return Descent(replace(proof, bound=bound), best)  # The duals are the bound's.
             points = [p for i, p in enumerate(points) if shares[i] > 0 or i >= len(points) - 4]
         raise BreakdownError("no prices meet its constraints on statistics")

@@ -17,6 +17,8 @@ from pyomo_sparsegrid.subproblems.dual_pool import DualPool
 from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 
 _FEASIBILITY_CUTS = 32  # At a time.
+# HiGHS's feasibility tolerance. The master would ignore a cut that is broken by less.
+_BROKEN = 1e-7
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,7 @@ class RecourseCuts:
             self._unit = sizes[whole].mean() / 1e3 or 1.0
         means = means / self._unit
         slopes = slopes / self._unit
-        broken = means > z[self.columns] @ self._direction + 1e-7
+        broken = means > z[self.columns] @ self._direction + _BROKEN
         new = np.flatnonzero(whole & (broken | ~self._covered))
         self._covered |= whole
         if len(new):

@@ -27,6 +27,8 @@ _LOST = (*NUMERICAL_TROUBLE, TerminationCondition.unbounded, TerminationConditio
 
 _SMALL = 1_500  # Scenario variables and rows.
 _SECONDS_EACH = 2e-6  # For a variable or a row. Building takes a third of that, and solving more.
+_LEAST_SHARE = 1e-4  # Of an equal weight. Each scenario of a guide keeps that much.
+_LEAST_SIZE = 1e-3  # In moderate units. A state near zero is compared as one of this size.
 
 
 class ExtensiveFormByHighs(Method):
@@ -142,7 +144,7 @@ class _FromManyStarts:
                 continue
             solved = np.column_stack([starts[each] for each in stage.symbolic.free])
             medians = np.median(solved, axis=0)
-            scale = 1e-3 + abs(solved).mean(axis=0)
+            scale = _LEAST_SIZE + abs(solved).mean(axis=0)
             stage.start_from(stage.by_variable(medians))
             request = stage.request(solution.point, None, values=True, margins=True, patient=False)
             found = stage.solve(request, plan.quadrature)
@@ -175,6 +177,6 @@ def _at_the_mean(plan: Plan) -> Plan:
 def _with_positive_weights(plan: Plan) -> Plan:
     """Negative weights reward Ipopt for leaving the scenarios' equations. These do not."""
     weights = abs(plan.quadrature.weights)
-    weights = np.maximum(weights / weights.sum(), 1e-4 / len(weights))
+    weights = np.maximum(weights / weights.sum(), _LEAST_SHARE / len(weights))
     quadrature = stored(store_of(plan.quadrature), weights / weights.sum(), "guide")
     return Plan(plan.template.primal or plan.template, quadrature)

@@ -23,6 +23,7 @@ _VIOLATED = 1e-8
 _JOINING = 4  # Scenarios at a time.
 _MOST_COARSE = 128
 _MOST_CURVATURE_VALUES = 4_000_000
+_LEAST_PRICE = 1e-6  # Of the largest. A change in a smaller one leaves the curvature as it is.
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ class BlockModel:
         Return whether it is new.
         """
         point = np.append(decided, prices)
-        reach = 0.01 * np.append(scales, abs(prices) + 1e-6 * abs(prices).max())
+        reach = 0.01 * np.append(scales, abs(prices) + _LEAST_PRICE * abs(prices).max())
         if self._count >= min(len(nodes), 2) and (abs(point - self._anchor) <= reach).all():
             return False
         request = self.stage.request(origin, prices, decided, patient=False)

@@ -39,6 +39,10 @@ _PASSES = 12
 _MOST_JOINED = 64
 _WIDEST = 1e6
 _NOISE = 1e-13  # A smaller relative decrease could not be told from rounding.
+_FEASIBLE = 1e-9  # For the master's rows and bounds, well inside the certificate's tolerance.
+_STILL = 1e-8  # A relative step that ends the search.
+_NARROWEST = 1e-9  # A region that has shrunk so far shows that the model of the integrals is wrong.
+_TELLING_STEP = 1e-7  # Over a shorter one, a change of gradient is mostly noise.
 
 
 class _NoStepError(BreakdownError):
@@ -159,9 +163,11 @@ class NewtonSteps:
             predicted = objective - outcome.objective + 2 * share * mended
             size = abs(objective) + sum(abs(self._prices[t]) @ sums[t].sizes for t in sums)
             limits = np.nan_to_num(np.minimum(abs(program.row_lower), abs(program.row_upper)))
-            feasible = (violations <= 1e-9 * np.maximum(1, limits)).all() and outside.max() <= 1e-9
+            feasible = (
+                violations <= _FEASIBLE * np.maximum(1, limits)
+            ).all() and outside.max() <= _FEASIBLE
             inside = length < 0.9 * radius and self._duals is not None
-            small = abs(outcome.z - z) <= 1e-8 * self._scales(np.arange(len(z)))
+            small = abs(outcome.z - z) <= _STILL * self._scales(np.arange(len(z)))
             if feasible and inside and (predicted <= _NOISE * size or small.all()):
                 return self._solution(replace(outcome, z=z, objective=objective), sums, program)
             prices = {
@@ -192,7 +198,7 @@ class NewtonSteps:
                     else sums[t]
                     for t in sums
                 }
-            if not 1e-9 < radius < _WIDEST:
+            if not _NARROWEST < radius < _WIDEST:
                 break
         raise BreakdownError("the small master does not converge")
 
@@ -392,7 +398,7 @@ class NewtonSteps:
 
     def _correct(self, template: Template, z: Array, prices: Array, old: Sums, new: Sums) -> None:
         step = (z - self._z)[self._form.links[template].decided]
-        if not len(self._traded(template)) and abs(step).max(initial=0) > 1e-7:
+        if not len(self._traded(template)) and abs(step).max(initial=0) > _TELLING_STEP:
             before, after = (self._priced_gradient(template, prices, each) for each in (old, new))
             change = (after - before)[: len(step)]
             for i, tail in old.tails.items():  # A change of the tail's members is no curvature.

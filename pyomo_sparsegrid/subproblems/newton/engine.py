@@ -36,6 +36,9 @@ _LARGE = 600
 _LEAST_BARRIER = 1e-22  # It keeps complementarity differentiable where both factors vanish.
 _VALUES_PER_BATCH = 2**20
 _CURVATURE_PROBES = 4
+_NEGATIVE = 1e-9  # Of the largest eigenvalue. A smaller negative one is rounding.
+_REDUNDANT_HOLDS = 1e-7  # The residual that an equation may keep if the others imply it.
+_LAST_STEP = 1e-6  # Relative. A larger one shows a nearly singular system, and is not taken.
 
 
 class NewtonEngine(Engine):
@@ -156,7 +159,7 @@ class NewtonEngine(Engine):
         side_multipliers = np.zeros((len(u), len(self.places) * request.margins))
         if request.margins:
             side_multipliers[:, self._sides] = u[:, self.order - len(self._sides) :]
-        solved &= (abs(self._misses.at(y, known)) <= 1e-7).all(axis=1)
+        solved &= (abs(self._misses.at(y, known)) <= _REDUNDANT_HOLDS).all(axis=1)
         responses = self._responses(request, known, y, solved, gradients, side_multipliers)
         responses.warm = warm
         return responses
@@ -229,7 +232,7 @@ class NewtonEngine(Engine):
             factors = newton.factors(u, known)
         else:
             last = factors.solve(self._residuals.at(u, known))  # It squares the error.
-            u -= np.where(abs(last) < 1e-6 * (1 + abs(u)), last, 0)
+            u -= np.where(abs(last) < _LAST_STEP * (1 + abs(u)), last, 0)
         rows = np.flatnonzero(kept & solved & (request.keep != "none"))
         offsets = (rows_of(u, rows) - request.start).astype(np.float32)
         return u, solved, factors, Earlier(rows, offsets, anchor) if len(rows) else None
@@ -372,4 +375,4 @@ def _sum_of(terms: list[casadi.SX]) -> casadi.SX:
 def _has_no_negative_part(tables: Array) -> Array:
     finite = np.asarray(np.isfinite(tables).all(axis=(1, 2)))
     values = np.linalg.eigvalsh(np.where(finite[:, None, None], tables, 0))
-    return np.asarray(finite & (values[:, 0] >= -1e-9 * abs(values[:, -1]) - 1e-12))
+    return np.asarray(finite & (values[:, 0] >= -_NEGATIVE * abs(values[:, -1]) - 1e-12))

@@ -11,6 +11,10 @@ from pyomo_sparsegrid.expressions.compiled.batched import Batched
 from pyomo_sparsegrid.quadrature.arrays import Array, rows_of, squared_norms
 from pyomo_sparsegrid.subproblems.newton.sparse_lu import Elimination, Factors
 
+_CONVERGED = 1e-6  # A relative step. The next one would be its square.
+_CONVERGED_AT_ZERO = 1e-10  # The same, for an unknown near zero.
+_NOISE = 1e-7  # After a smaller relative step, a larger residual is only rounding.
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -52,8 +56,8 @@ class Newton:
             factors = self.factors(u, known)
             step = full = factors.solve(residuals)
             step[sizes == 0] = 0
-            excess = (abs(step) - 1e-6 * abs(u)).max(axis=1, initial=0)
-            done = excess <= 1e-10
+            excess = (abs(step) - _CONVERGED * abs(u)).max(axis=1, initial=0)
+            done = excess <= _CONVERGED_AT_ZERO
             trial = u - step
             if done.any():
                 found[active[done]] = rows_of(trial, done)
@@ -72,7 +76,7 @@ class Newton:
                 # good steps raise the residuals, but they still shorten the next step.
                 following = squared_norms(factors.solve(residuals) / scales)
                 worse &= ~(following <= 0.25 * squared_norms(full / scales))
-                noise = worse & (abs(full) <= 1e-7 * scales).all(axis=1)
+                noise = worse & (abs(full) <= _NOISE * scales).all(axis=1)
                 waiting = np.flatnonzero(worse & ~noise)
                 for length in 0.5 ** np.arange(1, effort.halvings + 1):
                     if not len(waiting):

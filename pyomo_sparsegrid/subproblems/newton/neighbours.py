@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_sparsegrid.quadrature.arrays import Array, squared_norms
 
 _NEAR = 0.25  # A share of the scenario's distance from the central one.
+_LEAST_SIZE = 1e-9  # So that an unknown that is always zero can be divided by its size.
 
 
 class Neighbours:
@@ -20,7 +21,7 @@ class Neighbours:
     def __init__(self, changes: Array, central: Array) -> None:
         finite = np.asarray(np.isfinite(changes).all(axis=1))
         changes = np.where(finite[:, None], changes, 0)
-        changes /= np.sqrt((changes**2).mean(axis=0)) + abs(central) + 1e-9
+        changes /= np.sqrt((changes**2).mean(axis=0)) + abs(central) + _LEAST_SIZE
         self._changes = changes
         self._radii = np.where(finite, squared_norms(changes), np.nan)
         self._tried = self._radii.copy()
@@ -57,6 +58,6 @@ class Earlier:
     anchor: Array
 
     def suit(self, central: Array) -> bool:
-        scales = abs(self.offsets).mean(axis=0) + abs(central) + 1e-9
+        scales = abs(self.offsets).mean(axis=0) + abs(central) + _LEAST_SIZE
         moved = (((central - self.anchor) / scales) ** 2).sum()
         return bool(moved <= _NEAR**2 * np.median(squared_norms(self.offsets / scales)))
