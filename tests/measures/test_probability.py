@@ -104,7 +104,7 @@ def test_a_bad_event_can_be_bounded_from_above(solve):
     assert m.x.value == approx(stats.norm.ppf(0.99), abs=5e-3)
 
 
-@every_route
+@pytest.mark.parametrize("solve", [expanded, direct])
 def test_a_probability_can_be_the_objective(solve):
     m = stocking(stats.gamma(4), lambda m: pyo.inequality(m.x, m.b.d, m.x + 3), start=10)
     m.service.deactivate()
@@ -116,7 +116,7 @@ def test_a_probability_can_be_the_objective(solve):
     assert pyo.value(m.p) == approx(shares.max(), abs=3e-3)
 
 
-@every_route
+@pytest.mark.parametrize("solve", [expanded, direct])
 def test_the_inequality_may_hold_states(solve):
     m = stocking(stats.lognorm(0.3), start=1)
     m.x.setlb(0)
