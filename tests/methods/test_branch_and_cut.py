@@ -44,12 +44,31 @@ def variant(kind):
         b.fuel = pyo.Param(mutable=True, initialize=1)
         m.running.set_value(b.fuel * m.running.integrand)
         m.running.distribution = m.running.distribution | {"fuel": stats.uniform(0.5, 1)}
+    if "limit" in kind:
+        limited(m, kind)
     return m
+
+
+def limited(m, kind):
+    """Each limit binds, and leaves the recourse a choice between two statistics."""
+    b = m.day
+    m.short = sg.Expectation(block=b, expr=sum(b.unmet.values()))
+    m.cost.expr -= 36 * m.short
+    if kind == "limit on a cvar":
+        m.tail = sg.CVaR(block=b, expr=sum(b.unmet.values()), alpha=0.75)
+        m.limit = pyo.Constraint(expr=m.tail <= 12)
+        return
+    m.limit = pyo.Constraint(expr=m.short <= 4)
+    if kind == "two limits, to maximise":
+        m.first = sg.Expectation(block=b, expr=b.unmet[0])
+        m.fair = pyo.Constraint(expr=m.first <= 0.1)
+        m.cost.expr, m.cost.sense = -m.cost.expr, pyo.maximize
 
 
 @pytest.mark.parametrize(
     "kind",
-    ["plain", "cvar", "maximise", "must serve", "integer recourse", "mixed", "random costs"],
+    ["plain", "cvar", "maximise", "must serve", "integer recourse", "mixed", "random costs"]
+    + ["limit on a mean", "limit on a cvar", "two limits, to maximise"],
 )
 def test_it_agrees_with_highs(kind):
     m, whole = variant(kind), expand(variant(kind), size=16)

@@ -1,5 +1,6 @@
 """Solve an integer or mixed first stage over linear recourse by branch and cut."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,9 +13,9 @@ from pyomo_sparsegrid.backends.highs import matrix_and_constants
 from pyomo_sparsegrid.backends.progress import Progress
 from pyomo_sparsegrid.backends.whole_numbers import WHOLE
 from pyomo_sparsegrid.expansion.plan import Plan, entries, thinned
-from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.methods.branch_and_cut.recourse import Recourse
 from pyomo_sparsegrid.methods.branch_and_cut.search import Block, Search
+from pyomo_sparsegrid.methods.branch_and_cut.tied_search import TiedSearch, normalised
 from pyomo_sparsegrid.methods.extensive_form.method import ExtensiveFormByHighs
 from pyomo_sparsegrid.methods.extensive_form.program import ExtensiveForm
 from pyomo_sparsegrid.methods.method import (
@@ -43,6 +44,7 @@ _SMALL = 1_500  # Up to this many scenario variables and rows, HiGHS is faster o
 # rows. That pays only beyond this size.
 _SMALL_IF_INFEASIBLE = 60_000
 _JOINED = 4  # Infeasible scenarios whose constraints the master holds in full.
+_FOR_PRICES = 32
 _GROUPS = 4  # With a pool. Cuts are then cheap, and each branch solves the master again.
 _GROUPS_WITHOUT_POOL = 32
 _START = 128  # Scenarios that give a first plan and fill the pool, where there are far more.
@@ -73,12 +75,13 @@ class BranchAndCut(Method):
             return Unsuited("it is too small to gain from cuts")
         if any(template.nested for template in structure.templates):
             return Unsuited("a block uses a statistic")
-        if ties_scenarios(structure):
-            return Unsuited(
-                "cuts cannot price a constraint on a statistic when the first stage has integers"
-            )
         for _, template in pairs:
             symbolic = template.symbolic
+            if symbolic.integer.any() and ties_scenarios(structure):
+                return Unsuited(
+                    f"block '{template.block.name}' has integer decisions, and a constraint on a "
+                    f"statistic ties its scenarios together"
+                )
             if symbolic.integer.any() and not all(map(is_binary, symbolic.decided)):
                 return Unsuited(
                     f"block '{template.block.name}' has integer decisions, and reads more than "
@@ -104,31 +107,47 @@ class BranchAndCut(Method):
         own = [
             (p, plan) for p, plan in zip(problem.planners, plans, strict=True) if plan.template.free
         ]
+        tied = ties_scenarios(problem.structure)
+        # On very few scenarios, a constraint on a statistic says little of its price.
+        relaxed = _relaxed_on_a_few(problem, plans, _FOR_PRICES if tied else _JOINED)
         recourses = []
+        guesses = []
         for planner, plan in own:
-            prices = np.array(objective_prices(problem.structure, plan.template), float)
-            earlier = self._pools.get(plan.template)
+            template = plan.template
+            if tied:
+                assert relaxed.prices is not None
+                prices = np.array(relaxed.prices[list(plans).index(plan)])
+                guesses.append(prices[problem.structure.in_use(template)])
+                prices = normalised(prices)
+            else:
+                prices = np.array(objective_prices(problem.structure, template), float)
+            earlier = None if tied else self._pools.get(template)
             recourses.append(Recourse(problem, plan, problem.subproblem(planner), prices, earlier))
-            self._pools[plan.template] = recourses[-1].pool
+            self._pools[template] = recourses[-1].pool
         joined = {each.plan.template: _infeasible_at_rest(each) for each in recourses}
         if any(joined.values()) and entries(plans) <= _SMALL_IF_INFEASIBLE:
             return Unsuited("its recourse is often infeasible")
-        core = _relaxed_on_a_few(problem, plans)
-        groups = [
-            min(_GROUPS if each.pool else _GROUPS_WITHOUT_POOL, len(each.weights))
+        shapes = [
+            (
+                min(_GROUPS if each.pool else _GROUPS_WITHOUT_POOL, len(each.weights)),
+                len(each.used) if tied else 1,
+            )
             for each in recourses
         ]
-        form = ExtensiveForm(
-            problem.structure, plans, core, {}, joined, (sum(groups), 0), linear=True
-        )
-        program, blocks = _master(form, recourses, groups)
+        spare = sum(map(math.prod, shapes)), 0
+        form = ExtensiveForm(problem.structure, plans, relaxed.point, {}, joined, spare, True)
+        program, blocks = _master(form, recourses, shapes, guesses)
         constant = float(form.program.values(0 * form.program.start)[0])
-        search = Search(problem, program, constant, blocks)
+        search = (
+            TiedSearch(problem, program, constant, blocks, guesses)
+            if tied
+            else Search(problem, program, constant, blocks)
+        )
         ending = Ending(TerminationCondition.optimal, "Branch and cut closes the gap")
         try:
             with Progress(problem.tee) as progress:
                 most = max(_LEAST_BRANCHES, entries(plans))
-                search.run(form.program.start, _guess(problem, form, program), most, progress)
+                search.run(form.program.start, _guess(problem, form, program, tied), most, progress)
         except OutOfTimeError:
             ending = Ending(TerminationCondition.maxTimeLimit, "The time limit is reached")
         except KeyboardInterrupt:
@@ -146,8 +165,8 @@ def _infeasible_at_rest(recourse: Recourse) -> list[int]:
     return [k for _, k, _ in recourse.sample(x, 2 * _JOINED)][:_JOINED]
 
 
-def _relaxed_on_a_few(problem: Problem, plans: Sequence[Plan]) -> Point:
-    few = [thinned(plan, _JOINED) if plan.template.free else plan for plan in plans]
+def _relaxed_on_a_few(problem: Problem, plans: Sequence[Plan], size: int) -> Solution:
+    few = [thinned(plan, size) if plan.template.free else plan for plan in plans]
     form = ExtensiveForm(problem.structure, few, problem.point, {}, linear=True)
     form.program = replace(form.program, integer=form.program.integer & False)
     solution = form.by_highs(
@@ -156,13 +175,19 @@ def _relaxed_on_a_few(problem: Problem, plans: Sequence[Plan]) -> Point:
     problem.deadline.check()
     if not solution.solved:
         raise BreakdownError(f"it is {solution.condition} on a few of its scenarios")
-    return solution.point
+    return solution
 
 
 def _master(
-    form: ExtensiveForm, recourses: Sequence[Recourse], groups: Sequence[int]
+    form: ExtensiveForm,
+    recourses: Sequence[Recourse],
+    shapes: Sequence[tuple[int, int]],
+    prices: Sequence[Array],
 ) -> tuple[LinearProgram, list[Block]]:
-    """The spare columns are the groups' costs, and take the place of the blocks' integrals."""
+    """The spare columns are the groups' costs, and take the place of the blocks' integrals.
+
+    With `prices`, the scenarios are tied, and the columns are the groups' parts of each integral.
+    """
     program = form.program
     matrix, constant = matrix_and_constants(program)
     cost = matrix[:1].toarray()[0]
@@ -175,26 +200,36 @@ def _master(
         if any(v in r.plan.template.variables for r in recourses)
     ):
         integer[columns] = False  # A scenario that has joined only gives its relaxation.
-    first = len(cost) - sum(groups)
+    first = len(cost) - sum(map(math.prod, shapes))
     blocks = []
-    for recourse, count in zip(recourses, groups, strict=True):
+    for i, (recourse, (count, width)) in enumerate(zip(recourses, shapes, strict=True)):
         link = form.links[recourse.plan.template]
-        means = first + np.arange(count)
-        first += count
-        cost[link.targets] = 0
-        cost[means] = 1
+        means = first + np.arange(count * width).reshape(count, width)
+        first += means.size
+        direction = np.ones(1)
+        stretch = 1.0
+        if prices:
+            places = np.tile(link.definitions[recourse.used], count), means.ravel()
+            matrix = matrix + sparse.csr_array((np.ones(means.size), places), shape=matrix.shape)
+            direction = normalised(prices[i])
+            stretch = abs(direction).max() / (abs(prices[i]).max() or 1.0)
+        else:
+            cost[link.targets] = 0
+            cost[means] = 1
         lower[means] = -np.inf
         upper[means] = np.inf
         size = len(recourse.weights)
         shares = sparse.csr_array(
             (recourse.weights, (np.arange(size) * count // size, np.arange(size)))
         )
-        blocks.append(Block(recourse, link.decided, means, shares))
+        blocks.append(Block(recourse, link.decided, means, direction, shares, stretch))
     rows = (program.row_lower - constant)[1:], (program.row_upper - constant)[1:]
     return LinearProgram(cost, matrix[1:], (lower, upper), rows, integer), blocks
 
 
-def _guess(problem: Problem, form: ExtensiveForm, program: LinearProgram) -> Array | None:
+def _guess(
+    problem: Problem, form: ExtensiveForm, program: LinearProgram, tied: bool
+) -> Array | None:
     """Return the plan that was best on other scenarios, if the master's rows still allow it."""
     if problem.near is None:
         return None
@@ -203,11 +238,8 @@ def _guess(problem: Problem, form: ExtensiveForm, program: LinearProgram) -> Arr
         z[column] = problem.point.of(variable)
     values = program.matrix @ z
     room = WHOLE * np.maximum(abs(values), 1)
-    return (
-        z
-        if ((values >= program.rows[0] - room) & (values <= program.rows[1] + room)).all()
-        else None
-    )
+    allowed = (values >= program.rows[0] - room) & (values <= program.rows[1] + room)
+    return z if tied or allowed.all() else None  # A mixture checks those rows itself.
 
 
 def _solution(
@@ -241,6 +273,6 @@ def _solution(
     )
     solution = form.solution(found)
     variables = dict(solution.variables)
-    for block, evaluation in zip(blocks, best.evaluations, strict=True):
-        variables |= block.recourse.subproblem.by_variable(evaluation.values)
+    for block, values in zip(blocks, best.values, strict=True):
+        variables |= block.recourse.subproblem.by_variable(values)
     return replace(solution, variables=variables)

@@ -32,6 +32,7 @@ class Evaluation:
     costs: Array
     slopes: Array
     values: Array
+    outputs: Array
     solved: int = 0
     pending: list[int] = field(default_factory=list)
     surplus: float = 0.0
@@ -57,7 +58,9 @@ class Recourse:
         prices: Array,
         earlier: DualPool | None,
     ) -> None:
+        self._problem = problem
         self.plan = plan
+        self.used = list(problem.structure.in_use(plan.template))
         self.subproblem = subproblem
         self.weights = plan.quadrature.weights
         self._prices = prices
@@ -70,8 +73,14 @@ class Recourse:
         self._order = np.random.default_rng(0).permutation(len(self.weights))
         self._turn = 0
         self.pool = None
-        if shares_duals(subproblem.symbolic, problem.structure.in_use(plan.template)):
+        if shares_duals(subproblem.symbolic, self.used):
             self.pool = DualPool(subproblem, self._request, plan.quadrature, earlier)
+
+    def at(self, prices: Array) -> "Recourse":
+        """Return the same block at other prices for the integrals in use."""
+        every = np.zeros(len(self._prices))
+        every[self.used] = prices
+        return Recourse(self._problem, self.plan, self.subproblem, every, None)
 
     @property
     def can_estimate(self) -> bool:
@@ -103,7 +112,8 @@ class Recourse:
     def start(self, x: Array) -> Evaluation:
         count = len(self.weights)
         values = np.empty((count, self.subproblem.engine.count))
-        return Evaluation(x, np.full(count, -np.inf), np.zeros((count, len(x))), values)
+        outputs = np.empty((count, len(self._prices)))
+        return Evaluation(x, np.full(count, -np.inf), np.zeros((count, len(x))), values, outputs)
 
     def advance(self, own: Evaluation) -> None:
         """Solve more scenarios. Without a pool the rest would have no bound, so solve them all."""
@@ -118,6 +128,7 @@ class Recourse:
             return
         own.solved += len(rows)
         own.values[rows] = found.values
+        own.outputs[rows] = found.outputs
         own.costs[rows] = found.outputs @ self._prices
         own.slopes[rows] = self._unit * found.gradients[:, 0, : len(own.x)]
         whole = found.values[:, self.subproblem.symbolic.integer]

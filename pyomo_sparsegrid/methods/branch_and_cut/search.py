@@ -6,7 +6,7 @@ it stays the most promising, and their MIPs last (Angulo, Ahmed and Dey, 2016).
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyomo.opt import TerminationCondition
@@ -35,6 +35,7 @@ _SAMPLE_EVERY = 8  # Branches.
 _OLDEST = 60  # Solves in which a cut may be slack before it is dropped.
 _WORTH_A_CUT = 0.03  # At a fractional point, the least violation as a share of the gap.
 _ROUNDING = 1e-9
+BROKEN = 1e-6  # Of a block's cuts in all. The master may ignore HiGHS's 1e-7 on each.
 _KEPT_EVALUATIONS = 64
 _DEAR_CUT = 128  # A cut that took so many scenarios' solves is never dropped.
 # Branches, or the share of a time limit, after which any plan is worth its scenarios' solves.
@@ -48,22 +49,31 @@ _STRETCH = 100  # Of a feasibility cut, so that the master's tolerance is within
 
 @dataclass(frozen=True)
 class Block:
-    """The block reads the master's `decided` columns. Each of `means` is a group's mean cost there.
+    """The block reads the master's `decided` columns. `shares` has each group's weights, in a row.
 
-    `shares` has each group's scenario weights, in a row.
+    Each group has a row of columns in `means`, and its part of the cost is their sum in the
+    proportions `direction`. That is about `stretch` times its part of the objective.
     """
 
     recourse: Recourse
     decided: Array
     means: Array
+    direction: Array
     shares: Matrix
+    stretch: float = 1.0
+
+    def at(self, prices: Array) -> "Block":
+        """Return a block whose columns are the integrals in use, at these prices."""
+        return replace(self, recourse=self.recourse.at(prices), direction=prices)
 
 
 @dataclass(frozen=True)
 class Incumbent:
+    """`values` has each block's variables, by scenario."""
+
     z: Array
     value: float
-    evaluations: Sequence[Evaluation]
+    values: Sequence[Array]
 
 
 class Search:
@@ -95,7 +105,7 @@ class Search:
         if not self._root(core):
             return
         if guess is not None:
-            self._evaluate(guess, lambda value: False)
+            self._try(guess)
         whole = self._whole
         tree = Tree(
             self.bound, np.ceil(self._master.lower[whole]), np.floor(self._master.upper[whole])
@@ -116,6 +126,9 @@ class Search:
                 self._show(progress, count)
             self._visit(tree, sample=not count % _SAMPLE_EVERY)
         self._by_whole_masters(progress)
+
+    def _try(self, guess: Array) -> None:
+        self._evaluate(guess, lambda value: False)
 
     def _by_whole_masters(self, progress: Progress) -> None:
         """Let HiGHS solve the master as a MIP, and cut at its answer, in turn.
@@ -224,7 +237,7 @@ class Search:
         return bool(np.isfinite(self.bound))
 
     def _feasible_point(self) -> Array:
-        means = np.concatenate([block.means for block in self._blocks])
+        means = np.unique(np.concatenate([block.means.ravel() for block in self._blocks]))
         self._master.set_bounds(means, np.zeros(len(means)), np.full(len(means), np.inf))
         found = self._solve()
         self._master.set_bounds(means, self._master.lower[means], self._master.upper[means])
@@ -268,14 +281,15 @@ class Search:
         means = block.shares @ costs
         new = np.arange(len(means))
         if z is not None:
-            if (means - z[block.means]).sum() <= least:
+            excess = means - z[block.means] @ block.direction
+            if excess.sum() <= least:
                 return False
-            new = np.flatnonzero(means > z[block.means])
+            new = np.flatnonzero(excess > 0)
         gradients = (block.shares @ slopes)[new]
         columns = np.column_stack([block.means[new], np.tile(block.decided, (len(new), 1))])
         self._master.add(
             columns,
-            np.column_stack([np.ones(len(new)), -gradients]),
+            np.column_stack([np.tile(block.direction, (len(new), 1)), -gradients]),
             means[new] - gradients @ x,
             lasting,
         )
@@ -341,7 +355,7 @@ class Search:
             failures = block.recourse.sample(x, 2) if sample else []
             self._add_feasibility_cuts(block, x, failures)
             added |= self._add_cuts(
-                block, x, *block.recourse.estimate(x), found.z, _WORTH_A_CUT * gap
+                block, x, *block.recourse.estimate(x), found.z, _WORTH_A_CUT * gap * block.stretch
             )
             added |= bool(failures)
         return added
@@ -361,16 +375,18 @@ class Search:
         """Learn more of the point's cost. Return whether that cuts it off."""
         z = found.z.copy()
         z[self._whole] = np.round(z[self._whole])
-        least = self._noise(found.objective)
-        if any(
-            self._add_cuts(b, z[b.decided], *b.recourse.estimate(z[b.decided]), z, 10 * least)
+        least = max(10 * self._noise(found.objective), BROKEN)
+        return any(
+            self._add_cuts(b, z[b.decided], *b.recourse.estimate(z[b.decided]), z, least)
             for b in self._blocks
             if b.recourse.can_estimate
-        ):
-            return True
+        ) or self._learn_cost(z, found.objective, next_best)
+
+    def _learn_cost(self, z: Array, bound: float, next_best: float) -> bool:
+        least = self._noise(bound)
 
         def is_beaten(value: float) -> bool:
-            rival = min(self._enough, max(next_best, found.objective + 10 * least))
+            rival = min(self._enough, max(next_best, bound + 10 * least))
             return not self._wants_a_plan and value >= rival
 
         evaluations = self._evaluate(z, is_beaten)
@@ -401,7 +417,7 @@ class Search:
             )
             unfinished = [(b, e) for b, e in pairs if not e.is_exact]
             if not unfinished and value < self._upper:
-                self.best = Incumbent(z, value, evaluations)
+                self.best = Incumbent(z, value, [each.values for each in evaluations])
             if not unfinished or value == np.inf or is_beaten(value):
                 return evaluations
             block, own = min(unfinished, key=lambda pair: (pair[1].is_relaxed_only, pair[1].solved))
