@@ -13,14 +13,16 @@ import numpy as np
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.horizon.rules import rule_at_step
-from pyomo_sparsegrid.methods.sddp.lane import Lane, Outlook
+from pyomo_sparsegrid.methods.sddp.lane import Lane, Outlook, farthest
+from pyomo_sparsegrid.methods.sddp.stage_pool import StagePool
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _CHECKING_STEPS = 2  # The rule that checks a period is so many steps finer: four times the nodes.
-# Along one parameter, so many outcomes from end to end are solved, and their duals price the rest.
-# That errs alike on both rules only if both are finer than this.
-_ALONG_A_LINE = 16
+_FIRST_SOLVES = 12  # Of a check's outcomes. Each later batch is as large as all before it.
+_POOL_ROOM = 256
+# Times the stages' tolerance, what the pool may miss in all. It misses alike on both rules.
+_POOL_MISS = 2.0
 _TELLING = 16  # Nodes in a stage, from which on they show whether paths meet.
 _DIGITS = 10  # States that agree to so many places are one node of a tree.
 
@@ -111,7 +113,8 @@ def exact_gap(lane: Lane, most_solves: int, deadline: Deadline) -> Gap | None:
         apart = len(levels[-1]) > max(
             _TELLING, sum(len(each.branches) for each in levels[max(t - 2, 0)]) / 2
         )
-        ahead = math.prod(float(len(each)) for each in lane.owners[t : None if apart else t + 1])
+        counts = [float(len(each)) for each in lane.owners[t:]]
+        ahead = math.prod(counts) if apart else sum(counts)
         if solves + len(levels[-1]) * ahead > most_solves:
             return None
         solves += len(levels[-1]) * len(lane.owners[t])
@@ -150,30 +153,43 @@ class RuleErrors:
 
 
 class _Check:
-    """A stage in one Markov state, on its own rule and on a `finer` one."""
+    """A stage in one Markov state, on its own rule and on a `finer` one.
 
-    def __init__(self, lane: Lane, t: int, j: int, finer: Quadrature) -> None:
+    Some outcomes are solved from end to end, which shows any that are infeasible. Random ones
+    follow, until the duals so far have priced a batch to within `miss` on average.
+    """
+
+    def __init__(self, lane: Lane, t: int, j: int, finer: Quadrature, miss: float) -> None:
         self._program = lane.programs[t][j]
-        nodes = np.vstack([lane.chain.rules[t][j].nodes, finer.nodes])
-        self._count = len(nodes) - len(finer)
+        own = lane.chain.rules[t][j]
+        nodes = np.vstack([own.nodes, finer.nodes])
+        self._count = len(own)
+        self._weights = np.append(own.weights, finer.weights)
+        self._miss = miss
         self._outcomes = self._program.stage.realised(nodes)
-        self._solved = np.arange(len(nodes))
-        if self._program.shares_duals and nodes.shape[1] == 1 and self._count > _ALONG_A_LINE:
-            ranks = np.linspace(0, len(nodes) - 1, _ALONG_A_LINE).round().astype(int)
-            self._solved = nodes[:, 0].argsort()[ranks]
+        self._pool = StagePool(self._program.entries, self._outcomes, _POOL_ROOM)
+        self._spread = farthest(nodes, (finer.weights @ finer.nodes)[None], _FIRST_SOLVES)
+        self._rng = np.random.default_rng((t, j))
 
     def costs(self, x: Array) -> list[Array]:
         """Return the costs on each rule, with NaN where there is no solution."""
-        program = self._program
-        outcomes = self._outcomes
-        found = [program.solve(x, outcomes, n) for n in self._solved.tolist()]
-        if len(found) < len(outcomes.constants):
-            if all(each.feasible for each in found):
-                pool = program.new_pool(outcomes, 4 * len(found))
-                pool.add(np.array([each.dual for each in found]))
-                return np.split(pool.price(x)[0] + outcomes.constants, [self._count])
-            found = [program.solve(x, outcomes, n) for n in range(len(outcomes.constants))]
-        costs = np.array([each.value if each.feasible else np.nan for each in found])
+        costs = np.full(len(self._weights), -np.inf)
+        turns = self._rng.exponential(size=len(costs)) / (self._weights + np.finfo(float).eps)
+        turns[self._spread] = 0
+        order = turns.argsort()
+        done = 0
+        while done < len(costs):
+            rows = order[done : max(2 * done, _FIRST_SOLVES) if done < _POOL_ROOM else None]
+            found = [self._program.solve(x, self._outcomes, n) for n in rows.tolist()]
+            costs[rows] = [each.value if each.feasible else np.nan for each in found]
+            tested = done > 0
+            done += len(rows)
+            if done == len(costs) or np.isnan(costs).any() or not self._pool.is_complete:
+                continue
+            misses = costs[rows] - self._pool.price(x)[0][rows] if tested else np.inf
+            self._pool.add(np.array([each.dual for each in found]))
+            if np.mean(misses) <= self._miss:
+                return np.split(self._pool.price(x)[0], [self._count])
         return np.split(costs, [self._count])
 
 
@@ -185,6 +201,7 @@ def rule_errors(
     changes = np.zeros((paths, len(steps)))
     infeasible = np.zeros((paths, len(steps)))
     trials = [lane.forward(whole=True) for _ in range(paths)]
+    miss = _POOL_MISS * chain.tolerance * abs(lane.first_stage().value) / len(steps)
     for t, step in enumerate(steps):
         randomness = chain.horizon.stages[t].randomness
         if step is None or randomness is None:
@@ -193,7 +210,7 @@ def rule_errors(
             rule_at_step(joint, step + _CHECKING_STEPS + (not step), (seed, t, 1), True)
             for joint in randomness.joints
         ]
-        checks = [_Check(lane, t, j, rule) for j, rule in enumerate(finer)]
+        checks = [_Check(lane, t, j, rule, miss) for j, rule in enumerate(finer)]
         for k, (i, x, _) in ((k, path[t - 1]) for k, path in enumerate(trials) if len(path) >= t):
             deadline.check()
             states = np.flatnonzero(chain.transitions[t][i])

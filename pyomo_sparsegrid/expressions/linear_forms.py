@@ -163,11 +163,14 @@ def _add(parts: Sequence[Coefficients]) -> Coefficients:
     return {column: sum(each[1:], each[0]) for column, each in terms.items()}
 
 
-def additive_terms(root: Node) -> list[Node]:
-    """Split `root` into terms that sum to it, taking invariant factors through each sum."""
+def additive_terms(root: Node, whole: Collection[Node] = ()) -> list[Node]:
+    """Split `root` into terms that sum to it, taking invariant factors through each sum.
+
+    The nodes in `whole` are not split.
+    """
     terms: list[Node] = []
     stack: list[tuple[Node, tuple[Node, ...]]] = [(root, ())]
-    opened: set[Node] = set()
+    opened = set(whole)
     while stack:
         node, factors = stack.pop()
         # A sum that is reached again stays whole, or the terms could double.

@@ -43,6 +43,19 @@ class Realised:
     costs: Array
     constants: Array
 
+    @cached_property
+    def table(self) -> Array:
+        """The `entries`, and then the `costs`."""
+        return np.hstack([self.entries, self.costs])
+
+    @cached_property
+    def bounded(self) -> Array:
+        return np.asarray(np.isfinite(self.limits[0]))
+
+    @cached_property
+    def finite_limits(self) -> Array:
+        return np.where(self.bounded, self.limits, 0)
+
 
 @dataclass(frozen=True, eq=False)
 class LinearStage:

@@ -19,7 +19,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_sparsegrid.components.lookup import require_plain_domain
 from pyomo_sparsegrid.errors import UnsupportedModelError
-from pyomo_sparsegrid.expressions.graph import Node, const, substitute, total
+from pyomo_sparsegrid.expressions.graph import Node, const, ordered, substitute, total
 from pyomo_sparsegrid.expressions.linear_forms import additive_terms, linear_in
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import LOADED
@@ -237,9 +237,27 @@ class Splitter:
         return bodies
 
     def add_cost(self, cost: Node) -> None:
-        for term in additive_terms(cost):
-            stage = self.stage_of(term)
-            self.stages[stage].costs.append(self._placed(term, stage))
+        """A constant stays with the terms that it is written with, as in ``c * (100 - x[t])``."""
+        for part in additive_terms(cost, self._within_a_period(cost)):
+            terms = additive_terms(part)
+            stages = [self.stage_of(term) for term in terms]
+            for term, own in zip(terms, stages, strict=True):
+                stage = own if term.varies else max(stages)
+                self.stages[stage].costs.append(self._placed(term, stage))
+
+    def _within_a_period(self, root: Node) -> set[Node]:
+        """Return the nodes that read at most one period, and the one before it."""
+        periods: dict[Node, frozenset[int]] = {}
+        for node in ordered([root], lambda node: not node.varies):
+            if node.varies and not node.args:
+                periods[node] = frozenset({self.stages[self.stage_of(node)].period} - {NO_PERIOD})
+            elif not node.varies:
+                periods[node] = frozenset()
+            elif all(each in periods for each in node.args):
+                own = frozenset[int]().union(*(periods[each] for each in node.args))
+                if not own or max(own) - min(own) <= 1:
+                    periods[node] = own
+        return set(periods)
 
     def horizon(self, sense: int, measure: Measure) -> Horizon:
         for variable, item in self._bounded:

@@ -1,5 +1,6 @@
 """A policy: what to decide in each period, from its state and its outcome."""
 
+import math
 import os
 import re
 from collections.abc import Hashable, Mapping
@@ -8,6 +9,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 
@@ -31,6 +33,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array, counting_number, finite_ar
 from pyomo_sparsegrid.quadrature.nodes import require_count
 from pyomo_sparsegrid.structure.analysis import read_structure
 
+_SAME = 1e-6  # A value that was printed, and typed in again.
 _MOST_CELLS = 200_000_000  # In a simulation's table.
 
 
@@ -216,10 +219,12 @@ class Policy:
         number = self._number(period)
         stages = self._horizon.stages
         own = [t for t, each in enumerate(stages) if max(each.period, 0) == number]
-        while len(own) > 1 and all(
-            v.name in known for v in stages[own[0]].variables if v.origin is not None
-        ):
-            del own[0]
+        for i in range(len(own) - 2, -1, -1):
+            names = [
+                v.name for t in own[: i + 1] for v in stages[t].variables if v.origin is not None
+            ]
+            if names and all(each in known for each in names):
+                return own[i + 1 :]
         return own
 
     def _known(self, state: Mapping[Any, float]) -> dict[str, float]:
@@ -229,9 +234,24 @@ class Policy:
                 key.name.removeprefix("scenario.") if isinstance(key, ComponentBase) else str(key)
             )
             known[name] = float(finite_array(value, f"The state '{name}'"))
-        variables = (each for stage in self._horizon.stages for each in [*stage.variables])
+            self._require_as_fixed(name, known[name])
+        variables = (each for stage in self._horizon.stages for each in stage.variables)
         bare = {_bare(name): value for name, value in known.items()}
         return known | {v.name: bare[_bare(v.name)] for v in variables if _bare(v.name) in bare}
+
+    @cached_property
+    def _fixed(self) -> dict[str, float]:
+        model = self._horizon.calendar.model
+        variables = (each for each in model.component_data_objects(pyo.Var) if each.fixed)
+        return {_bare(each.getname(True, relative_to=model)): each.value for each in variables}
+
+    def _require_as_fixed(self, name: str, value: float) -> None:
+        fixed = self._fixed.get(_bare(name), value)
+        if fixed is not None and not math.isclose(fixed, value, rel_tol=_SAME):
+            raise SparseGridError(
+                f"state gives '{name}' as {value:g}, but the model fixes it at {fixed:g}, so the "
+                "policy cannot vary it. Fix it at the new value, and solve again."
+            )
 
     def _incoming(self, t: int, known: Mapping[str, float]) -> Array:
         """A running sum that is not given is worked out from its terms."""

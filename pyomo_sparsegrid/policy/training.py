@@ -74,7 +74,8 @@ class Trained:
 
     `steps` are those of the `chain`'s rules.
 
-    `rule_error` is what finer rules would add, if they were tried.
+    `rule_error` is what finer rules would add, if they were tried. If a limit came before that, the
+    error includes an `untried` part instead.
     """
 
     ending: Ending
@@ -86,6 +87,7 @@ class Trained:
     gap: Gap = _UNKNOWN
     rule_error: RuleErrors | None = None
     history: tuple[tuple[float, float, int, float], ...] = ()
+    untried: float = 0.0
 
     @property
     def value(self) -> float:
@@ -100,7 +102,7 @@ class Trained:
     @property
     def rules_error(self) -> float:
         own = self.rule_error
-        return 0.0 if own is None else float(0.75 * abs(own.changes.sum()) + own.noise / 2)
+        return self.untried if own is None else float(0.75 * abs(own.changes.sum()) + own.noise / 2)
 
     @property
     def error(self) -> float:
@@ -172,10 +174,18 @@ def train(start: Trained, options: SolveOptions, deadline: Deadline, progress: P
         if finer is None:
             # A limit may come before the new rules have caught up with the last ones.
             behind = best is not None and not last.ending.solved and not last.error < best.error
-            return replace(best, ending=last.ending) if best and behind else last
+            if best and behind:
+                return replace(best, ending=last.ending)
+            if _can_refine(last, options):
+                last = replace(last, untried=best.rules_error if best else math.inf)
+            return last
         best = last
         chain = replace(last.chain, rules=rules_for(last.chain.horizon, finer, options))
         last = Trained(last.ending, chain, finer, last.rules_from, history=last.history)
+
+
+def _can_refine(state: Trained, options: SolveOptions) -> bool:
+    return not options.fixed_by and any(each is not None for each in state.steps)
 
 
 class _Training:
@@ -189,19 +199,20 @@ class _Training:
         deadline: Deadline,
         progress: Progress,
     ) -> None:
-        self._state = start
+        self._state = replace(start, untried=0.0)
         self._lanes = lanes
         self._options = options
         self._deadline = deadline
         self._progress = progress
         self._asked = bool(options.rtol or options.tol)
-        self._refines = not options.fixed_by and any(each is not None for each in start.steps)
+        self._refines = _can_refine(start, options)
         self._bounds: list[float] = []
-        self._paths = _GAP_PATHS // 4 if lanes.main.has_dear_cuts else _GAP_PATHS
+        self._paths = _GAP_PATHS
         self._is_exact = False
         self._is_small = False
         self._is_tiny = math.prod(float(len(each)) for each in lanes.main.owners) <= _SMALL_TREE
-        self._tree_budget = _LARGEST_TREE
+        # An exact gap is worth little on rules that may yet be replaced.
+        self._tree_budget = _SMALL_TREE if self._refines else _LARGEST_TREE
 
     def run(self, states: Sequence[Array]) -> tuple[Trained, list[int | None] | None]:
         """Return the result, and finer steps if the rules are what keeps it from the tolerance."""
@@ -272,8 +283,7 @@ class _Training:
                 return Ending(
                     TerminationCondition.maxEvaluations, "No policy is feasible so far"
                 ), None
-            early = _ACCEPTED_GAP if lanes.main.has_dear_cuts else _TELLING_GAP
-            rising = self._rise() > self._allowed(early)
+            rising = self._rise() > self._allowed(_TELLING_GAP)
             if rising and not self._is_tiny:
                 continue
             before = lanes.solves
@@ -287,8 +297,6 @@ class _Training:
         if self._is_exact:
             return _MOST_PATHS_IF_WIDE  # The checks visit every state.
         width = max(1, *(own[0].axes.shape[1] for own in self._lanes.main.programs))
-        if width > 2 and self._lanes.main.has_dear_cuts:
-            return 1
         return max(_MOST_PATHS / float(width) ** 2, _MOST_PATHS_IF_WIDE)
 
     def _note_bound(self) -> None:

@@ -29,22 +29,29 @@ class Duals:
     """Dual solutions, each as a function of a scenario's random `bounds` and `entries`, and of x.
 
     Its value is ``constant + prices @ bounds + slopes @ x + factors @ (entries * x[columns])``.
+    With `offsets`, its row ends with a further term for each scenario, which may be minus infinity.
     When the table is full, a new dual takes the place of the one that has not been best for
     longest.
     """
 
     def __init__(
-        self, bounds: Array, entries: Array, columns: Array, width: int, room: int
+        self,
+        bounds: Array,
+        entries: Array,
+        columns: Array,
+        width: int,
+        room: int,
+        offsets: bool = False,
     ) -> None:
         self._bounds = np.nan_to_num(bounds, posinf=0, neginf=0)
         self._entries = entries
         self._columns = columns
         self.room = room
         self.count = 0
-        self._parts = np.cumsum([1, bounds.shape[1], len(columns)])
-        self._rows = np.zeros((room, self._parts[-1] + width))
-        self._constants, self._prices, self._factors, self._slopes = np.hsplit(
-            self._rows, self._parts
+        parts = np.cumsum([1, bounds.shape[1], len(columns), width])
+        self._rows = np.zeros((room, parts[-1] + offsets * len(bounds)))
+        self._constants, self._prices, self._factors, self._slopes, self._offsets = np.hsplit(
+            self._rows, parts
         )
         # It only picks each scenario's dual, whose value is then worked out in full precision.
         self._table = np.zeros((len(bounds), room), np.float32)
@@ -72,6 +79,8 @@ class Duals:
             self._rows[place] = rows[i]
             self._last_used[place] = self._clock
             self._table[:, place] = self._bounds @ self._prices[place] + rows[i, 0]
+            if self._offsets.size:
+                self._table[:, place] += self._offsets[place]
 
     def price(self, x: Array) -> tuple[Array, Array]:
         """Return a lower bound on each scenario's cost at `x`, and that bound's gradient."""
@@ -86,6 +95,8 @@ class Duals:
         self._last_used[best] = self._clock
         costs = self._constants[best, 0] + shifts[best]
         costs += np.einsum("ij,ij->i", self._bounds, self._prices[best])
+        if self._offsets.size:
+            costs += self._offsets[best, np.arange(len(best))]
         slopes = self._slopes[best]
         if len(self._columns):
             costs += np.einsum("ij,ij->i", terms, self._factors[best])

@@ -12,12 +12,55 @@ from scipy import stats
 
 import pyomo_sparsegrid as sg
 from benchmarks import horizon_generator
+from pyomo_sparsegrid.methods.sddp import lane
+from pyomo_sparsegrid.methods.sddp.stage_pool import StagePool
 from tests.models import direct
 from tests.policy.plans import PRICES, battery, battery_value, shop
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_generated_plan_has_the_value_of_its_whole_tree(seed):
+    assert horizon_generator.fault(seed) is None
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_dual_bounds_every_outcome_and_is_exact_on_its_own(seed):
+    """Prices and a coefficient are random, on variables with and without bounds."""
+    m = pyo.ConcreteModel()
+    m.T = pyo.RangeSet(3)
+    for name in ("need", "price", "keep", "rent"):
+        m.add_component(name, pyo.Param(m.T, mutable=True, initialize=1))
+    m.stock = pyo.Var(range(4), bounds=(0, 5 if seed % 2 else None))
+    m.stock[0].fix(1)
+    m.buy = pyo.Var(m.T, bounds=(0, 3 if seed % 4 > 1 else None))
+    m.short = pyo.Var(m.T, bounds=(0, None))
+    m.rows = pyo.ConstraintList()
+    for t in m.T:
+        bought = m.buy[t] * (m.keep[t] if seed > 3 else 1)
+        m.rows.add(m.stock[t] == m.keep[t] * m.stock[t - 1] + bought + m.short[t] - m.need[t])
+    m.cost = pyo.Objective(
+        expr=sum(
+            m.price[t] * m.buy[t] + m.rent[t] * m.stock[t - 1] / 9 + 4 * m.short[t] for t in m.T
+        )
+    )
+    rng = np.random.default_rng(seed)
+    table = rng.uniform([0, 0.5, 0.7, 0], [4, 3, 1, 1], (12, 4))
+    s = sg.multi_stage(m, {("need", "price", "keep", "rent"): sg.Empirical(table)}, m.T)
+    trained = direct(s).policy._lane
+    program, outcomes = trained.programs[2][0], trained.outcomes[2][0]
+    near, far = rng.uniform(0, 4, (2, 1)) / program.stage.sizes[program.stage.incoming]
+    for k in range(len(table)):
+        pool = StagePool(program.entries, outcomes, 4)
+        pool.add((own := program.solve(near, outcomes, k)).dual[None])
+        costs, slopes = pool.price(near)
+        assert (costs[k], *slopes[k]) == pytest.approx((own.value, *own.slopes), abs=1e-9)
+        right = [program.solve(far, outcomes, n).value for n in range(len(table))]
+        assert (pool.price(far)[0] <= np.add(right, 1e-9)).all()
+
+
+@pytest.mark.parametrize("seed", range(12, 20))
+def test_pools_leave_a_generated_plan_its_value(seed, monkeypatch):
+    monkeypatch.setattr(lane, "_MANY_OUTCOMES", 1)
     assert horizon_generator.fault(seed) is None
 
 

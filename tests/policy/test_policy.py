@@ -39,6 +39,26 @@ def test_it_buys_low_and_sells_high(policy):
         policy.decide(1, {"state": 1}, {"price": 80})
 
 
+def test_a_constant_counts_in_the_period_that_it_is_written_with():
+    m = pyo.ConcreteModel()
+    m.T = pyo.RangeSet(4)
+    m.rain = pyo.Param(m.T, mutable=True, initialize=1)
+    m.level = pyo.Var(range(5), bounds=(0, 9))
+    m.level[0].fix(0)
+    m.used = pyo.Var(m.T, bounds=(0, 10))
+    m.balance = pyo.Constraint(
+        m.T, rule=lambda m, t: m.level[t] == m.level[t - 1] + m.rain[t] - m.used[t]
+    )
+    m.cost = pyo.Objective(expr=5 + sum((5 - t) * (10 - m.used[t]) for t in m.T))
+    policy = direct(sg.multi_stage(m, {"rain": sg.Empirical([1, 3])}, m.T)).policy
+    assert policy.value(3, {"level[2]": 1}) == pytest.approx(2 * 7 + 8)
+    assert policy.value(1, {}) == policy.value(1, {"level[0]": 0}) == pytest.approx(5 + 10 * 8)
+    paths = policy.simulate(data=pd.DataFrame({"period": [1, 2, 3, 4], "rain": 1}))
+    assert list(paths["cost"]) == pytest.approx([5 + 36, 27, 18, 9])
+    with pytest.raises(sg.SparseGridError, match=r"'level\[0\]' as 4, but the model fixes it at 0"):
+        policy.decide(1, {"level[0]": 4}, {"rain": 1})
+
+
 def test_history_is_run_in_any_order_of_rows(policy):
     history = pd.DataFrame({"period": range(4), "price": [30, 10, 80, 80]})
     paths = policy.simulate(data=history[::-1])

@@ -27,7 +27,7 @@ def first_states(lane: Lane) -> list[Array]:
     stages = lane.chain.stages
     plan = _mean_plan(lane)
     rng = np.random.default_rng(0)
-    lengths = np.array(_STEPS[1:2] if lane.has_dear_cuts else _STEPS)[:, None]
+    lengths = np.array(_STEPS)[:, None]
     states = []
     for stage, z in zip(stages, plan, strict=False):
         x = z[stage.outgoing]

@@ -18,10 +18,10 @@ from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.errors import listed
 from pyomo_sparsegrid.horizon.linear_stages import LinearStage
 from pyomo_sparsegrid.horizon.stages import Horizon
+from pyomo_sparsegrid.methods.sddp.stage_pool import StagePool
 from pyomo_sparsegrid.methods.sddp.stage_program import Cut, Response, StageProgram
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature
-from pyomo_sparsegrid.subproblems.dual_pool import Duals
 
 _POOL_ROOM = 400
 _SHARED_DUALS = 32  # For each stage and pass. A check finds far more, and most are alike.
@@ -34,7 +34,7 @@ _EARLIER_SHARE = 2.0
 _ROUNDING = 1e-9
 _RETREATS = 200  # On one path, from an infeasible stage to the one before.
 _FEW_OUTCOMES = 2  # So few are all solved.
-_MANY_OUTCOMES = 16
+_MANY_OUTCOMES = 16  # Up to here, outcomes with other costs are solved sooner than priced.
 _LONGEST_TOUR = 512
 _WIDENING = 0.5  # This power of its probabilities doubles a normal's variance.
 
@@ -118,17 +118,15 @@ class Lane:
             )
         ]
         self._tours = [_tour(np.vstack([rule.nodes for rule in own])) for own in chain.rules]
-        self._pools: dict[tuple[int, int], Duals] = {}
+        self._has_pool = [
+            len(owners) > (_MANY_OUTCOMES if len(own[0].entries.columns) else 1)
+            for own, owners in zip(self.programs, self.owners, strict=True)
+        ]
+        self._pools: dict[tuple[int, int], StagePool] = {}
         self._trials: list[list[Trial]] = []
         self.news = News()
         self.solves = 0
         self._cause = "The first stage is infeasible"
-
-    @property
-    def has_dear_cuts(self) -> bool:
-        """Whether a cut takes many solves, because a stage's outcomes cannot share their duals."""
-        pairs = zip(self.programs, self.owners, strict=True)
-        return any(not own[0].shares_duals and len(each) > _MANY_OUTCOMES for own, each in pairs)
 
     def take(self, news: News) -> None:
         for t, j, cut, point in news.cuts:
@@ -154,8 +152,7 @@ class Lane:
         if not found.feasible:
             self._cut_off(t, x, n, found)
         elif (
-            program.shares_duals
-            and len(self.owners[t]) > 1
+            self._has_pool[t]
             and self._is_bounded(t, j)
             and not (whole and program.stage.program.integer.any())
         ):
@@ -163,9 +160,11 @@ class Lane:
             self.news.duals[t, j].append(found.dual)
         return found
 
-    def _pool(self, t: int, j: int) -> Duals:
+    def _pool(self, t: int, j: int) -> StagePool:
         if (t, j) not in self._pools:
-            self._pools[t, j] = self.programs[t][j].new_pool(self.outcomes[t][j], _POOL_ROOM)
+            self._pools[t, j] = StagePool(
+                self.programs[t][j].entries, self.outcomes[t][j], _POOL_ROOM
+            )
         return self._pools[t, j]
 
     def _cut_off(self, t: int, x: Array, n: int, failed: Response) -> None:
@@ -234,9 +233,7 @@ class Lane:
         costs, slopes = (
             parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         )
-        return Outlook(
-            costs + np.concatenate([each.constants for each in self.outcomes[t]]), slopes
-        )
+        return Outlook(costs, slopes) if costs.min() > -np.inf else None
 
     def exact(self, t: int, x: Array) -> Outlook | None:
         """Solve every outcome. Return None if one is infeasible, or has no bound yet."""
@@ -260,8 +257,8 @@ class Lane:
             if not found.feasible:
                 return None
             miss = found.value - outlook.costs[n]
-            outlook = self.priced(t, x)
-            assert outlook is not None
+            if (outlook := self.priced(t, x)) is None:  # A dual that was needed has left the pool.
+                return self.exact(t, x)
             gain = self.chain.weights(outlook.costs, self.chances[t][i]) @ outlook.costs - expected
             if miss <= max(
                 _POOL_ERROR * gain,
@@ -301,7 +298,7 @@ class Lane:
         """Return up to `count` states of each stage's cuts, spread out, as `cut_at` takes them."""
         tables = [[p.points for p in own if len(p.points)] for own in self.programs[:-1]]
         joined = [np.vstack(each) for each in itertools.takewhile(len, tables)]
-        return [each[[-1, *_farthest(each, each[-1:], count)]] for each in joined]
+        return [each[[-1, *farthest(each, each[-1:], count)]] for each in joined]
 
     def step(self, news: News, t: int, paths: int, seconds: float | None) -> tuple[News, int]:
         """Take another lane's `news`, and cut at stage `t`. Return its own, and its solves so far.
@@ -337,7 +334,7 @@ class Lane:
                 shares = self._rng.random((len(old), 1))
                 old = np.vstack([old, shares * old + (1 - shares) * self._rng.permutation(old)])
                 share = _EARLIER_SHARE / axes.shape[1] ** 2 * len(new) / len(points)
-                chosen = _farthest(old @ axes, np.array(new) @ axes, round(share * paths))
+                chosen = farthest(old @ axes, np.array(new) @ axes, round(share * paths))
                 found += [(i, x, -np.inf) for x in old[chosen]]
         return found
 
@@ -352,7 +349,7 @@ class Lane:
             self.cut(t, x, better or outlook, expected, i if np.isfinite(expected) else -1)
 
 
-def _farthest(rows: Array, others: Array, count: int) -> list[int]:
+def farthest(rows: Array, others: Array, count: int) -> list[int]:
     """Choose up to `count` of `rows`, each the farthest from `others` and those before it.
 
     Distance is partly by rank, so that the choice is dense where the states are.

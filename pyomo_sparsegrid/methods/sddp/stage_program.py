@@ -12,11 +12,11 @@ from scipy import sparse
 from pyomo_sparsegrid.backends.highs import Status, load_program, new_highs, run_highs
 from pyomo_sparsegrid.horizon.linear_stages import LinearStage, Realised
 from pyomo_sparsegrid.methods.method import BreakdownError
+from pyomo_sparsegrid.methods.sddp.stage_pool import RandomEntries
 from pyomo_sparsegrid.methods.sddp.tangents import Tangents
 from pyomo_sparsegrid.programs.least_violation import LinearProgram, gaps_in, with_gaps
 from pyomo_sparsegrid.programs.program import resized
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.subproblems.dual_pool import Duals
 
 _BOX = 1e4  # Until cuts bound a stage, its variables stay within so many times their size.
 _TANGENT_ROUNDS = 60
@@ -41,7 +41,7 @@ class Cut(NamedTuple):
 class Response(NamedTuple):
     """A stage's cost with all that follows, and its `slopes` in the incoming states.
 
-    `z` ends with the part that follows. `dual` is a row for the pool, if there is one. If the stage
+    `z` ends with the part that follows. `dual` is a row for the pool. If the stage
     is not `feasible`, the value is the least violation, and `z` is where that is reached.
     """
 
@@ -53,10 +53,7 @@ class Response(NamedTuple):
 
 
 class StageProgram:
-    """The last column is the cost that follows, which is zero until it has a cut.
-
-    A random coefficient of a state moves its row's bounds, so the matrix can stay as it is.
-    """
+    """The last column is the cost that follows, which is zero until it has a cut."""
 
     def __init__(self, stage: LinearStage, tolerance: float, options: Mapping[str, Any]) -> None:
         self.stage = stage
@@ -79,17 +76,7 @@ class StageProgram:
         self._kinds = np.ones(len(self._integers), np.uint8)
         self._cut_columns = np.append(stage.outgoing, self._width)
         self._priced = np.array([each.column for each in stage.prices], np.int32)
-        states = {column: i for i, column in enumerate(stage.incoming.tolist())}
-        entries = stage.coefficients
-        self._changing = [
-            (i, e.row, e.column) for i, e in enumerate(entries) if e.column not in states
-        ]
-        self._on_states = np.array([i for i, e in enumerate(entries) if e.column in states], int)
-        self._state_columns = np.array([states[entries[i].column] for i in self._on_states], int)
-        self._state_rows = np.searchsorted(
-            stage.random_rows, [entries[i].row for i in self._on_states]
-        )
-        self.shares_duals = not (self._changing or len(self._priced))
+        self.entries = RandomEntries(stage)
         self.cuts: list[Cut | None] = []  # One for each added row. A tangent has None.
         self.has_cuts = False
         self._boxed = False
@@ -149,11 +136,6 @@ class StageProgram:
             self.cuts = [cut for i, cut in enumerate(self.cuts) if i not in dropped]
         self._next_pruning = int(1.2 * len(self.cuts)) + 20
 
-    def new_pool(self, outcomes: Realised, room: int) -> Duals:
-        """Return an empty pool, which prices `outcomes` by the duals of this stage's responses."""
-        entries = outcomes.entries[:, self._on_states]
-        return Duals(outcomes.limits, entries, self._state_columns, len(self.stage.incoming), room)
-
     def solve(self, x: Array, outcomes: Realised, k: int, whole: bool = False) -> Response:
         """Solve outcome `k` at the incoming state `x`.
 
@@ -162,11 +144,7 @@ class StageProgram:
         highs = self._highs
         stage = self.stage
         count = len(stage.random_rows)
-        limits = outcomes.limits[k]
-        entries = outcomes.entries[k, self._on_states]
-        if len(entries):
-            shifts = np.bincount(self._state_rows, entries * x[self._state_columns], count)
-            limits = limits - np.tile(shifts, 2)
+        limits = self.entries.limits(x, outcomes, k)
         if (key := x.tobytes()) != self._state:
             highs.changeColsBounds(len(x), stage.incoming, x, x)
             self._state = key
@@ -174,24 +152,12 @@ class StageProgram:
             highs.changeRowsBounds(count, stage.random_rows, limits[:count], limits[count:])
         if len(self._priced):
             highs.changeColsCost(len(self._priced), self._priced, outcomes.costs[k])
-        for i, row, column in self._changing:
+        for i, row, column in self.entries.changing:
             highs.changeCoeff(row, column, outcomes.entries[k, i])
         found = self._optimum(whole and bool(len(self._integers)), 1 if whole else _ROUGHER)
         feasible = found is not None
         value, z, solution = found or self._least_violation()
-        slopes = np.array(solution.col_dual)[stage.incoming] if len(x) else x
-        if not (count and (self.shares_duals or len(entries))):
-            dual = np.concatenate([[value - slopes @ x], slopes])
-            return Response(feasible, value + feasible * outcomes.constants[k], slopes, z, dual)
-        duals = np.array(solution.row_dual[: self._height])[stage.random_rows]
-        bounded = np.isfinite(limits)
-        sides = np.concatenate([np.maximum(duals, 0), np.minimum(duals, 0)]) * bounded
-        constant = value - sides[bounded] @ limits[bounded] - slopes @ x
-        dual = np.concatenate([[constant], sides, -duals[self._state_rows], slopes])
-        if len(entries):
-            slopes = slopes - np.bincount(
-                self._state_columns, entries * duals[self._state_rows], len(x)
-            )
+        slopes, dual = self.entries.read(x, outcomes, k, value, z, solution)
         return Response(feasible, value + feasible * outcomes.constants[k], slopes, z, dual)
 
     def _optimum(self, whole: bool, slack: float) -> tuple[float, Array, Any] | None:
