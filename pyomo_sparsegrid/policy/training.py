@@ -63,6 +63,7 @@ _GAP_PATHS = 16
 _MOST_GAP_PATHS = 256
 _RULE_PATHS = 4
 _PASSES_PER_CHECK = 4  # In solves.
+_IDLE_CHECKS = 2  # The work grows by this factor between checks that can end nothing.
 _MOST_SOLVES = 3_000_000  # Without a time limit.
 _OFTEN_INFEASIBLE = 1e-3  # Over all periods. StageRules that miss so much are refined.
 _LEAST_SIZE = 1e-3  # Of one term of the cost.
@@ -286,12 +287,21 @@ class _Training:
             rising = self._rise() > self._allowed(_TELLING_GAP)
             if rising and not self._is_tiny:
                 continue
+            if lanes.solves < _IDLE_CHECKS * next_check and self._is_idle_to_check():
+                continue
             before = lanes.solves
             if verdict := self._check():
                 return verdict
             # A check of the whole tree cuts at every node, so it is worth as much work as passes.
             share = 1 if self._is_exact else _PASSES_PER_CHECK
             next_check = lanes.solves + max(share * (lanes.solves - before), lanes.solves // 10)
+
+    def _is_idle_to_check(self) -> bool:
+        """Whether a check would only report progress: the last passes still raised the bound."""
+        if self._is_exact or (self._refines and self._state.rule_error is None):
+            return False
+        rise = self._state.bound - self._bounds[-_FEWEST_PASSES:][0]
+        return rise > self._allowed() and self._state.gap.mean > self._allowed(_ACCEPTED_GAP)
 
     def _most_paths(self) -> float:
         if self._is_exact:
