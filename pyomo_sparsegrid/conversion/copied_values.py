@@ -288,7 +288,7 @@ def _refusal(
     if differs(None):
         return UnsupportedModelError(
             f"{builder.name} gives another '{name}' each time that it is called. Seed what it "
-            "draws at random, or give two_stage the ConcreteModel."
+            "draws at random, or give the ConcreteModel in its place."
         )
     names = list(dict.fromkeys(map(inputs.name, inputs.members)))
     culprits = listed([repr(each) for each in list(filter(differs, names)) or names])

@@ -199,7 +199,8 @@ def require_settable(item: ComponentBase) -> None:
         what = "an immutable Param" if component.ctype is pyo.Param else "neither Param nor Var"
         raise SparseGridError(
             f"'{item.name}' is {what}, so it cannot be random. Declare it as "
-            "Param(mutable=True), or as a fixed Var. Or give the function that builds the model, "
+            "Param(mutable=True), or as a fixed Var. Or give two_stage or multi_stage the "
+            "function that builds the model, or its AbstractModel, "
             f'as in two_stage(build, {{"{component.local_name}": distribution}}, first_stage).'
         )
 
