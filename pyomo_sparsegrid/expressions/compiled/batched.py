@@ -55,6 +55,12 @@ class Batched:
         arrays = np.ravel(entries), columns, np.append(0, np.cumsum(lengths))
         return sparse.csr_array(arrays, shape=(count * self.shape[0], count * self.shape[1]))
 
+    def plus_diagonal(self, diagonal: Array) -> "Batched":
+        inputs = self._function.sx_in()
+        pattern = casadi.Sparsity(*self.shape[::-1], self.starts.tolist(), self.columns.tolist())
+        own = casadi.SX(pattern, self._function(*inputs)).T
+        return Batched(inputs, own + casadi.diag(casadi.DM(diagonal)))
+
     def at(self, *inputs: Array) -> Array:
         out = np.empty((self.size, len(inputs[0]))).T
         self(inputs, out)

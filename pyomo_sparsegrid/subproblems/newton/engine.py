@@ -14,6 +14,7 @@ from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
 from pyomo_sparsegrid.expressions.compiled.tape import pick
 from pyomo_sparsegrid.expressions.optimality import complementarity, lagrangian_of
 from pyomo_sparsegrid.expressions.point import nudged
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.quadrature.arrays import Array, rows_of, squared_norms
 from pyomo_sparsegrid.subproblems.engine import (
     Engine,
@@ -24,19 +25,28 @@ from pyomo_sparsegrid.subproblems.engine import (
     known_symbols,
 )
 from pyomo_sparsegrid.subproblems.newton.continuation import Root, doubtful, followed
+from pyomo_sparsegrid.subproblems.newton.degeneracy import (
+    ROUNDING,
+    is_harmlessly_singular,
+    stabilising_diagonal,
+)
 from pyomo_sparsegrid.subproblems.newton.iteration import PATIENT, QUICK, Effort, Newton
 from pyomo_sparsegrid.subproblems.newton.neighbours import Earlier, Neighbours
 from pyomo_sparsegrid.subproblems.newton.sparse_lu import Elimination, Factors
 
 _EASY = 4  # Iterations. A scenario that takes more is worth keeping for the next first stage.
 _WAVES = 8
-# So many optimality conditions, as a flowsheet has, are often degenerate. Where a quick try fails
-# on them, Ipopt takes less time than short Newton steps.
+# Where a quick try fails on so many optimality conditions, as a flowsheet has, Ipopt takes less
+# time than short Newton steps.
 _LARGE = 600
 _LEAST_BARRIER = 1e-22  # It keeps complementarity differentiable where both factors vanish.
 _VALUES_PER_BATCH = 2**20
 _CURVATURE_PROBES = 4
 _NEGATIVE = 1e-9  # Of the largest eigenvalue. A smaller negative one is rounding.
+# A larger eigenvalue of the inverse is that of a flat direction. It must not hide a negative one,
+# so only the second share of it counts as rounding.
+_FLAT = 1e4
+_BESIDE_FLAT = 1e-14
 _REDUNDANT_HOLDS = 1e-7  # The residual that an equation may keep if the others imply it.
 _LAST_STEP = 1e-6  # Relative. A larger one shows a nearly singular system, and is not taken.
 
@@ -142,9 +152,17 @@ class NewtonEngine(Engine):
         return u if reached[0] or solved or not cold else np.append(guess, 0 * u[len(guess) :])
 
     def _analysed(self, u: Array, known: Array) -> Newton:
-        matrix = self._jacobian.matrix(self._jacobian.at(u[None], known)[0])
-        plan = Elimination(matrix, switching=bool(len(self._sides)))
-        return Newton(self._residuals, self._jacobian, plan)
+        def at_u(table: Batched) -> Matrix:
+            return table.matrix(table.at(u[None], known)[0])
+
+        jacobian = self._jacobian
+        rounding = 0.0
+        diagonal = stabilising_diagonal(self.count, len(self._equalities), len(self._sides))
+        if self.decisions and is_harmlessly_singular(at_u(jacobian), diagonal, at_u(self._pushes)):
+            jacobian = jacobian.plus_diagonal(diagonal)
+            rounding = ROUNDING
+        plan = Elimination(at_u(jacobian), switching=bool(len(self._sides)))
+        return Newton(self._residuals, jacobian, plan, rounding)
 
     def solve(self, request: Request, table: Array, warm: Earlier | None = None) -> Responses:
         known = request.known(table)
@@ -375,4 +393,6 @@ def _sum_of(terms: list[casadi.SX]) -> casadi.SX:
 def _has_no_negative_part(tables: Array) -> Array:
     finite = np.asarray(np.isfinite(tables).all(axis=(1, 2)))
     values = np.linalg.eigvalsh(np.where(finite[:, None, None], tables, 0))
-    return np.asarray(finite & (values[:, 0] >= -_NEGATIVE * abs(values[:, -1]) - 1e-12))
+    largest = abs(values[:, -1])
+    rounding = np.maximum(_NEGATIVE * np.minimum(largest, _FLAT), _BESIDE_FLAT * largest)
+    return np.asarray(finite & (values[:, 0] >= -rounding - 1e-12))

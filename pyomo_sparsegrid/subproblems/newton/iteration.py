@@ -30,11 +30,15 @@ PATIENT = Effort(40, 24)
 
 @dataclass(frozen=True)
 class Newton:
-    """`residuals` and `jacobian` take the unknowns and what is known. `plan` has the pivots."""
+    """`residuals` and `jacobian` take the unknowns and what is known. `plan` has the pivots.
+
+    Relative residuals within `rounding` call for no further step.
+    """
 
     residuals: Batched
     jacobian: Batched
     plan: Elimination
+    rounding: float = 0.0
 
     def factors(self, u: Array, known: Array) -> Factors:
         return Factors(self.plan, self.jacobian.at(u, known))
@@ -55,7 +59,7 @@ class Newton:
         for count in range(1, 1 + effort.iterations * bool(len(u))):
             factors = self.factors(u, known)
             step = full = factors.solve(residuals)
-            step[sizes == 0] = 0
+            step[sizes <= self.rounding**2] = 0
             excess = (abs(step) - _CONVERGED * abs(u)).max(axis=1, initial=0)
             done = excess <= _CONVERGED_AT_ZERO
             trial = u - step
