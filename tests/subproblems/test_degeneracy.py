@@ -70,13 +70,13 @@ def test_a_flat_direction_does_not_hide_a_maximum():
     m = supply()
     a_tie(m)
     m.w = pyo.Var(bounds=(-1, 1), initialize=0)
-    m.cost.expr += 5 * (3.7 - m.d) * m.w**2
+    m.cost.expr += 500 * (3.7 - m.d) * m.w**2
     s = sg.two_stage(m, {"d": sg.Empirical(np.linspace(3, 4, 41))}, [m.x])
     pyo.assert_optimal_termination(pyo.SolverFactory("sparsegrid").solve(s))
     plain = supply()
     without = sg.two_stage(plain, {"d": sg.Empirical(np.linspace(3, 4, 41))}, [plain.x])
     pyo.SolverFactory("sparsegrid").solve(without)
-    gain = np.minimum(5 * (3.7 - np.linspace(3, 4, 41)), 0).mean()
+    gain = np.minimum(500 * (3.7 - np.linspace(3, 4, 41)), 0).mean()
     assert pyo.value(s.objective) == approx(pyo.value(without.objective) + gain, rel=1e-6)
 
 
