@@ -14,7 +14,6 @@ from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
 from pyomo_sparsegrid.expressions.compiled.tape import pick
 from pyomo_sparsegrid.expressions.optimality import complementarity, lagrangian_of
 from pyomo_sparsegrid.expressions.point import nudged
-from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.quadrature.arrays import Array, rows_of, squared_norms
 from pyomo_sparsegrid.subproblems.engine import (
     Engine,
@@ -27,6 +26,7 @@ from pyomo_sparsegrid.subproblems.engine import (
 from pyomo_sparsegrid.subproblems.newton.continuation import Root, doubtful, followed
 from pyomo_sparsegrid.subproblems.newton.degeneracy import (
     ROUNDING,
+    WITH_AN_INTERIOR,
     is_harmlessly_singular,
     stabilising_diagonal,
 )
@@ -113,12 +113,14 @@ class NewtonEngine(Engine):
         )
         self._program = casadi.Function("one", [e.free, known], [cost, pick(e.body, self._rows)])
         self._newton: Newton | None = None
-        self._ipopt: list[SymbolicIpopt] = []  # Built on first use, and shared by copies.
+        self._diagonal = stabilising_diagonal(self.count, len(self._equalities), len(self._sides))
+        self._is_degenerate = False
+        self._ipopt: dict[bool, SymbolicIpopt] = {}  # Built on first use, and shared by copies.
         batch = _VALUES_PER_BATCH // (3 * self._jacobian.size + known.numel())
         self.batch = 2 ** int(np.log2(np.clip(batch, 32, 512)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_ipopt": []}
+        return vars(self) | {"_ipopt": {}}
 
     def __copy__(self) -> "NewtonEngine":
         twin = object.__new__(NewtonEngine)
@@ -139,6 +141,11 @@ class NewtonEngine(Engine):
         with np.errstate(all="ignore"):
             if cold:  # Newton's method would as soon find a maximum.
                 u, solved = self._by_ipopt(known[0], guess)
+            if self._newton is None and solved and self._needs_stabilising(u, known):
+                self._is_degenerate = True
+                self._jacobian = self._jacobian.plus_diagonal(self._diagonal)
+                relaxed, again = self._by_ipopt(known[0], u[: self.count])
+                u = relaxed if again else u
             newton = self._newton or self._analysed(u, known)
             if request.thorough and earlier is not None and self.count and not self.decisions:
                 root, reached = followed(newton, Root(u[None], earlier.known(node[None])), known)
@@ -151,18 +158,18 @@ class NewtonEngine(Engine):
                 self._newton = self._analysed(u, known)
         return u if reached[0] or solved or not cold else np.append(guess, 0 * u[len(guess) :])
 
-    def _analysed(self, u: Array, known: Array) -> Newton:
-        def at_u(table: Batched) -> Matrix:
-            return table.matrix(table.at(u[None], known)[0])
+    def _needs_stabilising(self, u: Array, known: Array) -> bool:
+        if not self.decisions:
+            return False
+        jacobian, pushes = (
+            m.matrix(m.at(u[None], known)[0]) for m in (self._jacobian, self._pushes)
+        )
+        return is_harmlessly_singular(jacobian, self._diagonal, pushes)
 
-        jacobian = self._jacobian
-        rounding = 0.0
-        diagonal = stabilising_diagonal(self.count, len(self._equalities), len(self._sides))
-        if self.decisions and is_harmlessly_singular(at_u(jacobian), diagonal, at_u(self._pushes)):
-            jacobian = jacobian.plus_diagonal(diagonal)
-            rounding = ROUNDING
-        plan = Elimination(at_u(jacobian), switching=bool(len(self._sides)))
-        return Newton(self._residuals, jacobian, plan, rounding)
+    def _analysed(self, u: Array, known: Array) -> Newton:
+        matrix = self._jacobian.matrix(self._jacobian.at(u[None], known)[0])
+        plan = Elimination(matrix, switching=bool(len(self._sides)))
+        return Newton(self._residuals, self._jacobian, plan, ROUNDING * self._is_degenerate)
 
     def solve(self, request: Request, table: Array, warm: Earlier | None = None) -> Responses:
         known = request.known(table)
@@ -347,12 +354,13 @@ class NewtonEngine(Engine):
         return _has_no_negative_part(images @ basis.transpose(0, 2, 1))
 
     def _solver(self) -> SymbolicIpopt:
-        if not self._ipopt:
+        if (degenerate := self._is_degenerate) not in self._ipopt:
             y, known = self._program.sx_in()
             cost, body = self._program(y, known)
             cost = cost if self.decisions else casadi.SX(0)
-            self._ipopt.append(SymbolicIpopt(y, known, cost, body, {"max_iter": 300}))
-        return self._ipopt[0]
+            options = {"max_iter": 300, **(WITH_AN_INTERIOR if degenerate else {})}
+            self._ipopt[degenerate] = SymbolicIpopt(y, known, cost, body, options)
+        return self._ipopt[degenerate]
 
     def _by_ipopt(self, known: Array, guess: Array) -> tuple[Array, bool]:
         if not self.count:
