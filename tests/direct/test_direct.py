@@ -58,7 +58,7 @@ def test_ctrl_c_stops_the_solve_and_keeps_the_earlier_values():
     try:
         with pytest.raises(KeyboardInterrupt):
             timer.start()
-            direct(m, tol=1e-12)
+            direct(m, tol=1e-12, time_limit=60)  # The limit makes it go on.
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, previous)
