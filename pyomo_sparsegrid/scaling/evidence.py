@@ -9,6 +9,7 @@ Some terms say less than others, and some speak in one direction only: a capacit
 is no larger, but it may be far smaller. So each equation has a weight for each direction.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ _ALIKE = 8  # Bits. Coefficients that differ by more are of members in different
 # Beside two terms that can balance, one of higher degree may be a side effect of any size.
 _SIDE_EFFECT = Trust(1e-3, 1.0)
 _COST = Trust(0.2, 0.2)  # A penalty or a regularisation is far from the other costs on purpose.
+_COMPUTED_COST = Trust(1e-4, 30.0)  # A cost that a solved start has is no idle penalty.
 _FUNCTION = Trust(0.3, 0.3)  # The value of exp and the like, at the starting point.
 _ARGUMENT = Trust(0.1, 0.1)  # Their arguments are pure numbers, and seldom far from one.
 _RANDOM_COST = Trust(0.05, 0.05)  # A random term of an integrand, which no variable need match.
@@ -50,6 +52,11 @@ _GROWING = ("exp", "pow", "sinh", "cosh", "external")  # Other functions are of 
 _ANY_ARGUMENT = ("log", "log10", "asinh", "pow", "external")
 # A function's value further from one than this, in bits, shows a start in the wrong units.
 _WILDEST = 100
+
+
+def is_computed(start: float) -> bool:
+    """A starting value with many digits comes from a solve or a formula."""
+    return math.isfinite(start) and float(f"{start:.5g}") != start
 
 
 class Logs(NamedTuple):
@@ -71,8 +78,11 @@ class Evidence:
     The unknowns u are the part's own, and then one for each sum and function on its tape.
     """
 
-    def __init__(self, part: Part, leaves: Array) -> None:
-        """`leaves` has two columns: the starting point, and ones in the place of the unknowns."""
+    def __init__(self, part: Part, leaves: Array, starts: bool) -> None:
+        """`leaves` has two columns: the starting point, and ones in the place of the unknowns.
+
+        Without `starts`, that point says nothing of the costs.
+        """
         symbolic = part.symbolic
         tape = part.symbolic.tape
         unknowns = part.unknowns
@@ -84,6 +94,8 @@ class Evidence:
         values = tape.values(leaves)
         self._start, self._signed = values.T
         self._moving = self._depends(np.flatnonzero(~binary))
+        guessed = [not (starts and is_computed(each)) for each in leaves[: len(unknowns), 0]]
+        self._guessed = self._depends(np.flatnonzero(guessed))
         self._switched = self._depends(np.flatnonzero(binary))
         self._continuous = self._depends(np.flatnonzero([not is_whole(each) for each in unknowns]))
         self._random = self._depends(np.arange(tape.width - len(symbolic.given), tape.width))
@@ -210,6 +222,11 @@ class Evidence:
         relaxing &= sides * signs < 0
         trust[relaxing] = self._limit_trust(totals[relaxing], terms[relaxing])
         self._loose[places[relaxing]] = True
+        # An inner sum may hold a constant, which says nothing of the cost that decisions change.
+        nested = np.bincount(logs.rows, logs.columns >= len(self._part.unknowns), len(terms)) > 0
+        paid = np.flatnonzero(cost & moving & ~nested & ~self._guessed[terms])
+        at_start = np.log2(abs(self._start[terms[paid]]))
+        self._add(totals[paid], np.full(len(paid), -1), at_start, _COMPUTED_COST)
         # Many terms add up to more than each, though some cancel.
         self._add(totals, terms, moving * np.log2(np.maximum(counts, 1))[owners] / 2, trust)
 

@@ -15,7 +15,7 @@ from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.scaling.evidence import Evidence, Logs, Trust
+from pyomo_sparsegrid.scaling.evidence import Evidence, Logs, Trust, is_computed
 from pyomo_sparsegrid.scaling.parts import Part, is_binary, power_of_two
 from pyomo_sparsegrid.structure.template import Template
 
@@ -25,7 +25,7 @@ _START = Trust(0.02, 0.02)  # People write initialize=1 in any units.
 # Members of one indexed variable mostly share a unit. That keeps small errors in the other
 # equations from adding up along a chain, such as the time steps of a differential equation.
 _SIBLING = Trust(0.02, 0.02)
-_COMPUTED_START = Trust(1.0, 1.0)  # One with many digits comes from a solve or a formula.
+_COMPUTED_START = Trust(1.0, 1.0)
 _SURE = 100.0  # An equation with this weight is never taken for an outlier.
 _SEEN = Trust(_SURE, _SURE)  # A value in an earlier answer.
 _FAINT = 1e-4
@@ -74,7 +74,7 @@ def find_scales(
     items |= {id(each): each for part in parts[1:] for each in part.owners}
     with np.errstate(all="ignore"):
         equations = _Equations(list(items.values()))
-        found = [Evidence(part, _leaves(part, nodes, seen)) for part in parts]
+        found = [Evidence(part, _leaves(part, nodes, seen), not linear) for part in parts]
         spreads = [equations.add_part(*pair) for pair in zip(parts, found, strict=True)]
         bounds = _bounds(parts, found)
         equations.add_variables(bounds, seen, starts=not linear)
@@ -254,8 +254,7 @@ def _own_hints(
     if not item.is_continuous():
         hints.append((1.0, Trust(_START.above, _SURE)))
     if starts and item.value and math.isfinite(item.value):
-        typed = float(f"{item.value:.5g}") == item.value
-        hints.append((abs(item.value), _START if typed else _COMPUTED_START))
+        hints.append((abs(item.value), _COMPUTED_START if is_computed(item.value) else _START))
     return hints
 
 
