@@ -159,8 +159,11 @@ def write_case(folder, count, paths):
         frame.astype(kinds).to_parquet(folder / f"{name}.parquet", compression="zstd")
 
 
-def by_cobre(count, goal, limit, paths=1):
-    """Return the seconds and the bound, once that reaches `goal` or after `limit` seconds."""
+def by_cobre(count, goal, limit, paths=4):
+    """Return the seconds and the bound, once that reaches `goal` or after `limit` seconds.
+
+    Of the numbers of `paths` in a pass that were tried, the default was the fastest.
+    """
     import cobre
 
     seen = []

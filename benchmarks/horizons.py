@@ -113,7 +113,8 @@ def main(chosen):
     if "fuel" in chosen:
         race("12 months, random fuel costs", 12, True, 18.5e6, 3)
     if "workers" in chosen:
-        one, two = (cold("ours", 12, False, 20.1e6, workers)[0] for workers in (1, 2))
+        pairs = [[cold("ours", 12, False, 20.2e6, n)[0] for n in (1, 2)] for _ in range(5)]
+        one, two = np.median(pairs, axis=0)
         print(f"One worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
     if "growth" in chosen:
         short, long = (cold("ours", count, False, 1e99, 1, 3) for count in (36, 365))

@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -102,6 +103,15 @@ class LinearStage:
     @cached_property
     def prices(self) -> list[Entry]:
         return [each for each in self.random if each.row < 0 <= each.column]
+
+    def least_cost(self, outcomes: Realised) -> float:
+        """Return a bound on the stage's own cost in any of `outcomes`, from its columns' bounds."""
+        costs = np.tile(self.program.cost, (2, 1))
+        priced = [each.column for each in self.prices]
+        costs[:, priced] = outcomes.costs.min(axis=0), outcomes.costs.max(axis=0)
+        ends = np.where(costs > 0, self.program.bounds[0], self.program.bounds[1])
+        terms = costs * np.where(costs == 0, 0, ends)
+        return float(terms.min(axis=0).sum() + outcomes.constants.min())
 
     def realised(self, table: Array) -> Realised:
         """Return the random parts at each row of outcomes."""
@@ -259,8 +269,9 @@ def _fit(rows: Array, columns: Array, logs: Array, weights: Array, shape: tuple[
 
 
 def linear_stages(horizon: Horizon) -> list[LinearStage]:
-    drafts = [_Draft(each) for each in horizon.stages]
-    sizes = _sizes(horizon, drafts)
+    with PauseGC():
+        drafts = [_Draft(each) for each in horizon.stages]
+        sizes = _sizes(horizon, drafts)
     for curve in (each for draft in drafts for each in draft.curves):
         sizes[curve.value] = _size_of(curve, sizes)
     own = [np.array([sizes[each] for each in draft.columns], float) for draft in drafts]

@@ -12,6 +12,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.param import ParamData
@@ -285,12 +286,13 @@ def read_horizon(
 ) -> Horizon:
     model = calendar.model
     check_contents(model)
-    splitter = Splitter(
-        calendar, randomness_by_period(calendar, distribution), set(map(id, before))
-    )
-    _refuse_doubts(calendar, splitter.add_constraints())
-    splitter.add_cost(splitter.read(objective.expr) * int(objective.sense))
-    return splitter.horizon(int(objective.sense), measure)
+    with PauseGC():  # Each collection would walk all nodes so far.
+        splitter = Splitter(
+            calendar, randomness_by_period(calendar, distribution), set(map(id, before))
+        )
+        _refuse_doubts(calendar, splitter.add_constraints())
+        splitter.add_cost(splitter.read(objective.expr) * int(objective.sense))
+        return splitter.horizon(int(objective.sense), measure)
 
 
 def _refuse_doubts(calendar: Calendar, bodies: Sequence[Node]) -> None:

@@ -35,6 +35,7 @@ _ROUNDING = 1e-9
 _RETREATS = 200  # On one path, from an infeasible stage to the one before.
 _FEW_OUTCOMES = 2  # So few are all solved.
 _MANY_OUTCOMES = 16  # Up to here, outcomes with other costs are solved sooner than priced.
+_FIRST_DUALS = 8
 _LONGEST_TOUR = 512
 _WIDENING = 0.5  # This power of its probabilities doubles a normal's variance.
 
@@ -106,6 +107,10 @@ class Lane:
             [StageProgram(s, chain.tolerance, chain.options) for _ in own] for s, own in pairs
         ]
         self.outcomes = [[stage.realised(rule.nodes) for rule in own] for stage, own in pairs]
+        least = [
+            min(map(s.least_cost, own)) for s, own in zip(chain.stages, self.outcomes, strict=True)
+        ]
+        self._floors = np.cumsum(least[::-1])[::-1]  # Of the cost from each stage on.
         # Each stage's outcomes over all its Markov states: their states, and their numbers there.
         self.owners = [np.repeat(np.arange(len(own)), list(map(len, own))) for own in chain.rules]
         self.numbers = [
@@ -248,6 +253,12 @@ class Lane:
 
     def _outlook(self, t: int, i: int, x: Array, expected: float, close: float) -> Outlook | None:
         count = len(self.owners[t])
+        for j in (
+            range(len(self.programs[t])) if self._has_pool[t] and count > _MANY_OUTCOMES else ()
+        ):
+            if (t, j) not in self._pools:  # A few duals start it as well as all would.
+                for n in self._rng.permutation(np.flatnonzero(self.owners[t] == j))[:_FIRST_DUALS]:
+                    self.solve(t, x, n)
         if count <= _FEW_OUTCOMES or (outlook := self.priced(t, x)) is None:
             return self.exact(t, x)
         # In a random order, in which likely outcomes tend to come first.
@@ -285,6 +296,9 @@ class Lane:
                 or not self.programs[t - 1][i].has_cuts
             ):
                 slopes = weights @ outlook.slopes
+                # Young cuts fall far below the true cost away from their states, and that adds up.
+                if not self.programs[t - 1][i].has_cuts and np.isfinite(self._floors[t]):
+                    self._add(t - 1, i, Cut(self._floors[t], 0 * slopes), None)
                 self._add(t - 1, i, Cut(value - slopes @ x, slopes), x)
 
     def cut_at(self, states: Sequence[Array], deadline: Deadline) -> None:
