@@ -94,7 +94,7 @@ def penalties():
     }
 
 
-def write_case(folder, count, paths):
+def write_case(folder, count, paths, seed):
     own, first = months(count, False)
     demands = np.array([each.demand for each in own])
     files, limits = system(demands)
@@ -118,9 +118,9 @@ def write_case(folder, count, paths):
             "training": {
                 "selection": {"method": "sampled", "forward_passes": paths},
                 "stopping_rules": [{"type": "iteration_limit", "limit": 2000}],
-                "scenario_source": {"openings": {"source": "file"}},
+                "scenario_source": {"seed": seed, "openings": {"source": "file"}},
                 "cut_selection": {"selection": {"method": "lml1"}},
-                "tree_seed": 0,
+                "tree_seed": seed,
             },
             "simulation": {"enabled": False},
             "modeling": {"inflow_non_negativity": {"method": "none"}},
@@ -159,7 +159,7 @@ def write_case(folder, count, paths):
         frame.astype(kinds).to_parquet(folder / f"{name}.parquet", compression="zstd")
 
 
-def by_cobre(count, goal, limit, paths=4):
+def by_cobre(count, goal, limit, seed, paths=6):
     """Return the seconds and the bound, once that reaches `goal` or after `limit` seconds.
 
     Of the numbers of `paths` in a pass that were tried, the default was the fastest.
@@ -173,7 +173,7 @@ def by_cobre(count, goal, limit, paths=4):
         return seen[-1][0] > limit or seen[-1][1] >= goal
 
     with tempfile.TemporaryDirectory() as folder:
-        write_case(Path(folder), count, paths)
+        write_case(Path(folder), count, paths, seed)
         start = time.perf_counter()
         cobre.run.run(folder, threads=1, on_iteration=watch)
     return next((each for each in seen if each[1] >= goal), seen[-1])

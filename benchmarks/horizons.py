@@ -20,7 +20,7 @@ from benchmarks.timing import in_new_process, row, table
 from pyomo_sparsegrid.policy import training
 
 
-def ours(count, random_fuel, goal, workers=1, passes=None):
+def ours(count, random_fuel, goal, workers=1, passes=None, seed=0):
     """Return the seconds and the bound, once that reaches `goal` or after so many passes."""
     logging.disable(logging.WARNING)
     m, random = stochastic(count, random_fuel)
@@ -38,11 +38,11 @@ def ours(count, random_fuel, goal, workers=1, passes=None):
 
     with patch.object(training._Training, "_note_bound", watched):
         s = sg.multi_stage(m, random, m.T)
-        pyo.SolverFactory("sparsegrid").solve(s, workers=workers, rtol=1e-6)
+        pyo.SolverFactory("sparsegrid").solve(s, workers=workers, rtol=1e-6, seed=seed)
     return seen[-1]
 
 
-def plain(count, random_fuel, goal, limit):
+def plain(count, random_fuel, goal, limit, seed):
     """One path in each pass, and every outcome solved in the backward pass."""
     own, first = months(count, random_fuel)
     start = time.perf_counter()
@@ -69,7 +69,7 @@ def plain(count, random_fuel, goal, limit):
         highs.run()
         return highs.getObjectiveValue(), highs.getSolution()
 
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     while (bound := solve(0, first, own[0].outcomes[0])[0]) < goal:
         if time.perf_counter() - start > limit:
             break
@@ -92,12 +92,17 @@ def cold(function, *arguments, module="horizons"):
     return seconds, bound, before, peak
 
 
-def race(name, count, random_fuel, goal, patience):
-    seconds, _, _, peak = cold("ours", count, random_fuel, goal)
+def race(name, count, random_fuel, goal, patience, seeds=3):
+    """Each side shows the seed with its median time."""
+
+    def median(*arguments, **where):
+        return sorted(cold(*arguments, seed, **where) for seed in range(seeds))[seeds // 2]
+
+    seconds, _, _, peak = median("ours", count, random_fuel, goal, 1, None)
     limit = patience * seconds
-    peers = {"plain SDDP": cold("plain", count, random_fuel, goal, limit)}
+    peers = {"plain SDDP": median("plain", count, random_fuel, goal, limit)}
     if find_spec("cobre") and not random_fuel:  # It has no random costs.
-        peers["cobre"] = cold("by_cobre", count, goal, limit, module="cobre_peer")
+        peers["cobre"] = median("by_cobre", count, goal, limit, module="cobre_peer")
     for peer, (theirs, bound, *_) in peers.items():
         shown = f"{theirs:.0f} s" + f", stopped at {bound:.4g}" * (bound < goal)
         own = f"{seconds:.1f} s", f"{peak:.0f} MB"
@@ -107,11 +112,11 @@ def race(name, count, random_fuel, goal, patience):
 def main(chosen):
     table("Problem", "Bound", "Time", "Peak", "Peer", "Its time", "Ratio")
     if "year" in chosen:
-        race("12 months", 12, False, 19.96e6, 8)
+        race("12 months", 12, False, 19.96e6, 12)
     if "decade" in chosen:
-        race("120 months", 120, False, 177e6, 5.2)
+        race("120 months", 120, False, 177e6, 8, seeds=1)
     if "fuel" in chosen:
-        race("12 months, random fuel costs", 12, True, 18.5e6, 3)
+        race("12 months, random fuel costs", 12, True, 18.5e6, 6)
     if "workers" in chosen:
         pairs = [[cold("ours", 12, False, 20.2e6, n)[0] for n in (1, 2)] for _ in range(5)]
         one, two = np.median(pairs, axis=0)
