@@ -43,7 +43,9 @@ def cold(function, *arguments):
 
 
 def fixed():
-    table("1,024 scenarios", "Optimum", "Time", "HiGHS", "Its time", "Difference", "Ratio", "8")
+    table(
+        "1,024 scenarios", "Optimum", "Time", "HiGHS", "Its time", "Difference", "Ratio", "Target"
+    )
     for name in ("storm", "ssn"):
         value, seconds, *_ = cold("solve", name, {"size": 1024})
         for method in ("simplex", "ipm"):
@@ -59,7 +61,7 @@ def fixed():
                 f"{theirs:.0f} s",
                 difference,
                 f"{ratio:.1f}",
-                verdict(ratio >= 8),
+                verdict(ratio >= (15 if name == "storm" else 8)),
             )
 
 
@@ -83,7 +85,7 @@ def large():
         f"{value:.8g}",
         shown,
         f"{peak:.0f} MB",
-        verdict(seconds <= 12 * small and peak < 1000),
+        verdict(seconds <= 6 * small and peak < 1000),
     )
 
 
