@@ -2,8 +2,8 @@
 
 That is common. Equations hold a flowsheet's phase fraction at its bound of one, a limit is written
 twice, or two suppliers have one price. The Jacobian of the optimality conditions is then singular.
-A small diagonal in the Jacobian alone makes it regular, and leaves the solutions as they are
-(Wright, 1998).
+A small diagonal in the Jacobian alone makes it regular, and leaves the solutions as they are, as in
+stabilised sequential quadratic programming.
 """
 
 import numpy as np
