@@ -251,14 +251,17 @@ class Lane:
             np.array([each.value for each in found]), np.array([each.slopes for each in found])
         )
 
-    def _outlook(self, t: int, i: int, x: Array, expected: float, close: float) -> Outlook | None:
-        count = len(self.owners[t])
-        for j in (
-            range(len(self.programs[t])) if self._has_pool[t] and count > _MANY_OUTCOMES else ()
-        ):
-            if (t, j) not in self._pools:  # A few duals start it as well as all would.
+    def _start_pools(self, t: int, x: Array) -> None:
+        """A few duals start a pool as well as all would."""
+        for j in range(len(self.programs[t])):
+            if (t, j) not in self._pools:
                 for n in self._rng.permutation(np.flatnonzero(self.owners[t] == j))[:_FIRST_DUALS]:
                     self.solve(t, x, n)
+
+    def _outlook(self, t: int, i: int, x: Array, expected: float, close: float) -> Outlook | None:
+        count = len(self.owners[t])
+        if count > _MANY_OUTCOMES:
+            self._start_pools(t, x)
         if count <= _FEW_OUTCOMES or (outlook := self.priced(t, x)) is None:
             return self.exact(t, x)
         # In a random order, in which likely outcomes tend to come first.

@@ -86,7 +86,6 @@ class StagePool:
     """
 
     def __init__(self, entries: RandomEntries, outcomes: Realised, room: int) -> None:
-        self._entries = entries
         self._outcomes = outcomes
         self._own_table = outcomes.table[:, entries.on_own]
         self._duals = Duals(

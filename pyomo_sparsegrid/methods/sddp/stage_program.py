@@ -81,7 +81,6 @@ class StageProgram:
         self._boxed = False
         self._state = b""
         self.points = np.zeros((0, len(stage.outgoing)))  # The states of the latest cuts.
-        self._axes: Array | None = None
         self._next_pruning = 40
         self._tangents = Tangents(stage) if stage.curves else None
         self._add_tangents(self._tangents.first() if self._tangents else ())
@@ -105,21 +104,18 @@ class StageProgram:
             self.has_cuts = True
         if point is not None:
             self.points = np.concatenate([self.points[1 - _KEPT_POINTS :], point[None]])
-        self._axes = None
         if len(self.cuts) > self._next_pruning and len(self.points):
             self._prune()
 
     @property
     def axes(self) -> Array:
         """Columns that span the directions of the state in which the sloping cuts differ."""
-        if self._axes is None:
-            slopes = np.array([cut.slopes for cut in self.cuts if cut and not cut.feasibility])
-            slopes = slopes[slopes.any(axis=1)] if slopes.size else slopes
-            self._axes = np.eye(len(self.stage.outgoing))
-            if (bends := slopes - slopes[:1]).any():
-                _, sizes, directions = np.linalg.svd(bends, full_matrices=False)
-                self._axes = directions[sizes > _FLAT * sizes[0]].T
-        return self._axes
+        slopes = np.array([cut.slopes for cut in self.cuts if cut and not cut.feasibility])
+        slopes = slopes[slopes.any(axis=1)] if slopes.size else slopes
+        if not (bends := slopes - slopes[:1]).any():
+            return np.eye(len(self.stage.outgoing))
+        _, sizes, directions = np.linalg.svd(bends, full_matrices=False)
+        return np.asarray(directions[sizes > _FLAT * sizes[0]].T)
 
     def _prune(self) -> None:
         """Keep the cuts that are highest at some state (de Matos, Philpott and Finardi, 2015)."""

@@ -15,8 +15,8 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 
 _STABILISER = 1e-9  # Far under any curvature that matters, and far over rounding.
 ROUNDING = 1e-13  # The diagonal would turn a smaller residual into a step that never ends.
-# Ipopt's own defaults. Against a bound that leaves no room, its barrier drives the multipliers to
-# millions, and Newton's method then sees their rounding as curvature.
+# Ipopt's own defaults. They relax a bound that the equations leave no room at, where the
+# barrier would otherwise inflate the multipliers that are not unique.
 WITH_AN_INTERIOR = {"tol": 1e-8, "bound_relax_factor": 1e-8, "mu_strategy": "monotone"}
 _ROUNDS = 4
 _SINGULAR = 0.5  # What a round leaves of a direction that only the diagonal holds: about all.
