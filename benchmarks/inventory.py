@@ -3,9 +3,11 @@
 A dynamic program on a fine grid of stocks gives the true value, and that of each sampled model.
 """
 
+from functools import cache
+
 import numpy as np
 import pyomo.environ as pyo
-from scipy import signal, stats
+from scipy import ndimage, signal, stats
 
 import pyomo_sparsegrid as sg
 from benchmarks.timing import row, table, timed
@@ -16,7 +18,6 @@ MOST_ORDERED = 130
 HOLDING = 0.5
 PENALTY = 5
 STEP = 0.25
-STOCKS = np.arange(-2000, 1000, STEP)
 DEMANDS = np.arange(-150, 350, STEP)
 SEEDS = 40
 
@@ -43,21 +44,28 @@ def shop():
 
 
 def by_recursion(weights):
-    """`weights(week)` are proportional to the probabilities of DEMANDS."""
-    to_come = -STOCKS
-    places = np.arange(len(STOCKS))
-    margins = round(DEMANDS[-1] / STEP), round(-DEMANDS[0] / STEP)
-    for week in range(WEEKS, 0, -1):
-        at_the_end = to_come + np.where(STOCKS > 0, HOLDING, -PENALTY) * STOCKS
-        extended = np.pad(at_the_end, margins, "reflect", reflect_type="odd")
-        own = weights(week)
-        stocked = STOCKS + signal.fftconvolve(extended, own / own.sum(), "valid")
-        reached = np.clip(stocked.argmin(), places, places + round(MOST_ORDERED / STEP))
-        to_come = stocked[reached] - STOCKS
-    return np.interp(FIRST_STOCK, STOCKS, to_come)
+    """`weights(week)` are proportional to the probabilities of DEMANDS.
+
+    It starts on every stock that the last week can end with, and tries every order. Each step back
+    leaves the stocks that the week before can end with, and the last leaves only the first stock.
+    """
+    orders = round(MOST_ORDERED / STEP) + 1
+    count = 1 + WEEKS * (len(DEMANDS) - 1 + orders - 1)
+    stocks = FIRST_STOCK - WEEKS * DEMANDS[-1] + STEP * np.arange(count)
+    value = -stocks
+    for week in reversed(range(1, WEEKS + 1)):
+        value += HOLDING * stocks.clip(min=0) - PENALTY * stocks.clip(max=0)
+        chances = weights(week)
+        expected = signal.oaconvolve(value, chances, "valid") / chances.sum()
+        levels = stocks[: len(expected)] + DEMANDS[-1]
+        best = ndimage.minimum_filter1d(levels + expected, orders, origin=-(orders // 2))
+        stocks = levels[: 1 - orders]
+        value = best[: 1 - orders] - stocks
+    return value.item()
 
 
 def main():
+    @cache
     def density(week):
         return demand(week).pdf(DEMANDS)
 
