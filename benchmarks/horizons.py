@@ -17,6 +17,7 @@ import pyomo_sparsegrid as sg
 from benchmarks.brazil import FOLDER, REGIONS, months, stochastic
 from benchmarks.smps import quiet_highs
 from benchmarks.timing import in_new_process, row, table
+from pyomo_sparsegrid.backends.deadline import OutOfTimeError
 from pyomo_sparsegrid.policy import training
 
 
@@ -34,7 +35,7 @@ def ours(count, random_fuel, goal, workers=1, passes=None, seed=0):
             (time.perf_counter() - start, self._state.bound * self._state.chain.stages[0].cost_unit)
         )
         if seen[-1][1] >= goal or len(seen) == passes:
-            raise KeyboardInterrupt
+            raise OutOfTimeError
 
     with patch.object(training._Training, "_note_bound", watched):
         s = sg.multi_stage(m, random, m.T)

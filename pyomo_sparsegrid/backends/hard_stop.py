@@ -1,16 +1,19 @@
 """Stop a solver on time. On a large program, HiGHS and Ipopt seldom look at the clock."""
 
 import multiprocessing
+import os
+import signal
 import sys
 import warnings
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 
-from pyomo_sparsegrid.backends.deadline import OutOfTimeError
+from pyomo_sparsegrid.backends.deadline import Deadline, OutOfTimeError
 from pyomo_sparsegrid.programs.solution import ProgramSolution
 
 # Variables and constraints. On fewer, no step of either solver takes as long as a second.
 _LARGE = 20_000
+_BETWEEN_LOOKS = 0.1  # Seconds.
 _GRACE = 1.0  # Seconds past its own limit, for the solver to hand over its best point.
 
 
@@ -34,7 +37,12 @@ def within(
             warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
             process.start()
         try:
-            if not ours.poll(seconds + _GRACE):
+            deadline = Deadline(seconds)
+            while not (ours.poll(_BETWEEN_LOOKS) or deadline.late()):
+                pass
+            if deadline.interrupted and process.pid is not None:
+                os.kill(process.pid, signal.SIGINT)  # Only a terminal sends it to both.
+            if not ours.poll(_GRACE):
                 raise OutOfTimeError
             result: ProgramSolution | Exception = ours.recv()
         except EOFError:

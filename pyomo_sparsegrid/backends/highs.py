@@ -34,6 +34,7 @@ _CONDITIONS = {
     Status.kUnbounded: TerminationCondition.unbounded,
     Status.kUnboundedOrInfeasible: TerminationCondition.infeasibleOrUnbounded,
     Status.kTimeLimit: TerminationCondition.maxTimeLimit,
+    Status.kInterrupt: TerminationCondition.maxTimeLimit,  # Ctrl-C has ended the time.
     Status.kIterationLimit: TerminationCondition.maxIterations,
     Status.kSolutionLimit: TerminationCondition.maxEvaluations,
 }
@@ -109,10 +110,11 @@ def run_highs(highs: Any) -> Any:
 
 def solution_of_highs(highs: Any, integer: bool) -> ProgramSolution:
     """Solve, in a way that Ctrl-C can stop. A program with integers has no multipliers."""
+    deadline = Deadline(None)
     with kept_interrupts(defer=True) as interrupts:
 
         def look(event: Any) -> None:
-            if interrupts:
+            if interrupts or deadline.interrupted:
                 event.interrupt()
 
         hooks = highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt

@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,7 +22,7 @@ from pyomo_sparsegrid.methods.sddp.stage_program import StageProgram
 from pyomo_sparsegrid.policy.files import content_of, trained_from
 from pyomo_sparsegrid.policy.policy import Policy
 from pyomo_sparsegrid.policy.training import RULE_OPTIONS, Trained, train, untrained
-from pyomo_sparsegrid.programs.solution import ModelSolution
+from pyomo_sparsegrid.programs.solution import INTERRUPTED, ModelSolution
 from pyomo_sparsegrid.refinement.rounds import Round
 from pyomo_sparsegrid.subproblems.workers.sharing import Workers
 
@@ -60,12 +59,17 @@ def solve_horizon(
     start = untrained(horizon, options) if earlier is None else _resumed(earlier, horizon, options)
     if earlier is not None and not options.fixed_by:
         options = replace(options, **start.rules_from)
-    try:
-        with Progress(options.tee) as progress:
-            trained = train(start, options, deadline, progress)
-    finally:
-        release_threads()
-    return _results(trained, options, time.monotonic() - deadline.start, load, reason)
+    with deadline.ended_by_ctrl_c():
+        try:
+            with Progress(options.tee) as progress:
+                trained = train(start, options, deadline, progress)
+        finally:
+            release_threads()
+        if deadline.interrupted:
+            if not trained.is_usable:
+                raise KeyboardInterrupt
+            trained = replace(trained, ending=INTERRUPTED)
+        return _results(trained, options, time.monotonic() - deadline.start, load, reason)
 
 
 def _resumed(earlier: Policy, horizon: Horizon, options: SolveOptions) -> Trained:
@@ -97,7 +101,7 @@ def _results(
     model = horizon.calendar.model.model()
     unit = trained.chain.stages[0].cost_unit
     signed = horizon.sense * unit
-    usable = bool(trained.cuts) and math.isfinite(trained.bound)
+    usable = trained.is_usable
     policy = Policy(trained) if usable else None
     gap = trained.gap
     solution = ModelSolution(

@@ -3,17 +3,18 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pyomo.core.base.block import BlockData
-from pyomo.opt import SolverFactory, TerminationCondition
+from pyomo.opt import SolverFactory, SolverResults
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
 from pyomo_sparsegrid.conversion.multi_stage import policy_value
+from pyomo_sparsegrid.direct.attempt import Attempt
 from pyomo_sparsegrid.direct.horizons import solve_declared
 from pyomo_sparsegrid.direct.kinked_models import certified_through_kinks
 from pyomo_sparsegrid.direct.large_trees import is_too_large, solve_large_tree
@@ -29,6 +30,7 @@ from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expansion.planner import targeted
 from pyomo_sparsegrid.methods.options import SOLVE_CONFIG, SolveOptions, solve_options
 from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.programs.solution import INTERRUPTED
 from pyomo_sparsegrid.structure.analysis import read_structure
 from pyomo_sparsegrid.structure.parameters import undo_on_error
 from pyomo_sparsegrid.structure.structure import Structure
@@ -93,56 +95,67 @@ class DirectSolver(SolverInterface):
                 return solve_large_tree(structure, own, policy, deadline)
             if policy is not None:
                 raise SparseGridError("policy= is for a model over a horizon. Leave it out.")
-            last = certified_through_kinks(structure, own, deadline)
-        verdict = last.verdict
-        solution = last.solution
-        refined = last.refined
-        answer = replace(
-            solution,
-            condition=verdict.condition,
-            message=verdict.message,
-            feasible=verdict.feasible,
-        )
-        if deadline.interrupted:
-            answer = replace(answer, condition=TerminationCondition.userInterrupt)
-        if verdict.fault is not None or not verdict.feasible:
-            answer = replace(answer, bound=None)
+            # A search over integers has a plan long before it ends, which is worth keeping.
+            searches = structure.has_integers and own.solver is None
+            with deadline.ended_by_ctrl_c() if searches else nullcontext():
+                last = certified_through_kinks(structure, own, deadline)
+                return _report(structure, last, own, deadline)
 
-        if not answer.solved:
-            state = (
-                "holds the best solution so far"
-                if answer.usable and own.load_solutions
-                else "keeps its earlier values"
-            )
-            logger.warning(
-                "Model '%s' is not solved, and %s. %s.", model.name, state, answer.message
-            )
-        seconds = time.monotonic() - deadline.start
-        results = results_of(answer, model, self.name, seconds, _sizes(structure, solution))
-        keep_scenarios_with_solutions(model)
-        if answer.usable and own.load_solutions:
-            answer.load(model)
-            for scenarios in solution.scenario_sets():
-                scenarios.attach()
-            structure.note_plan()
-            record_solution(model, answer)
-        elif answer.usable:
-            attach_solution(results, answer)
-            put_scenarios(results, solution.scenario_sets())
 
-        method = refined.method
-        vars(results).update(  # Plain assignment would wrap each in a container.
-            route=method.route,
-            reason=str(method),
-            error_estimate=refined.estimate,
-            gap_interval=refined.gap,
-            failure_probability=refined.failure_probability,
-            history=refined.history,
+def _report(
+    structure: Structure, last: Attempt, options: SolveOptions, deadline: Deadline
+) -> SolverResults:
+    """Load the solution, if it is usable, and return Pyomo's results."""
+    model = structure.model
+    verdict = last.verdict
+    solution = last.solution
+    refined = last.refined
+    answer = replace(
+        solution,
+        condition=verdict.condition,
+        message=verdict.message,
+        feasible=verdict.feasible,
+    )
+    if deadline.interrupted:
+        if not answer.usable:
+            raise KeyboardInterrupt
+        answer = replace(answer, condition=INTERRUPTED.condition, message=INTERRUPTED.message)
+    if verdict.fault is not None or not verdict.feasible:
+        answer = replace(answer, bound=None)
+
+    if not answer.solved:
+        state = (
+            "holds the best solution so far"
+            if answer.usable and options.load_solutions
+            else "keeps its earlier values"
         )
-        if own.logfile:
-            with open(own.logfile, "a", encoding="utf-8") as log:
-                log.writelines(f"{line}\n" for line in (method, *refined.history, answer.message))
-        return results
+        logger.warning("Model '%s' is not solved, and %s. %s.", model.name, state, answer.message)
+    seconds = time.monotonic() - deadline.start
+    results = results_of(answer, model, DirectSolver.name, seconds, _sizes(structure, solution))
+    keep_scenarios_with_solutions(model)
+    if answer.usable and options.load_solutions:
+        answer.load(model)
+        for scenarios in solution.scenario_sets():
+            scenarios.attach()
+        structure.note_plan()
+        record_solution(model, answer)
+    elif answer.usable:
+        attach_solution(results, answer)
+        put_scenarios(results, solution.scenario_sets())
+
+    method = refined.method
+    vars(results).update(  # Plain assignment would wrap each in a container.
+        route=method.route,
+        reason=str(method),
+        error_estimate=refined.estimate,
+        gap_interval=refined.gap,
+        failure_probability=refined.failure_probability,
+        history=refined.history,
+    )
+    if options.logfile:
+        with open(options.logfile, "a", encoding="utf-8") as log:
+            log.writelines(f"{line}\n" for line in (method, *refined.history, answer.message))
+    return results
 
 
 @contextmanager

@@ -91,6 +91,10 @@ class Trained:
     untried: float = 0.0
 
     @property
+    def is_usable(self) -> bool:
+        return bool(self.cuts) and math.isfinite(self.bound)
+
+    @property
     def value(self) -> float:
         """The optimum lies between the bound and the policy's cost under the true distributions."""
         change = self.rule_error.changes.sum() if self.rule_error else 0.0
@@ -232,10 +236,6 @@ class _Training:
             )
         except OutOfTimeError:
             ending = Ending(TerminationCondition.maxTimeLimit, "The time limit is reached")
-        except KeyboardInterrupt:
-            if not math.isfinite(self._state.bound):
-                raise
-            ending = Ending(TerminationCondition.userInterrupt, "The training is interrupted")
         if not ending.solved and finer is None and math.isfinite(self._state.bound):
             self._last_look()
         programs = self._lanes.main.programs
@@ -250,7 +250,7 @@ class _Training:
 
     def _last_look(self) -> None:
         """Measure the gap of a policy that was cut short, within a second."""
-        grace = Deadline(1.0)
+        grace = Deadline(1.0, grace=True)
         with suppress(OutOfTimeError, BreakdownError, InfeasibleError):
             for paths in (
                 (2, 8, 32) if not (self._is_exact and math.isfinite(self._state.gap.mean)) else ()

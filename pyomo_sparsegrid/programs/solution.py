@@ -29,6 +29,9 @@ class Ending:
         return bool(self.condition == TerminationCondition.optimal)
 
 
+INTERRUPTED = Ending(TerminationCondition.userInterrupt, "Ctrl-C has stopped the solve")
+
+
 @dataclass(frozen=True)
 class ProgramSolution(Ending):
     """The last point. The Lagrangian is ``multipliers @ rows(z) + bound_multipliers @ z``.

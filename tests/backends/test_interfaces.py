@@ -120,11 +120,14 @@ def test_system_exit_passes_through_a_solve(options):
         raise SystemExit(3)
 
     earlier = signal.signal(signal.SIGTERM, leave)
+    timer = threading.Timer(1, os.kill, (os.getpid(), signal.SIGTERM))
     try:
-        threading.Timer(1, os.kill, (os.getpid(), signal.SIGTERM)).start()
+        timer.start()
         with pytest.raises(SystemExit):
-            direct(plants.storage().ours(), **options)
+            while timer.is_alive():  # A fast machine solves it more than once.
+                direct(plants.storage().ours(), **options)
     finally:
+        timer.cancel()
         signal.signal(signal.SIGTERM, earlier)
 
 

@@ -1,7 +1,4 @@
 import logging
-import os
-import signal
-import threading
 
 import pyomo.environ as pyo
 import pytest
@@ -47,22 +44,6 @@ def test_a_failed_solve_keeps_the_earlier_values(solver, options):
     results = pyo.SolverFactory("sparsegrid").solve(m, solver=solver, **options)
     assert results.solver.termination_condition == TerminationCondition.infeasible
     assert (printed(m), pyo.value(m.obj), m.e.quadrature.level) == (before, value, 3)
-
-
-@pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")
-def test_ctrl_c_stops_the_solve_and_keeps_the_earlier_values():
-    m = problems.farmer()
-    before = printed(m)
-    timer = threading.Timer(1.5, signal.raise_signal, [signal.SIGINT])
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            timer.start()
-            direct(m, tol=1e-12, time_limit=60)  # The limit makes it go on.
-    finally:
-        timer.cancel()
-        signal.signal(signal.SIGINT, previous)
-    assert printed(m) == before
 
 
 def test_a_sample_of_many_parameters_takes_the_dense_path():

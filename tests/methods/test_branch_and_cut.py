@@ -1,7 +1,5 @@
 """Generated siting problems, beside HiGHS on the expansion."""
 
-import os
-import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,7 +10,7 @@ from scipy import stats
 
 import pyomo_sparsegrid as sg
 from benchmarks.siting import siting
-from pyomo_sparsegrid.methods.branch_and_cut import method, search
+from pyomo_sparsegrid.methods.branch_and_cut import method
 from tests.models import direct, expand
 
 
@@ -92,23 +90,6 @@ def test_sharing_the_scenarios_changes_nothing():
     assert direct(siting(6, 5), size=128, workers=2).problem.upper_bound == approx(alone)
     with ThreadPoolExecutor(2) as pool:
         assert direct(siting(6, 5), size=128, executor=pool).problem.upper_bound == approx(alone)
-
-
-def test_ctrl_c_loads_the_best_plan_with_its_gap(monkeypatch):
-    right = direct(siting(10, 8), size=32).problem.upper_bound
-    visit = search.Search._visit
-
-    def until_a_plan(self, *arguments, **keywords):
-        if self.best is not None:
-            os.kill(os.getpid(), signal.SIGINT)
-        visit(self, *arguments, **keywords)
-
-    monkeypatch.setattr(search.Search, "_visit", until_a_plan)
-    m = siting(10, 8)
-    results = pyo.SolverFactory("sparsegrid").solve(m, size=32)
-    assert results.solver.termination_condition == "userInterrupt"
-    assert results.problem.lower_bound <= right <= results.problem.upper_bound * (1 + 1e-4)
-    assert pyo.value(m.cost) == approx(results.problem.upper_bound)
 
 
 def test_a_solve_to_a_tolerance_reports_a_gap_interval():

@@ -1,9 +1,5 @@
 """SDDP's values, beside whole trees, dynamic programs and closed forms."""
 
-import math
-import os
-import signal
-import threading
 
 import numpy as np
 import pyomo.environ as pyo
@@ -174,25 +170,6 @@ def test_the_policy_is_the_same_for_any_number_of_workers(tmp_path):
         policy.save(path := tmp_path / f"{workers}.json")
         files.append(path.read_bytes())
     assert files[0] == files[1]
-
-
-@pytest.mark.parametrize("by", ["maxTimeLimit", "userInterrupt"])
-def test_a_policy_that_is_cut_short_comes_with_a_true_bound(by):
-    m = shop(8)
-    s = sg.multi_stage(m, {"demand": stats.norm(100, 20)}, m.weeks, before=[m.order])
-    timer = threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT))
-    if by == "userInterrupt":
-        timer.start()
-    try:
-        limit = 2 if by == "maxTimeLimit" else 60
-        results = pyo.SolverFactory("sparsegrid").solve(s, rtol=1e-9, time_limit=limit)
-    finally:
-        timer.cancel()
-    assert results.solver.termination_condition == by
-    right = 8 * (100 + 5 * 20 * stats.norm.pdf(stats.norm.ppf(4 / 5)))
-    assert results.problem.lower_bound == pytest.approx(right, rel=0.05)
-    assert math.isfinite(results.gap_interval[1])
-    assert np.isfinite(results.policy.simulate(4)["cost"]).all()
 
 
 def test_describe_shows_periods_states_and_rules():

@@ -150,11 +150,6 @@ class BranchAndCut(Method):
                 search.run(form.program.start, _guess(problem, form, program, tied), most, progress)
         except OutOfTimeError:
             ending = Ending(TerminationCondition.maxTimeLimit, "The time limit is reached")
-        except KeyboardInterrupt:
-            if search.best is None:
-                raise
-            problem.deadline.interrupt()
-            ending = Ending(TerminationCondition.userInterrupt, "The search is interrupted")
         return _solution(problem, form, search, blocks, ending, constant)
 
 
