@@ -7,6 +7,7 @@ run only those: year, decade, fuel, workers, growth.
 import logging
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from unittest.mock import patch
 
@@ -110,6 +111,16 @@ def race(name, count, random_fuel, goal, patience, seeds=3):
         row(name, f"{goal:.4g}", *own, peer, shown, f"{theirs / seconds:.1f}")
 
 
+def with_two_cores(seed):
+    """Return the seconds with one worker, with two, and with one beside another such solve."""
+
+    def seconds(workers):
+        return cold("ours", 12, False, 20.45e6, workers, None, seed)[0]
+
+    with ThreadPoolExecutor(2) as pool:
+        return seconds(1), seconds(2), np.mean(list(pool.map(seconds, (1, 1))))
+
+
 def main(chosen):
     table("Problem", "Bound", "Time", "Peak", "Peer", "Its time", "Ratio")
     if "year" in chosen:
@@ -119,9 +130,9 @@ def main(chosen):
     if "fuel" in chosen:
         race("12 months, random fuel costs", 12, True, 18.5e6, 6)
     if "workers" in chosen:
-        pairs = [[cold("ours", 12, False, 20.2e6, n)[0] for n in (1, 2)] for _ in range(5)]
-        one, two = np.median(pairs, axis=0)
+        one, two, beside = np.median([with_two_cores(seed) for seed in range(5)], axis=0)
         print(f"One worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
+        print(f"Two separate solves at once gain {2 * one / beside:.2f} on this machine")
     if "growth" in chosen:
         short, long = (cold("ours", count, False, 1e99, 1, 3) for count in (36, 365))
         memory = (long[3] - long[2]) / (short[3] - short[2])

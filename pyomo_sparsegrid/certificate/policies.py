@@ -13,7 +13,8 @@ import numpy as np
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.horizon.rules import rule_at_step
-from pyomo_sparsegrid.methods.sddp.lane import Lane, Outlook, farthest
+from pyomo_sparsegrid.methods.sddp.lane import LANES, Lane, Outlook, farthest
+from pyomo_sparsegrid.methods.sddp.lanes import Lanes
 from pyomo_sparsegrid.methods.sddp.stage_pool import StagePool
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature
@@ -52,11 +53,27 @@ def _failure(lane: Lane, t: int) -> Gap:
     )
 
 
-def simulated_gap(lane: Lane, paths: int, deadline: Deadline) -> Gap:
-    """Under a risk measure, paths follow its weights.
+@dataclass(frozen=True)
+class PathGaps:
+    """The cost less the bound on each path. Under a risk measure, paths follow its weights.
 
-    The result then estimates the gap, at best.
+    Their mean then estimates the gap, at best.
     """
+
+    totals: Sequence[float]
+    fault: str | None
+
+
+def mean_gap(*parts: PathGaps) -> Gap:
+    totals = [total for each in parts for total in each.totals]
+    for each in (each for each in parts if math.inf in each.totals):
+        return Gap(math.inf, 0.0, each.fault)
+    noise = 2 * float(np.std(totals, ddof=1)) / math.sqrt(len(totals))
+    fault = next((each.fault for each in parts if each.fault), None)
+    return Gap(max(float(np.mean(totals)), 0.0), noise, fault)
+
+
+def path_gaps(lane: Lane, paths: int, deadline: Deadline) -> PathGaps:
     totals = []
     fault = None
     for _ in range(paths):
@@ -73,20 +90,16 @@ def simulated_gap(lane: Lane, paths: int, deadline: Deadline) -> Gap:
             elif (bounds := lane.priced(t, x) or lane.exact(t, x)) is not None:
                 outlook = bounds
             else:
-                return _failure(lane, t)
+                return PathGaps([math.inf], _failure(lane, t).fault)
             weights = lane.chain.weights(outlook.costs, lane.chances[t][i])
             n = lane.draw(weights)
             if not (found := lane.solve(t, x, n, whole=True)).feasible:
-                return _failure(lane, t)
+                return PathGaps([math.inf], _failure(lane, t).fault)
             total += weights @ outlook.costs - expected + found.value - outlook.costs[n]
             i = lane.owners[t][n]
         fault = fault or lane.programs[-1][i].fault(found.z)
         totals.append(total)
-    return Gap(
-        max(float(np.mean(totals)), 0.0),
-        2 * float(np.std(totals, ddof=1)) / math.sqrt(paths),
-        fault,
-    )
+    return PathGaps(totals, fault)
 
 
 @dataclass
@@ -194,18 +207,27 @@ class _Check:
 
 
 def rule_errors(
-    lane: Lane, steps: Sequence[int | None], paths: int, seed: int, deadline: Deadline
+    lanes: Lanes, steps: Sequence[int | None], paths: int, seed: int, deadline: Deadline
 ) -> RuleErrors:
     """`steps` has the step of each stage's rule, and None where that is exact."""
+    changes, infeasible = np.sum(lanes.both(_check_rules, steps, paths, seed, deadline), axis=0)
+    noise = 2 * changes.sum(axis=1).std(ddof=1) / math.sqrt(paths)
+    return RuleErrors(changes.mean(axis=0), float(noise), infeasible.mean(axis=0))
+
+
+def _check_rules(
+    lane: Lane, steps: Sequence[int | None], paths: int, seed: int, deadline: Deadline
+) -> tuple[Array, Array]:
+    """Return the changes and the chances of failure, by path, at this lane's share of stages."""
     chain = lane.chain
     changes = np.zeros((paths, len(steps)))
     infeasible = np.zeros((paths, len(steps)))
     trials = [lane.forward(whole=True) for _ in range(paths)]
     miss = _POOL_MISS * chain.tolerance * abs(lane.first_stage().value) / len(steps)
-    for t, step in enumerate(steps):
+    inexact = [(t, step) for t, step in enumerate(steps) if step is not None]
+    for t, step in inexact[lane.number :: LANES]:
         randomness = chain.horizon.stages[t].randomness
-        if step is None or randomness is None:
-            continue
+        assert randomness is not None
         finer = [
             rule_at_step(joint, step + _CHECKING_STEPS + (not step), (seed, t, 1), True)
             for joint in randomness.joints
@@ -226,5 +248,4 @@ def rule_errors(
                 weights = chain.weights(costs, chances[feasible] / chances[feasible].sum())
                 own_chances = lane.chances[t][i, np.isin(lane.owners[t], states)]
                 changes[k, t] = weights @ costs - chain.weights(own, own_chances) @ own
-    noise = 2 * changes.sum(axis=1).std(ddof=1) / math.sqrt(paths)
-    return RuleErrors(changes.mean(axis=0), float(noise), infeasible.mean(axis=0))
+    return changes, infeasible

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.opt import SolverResults
+from threadpoolctl import threadpool_limits
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.highs import release_threads
@@ -61,7 +62,8 @@ def solve_horizon(
         options = replace(options, **start.rules_from)
     with deadline.ended_by_ctrl_c():
         try:
-            with Progress(options.tee) as progress:
+            # Its matrices are too small for threads, which would only take the other lane's core.
+            with Progress(options.tee) as progress, threadpool_limits(1):
                 trained = train(start, options, deadline, progress)
         finally:
             release_threads()

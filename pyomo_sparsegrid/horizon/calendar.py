@@ -32,6 +32,7 @@ class Calendar:
         self.periods = list(time)
         self._numbers = {period: t for t, period in enumerate(self.periods)}
         self._places: dict[int, tuple[int | None, bool]] = {}
+        self._around: dict[int, list[tuple[ComponentBase, int, bool]]] = {}
 
     def place(self, component: ComponentBase) -> tuple[int | None, bool]:
         """Return the position of the period in a component's index, and whether that is sure.
@@ -72,15 +73,25 @@ class Calendar:
 
     def _timed(self, item: ComponentBase) -> tuple[ComponentBase, int] | None:
         """Return the item or the block around it that has the period, and that index's position."""
-        found = [(each, *self.place(each.parent_component())) for each in (item, *enclosing(item))]
-        timed = [(each, place, sure) for each, place, sure in found if place is not None]
+        timed = self._indexed_by_time(item)
+        if len(timed) < 2:
+            return timed[0][:2] if timed else None
         timed = [each for each in timed if each[2]] or timed
         if len({as_tuple(each.index())[place] for each, place, _ in timed}) > 1:
             raise UnsupportedModelError(
                 f"'{item.name}' has one period in its own index, and another in that of its block. "
                 "Keep one of them."
             )
-        return timed[0][:2] if timed else None
+        return timed[0][:2]
+
+    def _indexed_by_time(self, item: ComponentBase) -> list[tuple[ComponentBase, int, bool]]:
+        """Return those of `item` and its blocks that have a period, each with its `place`."""
+        block = item.parent_block()
+        if id(block) not in self._around:
+            self._around[id(block)] = [] if block is None else self._indexed_by_time(block)
+        place, sure = self.place(item.parent_component())
+        around = self._around[id(block)]
+        return around if place is None else [(item, place, sure), *around]
 
     def is_sure(self, item: ComponentBase) -> bool:
         timed = self._timed(item)

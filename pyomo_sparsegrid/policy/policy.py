@@ -77,7 +77,7 @@ class Policy:
         return type(None), ()
 
     def _new_lane(self) -> Lane:
-        lane = Lane(self._chain, (0,))
+        lane = Lane(self._chain)
         lane.take(News(list(self._trained.cuts)))
         return lane
 

@@ -16,8 +16,9 @@ from pyomo_sparsegrid.certificate.policies import (
     Gap,
     RuleErrors,
     exact_gap,
+    mean_gap,
+    path_gaps,
     rule_errors,
-    simulated_gap,
 )
 from pyomo_sparsegrid.horizon.linear_stages import linear_stages
 from pyomo_sparsegrid.horizon.rules import (
@@ -32,7 +33,7 @@ from pyomo_sparsegrid.methods.method import BreakdownError
 from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.methods.problem import FOR_A_WHOLE_SOLVE
 from pyomo_sparsegrid.methods.sddp.first_states import first_states
-from pyomo_sparsegrid.methods.sddp.lane import Chain, InfeasibleError, PlacedCut, StageRules
+from pyomo_sparsegrid.methods.sddp.lane import LANES, Chain, InfeasibleError, PlacedCut, StageRules
 from pyomo_sparsegrid.methods.sddp.lanes import Lanes
 from pyomo_sparsegrid.programs.solution import Ending
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -54,8 +55,9 @@ _LARGEST_TREE = 200_000
 _FIRST_PATHS = 2
 _LATER_PATHS = 8  # Where an earlier policy has given the first cuts.
 _PATH_GROWTH = 1.5
-_MOST_PATHS = 64  # Along a line. In more dimensions no pass can do that, and short ones are better.
-_MOST_PATHS_IF_WIDE = 6
+_MOST_PATHS = 64  # Along a line. In more dimensions no pass can do that, so it is shorter.
+_MOST_PATHS_IF_WIDE = 20
+_MOST_PATHS_IF_EXACT = 6  # The checks then visit every state.
 _FEWEST_PASSES = 4  # Before a bound can count as steady.
 _PATIENCE = 12  # Passes, before a steady bound counts as final though a gap is left.
 _CARRIED_STATES = 12  # Of each stage, that get the first cuts on finer rules.
@@ -224,7 +226,7 @@ class _Training:
         finer = None
         try:
             if not self._state.cuts:
-                self._lanes.main.cut_at(states or first_states(self._lanes.main), self._deadline)
+                self._lanes.cut_at(states or first_states(self._lanes.main), self._deadline)
             ending, finer = self._iterate()
         except InfeasibleError as error:
             return replace(
@@ -256,7 +258,7 @@ class _Training:
                 (2, 8, 32) if not (self._is_exact and math.isfinite(self._state.gap.mean)) else ()
             ):
                 self._state = replace(
-                    self._state, gap=simulated_gap(self._lanes.main, paths, grace)
+                    self._state, gap=mean_gap(path_gaps(self._lanes.main, paths, grace))
                 )
 
     def _allowed(self, relative: float | None = None) -> float:
@@ -274,7 +276,7 @@ class _Training:
         paths = float(_LATER_PATHS if self._state.history or self._state.cuts else _FIRST_PATHS)
         while True:
             paths = min(paths, self._most_paths())
-            lanes.train(round(paths), self._deadline.remaining)
+            lanes.train(round(paths), self._deadline)
             paths *= _PATH_GROWTH
             self._note_bound()
             self._deadline.check()
@@ -305,7 +307,7 @@ class _Training:
 
     def _most_paths(self) -> float:
         if self._is_exact:
-            return _MOST_PATHS_IF_WIDE  # The checks visit every state.
+            return _MOST_PATHS_IF_EXACT
         width = max(1, *(own[0].axes.shape[1] for own in self._lanes.main.programs))
         return max(_MOST_PATHS / float(width) ** 2, _MOST_PATHS_IF_WIDE)
 
@@ -341,7 +343,7 @@ class _Training:
             and math.prod(float(len(each)) for each in lane.owners) > _LARGEST_TREE
         ):
             self._tree_budget = _SMALL_TREE  # Only states that recur could still make it small.
-        gap = simulated_gap(lane, self._paths, self._deadline)
+        gap = mean_gap(*self._lanes.both(path_gaps, self._paths // LANES, self._deadline))
         if gap.noise > gap.mean / 2 and gap.mean < 4 * self._allowed():
             self._paths = min(2 * self._paths, _MOST_GAP_PATHS)
         return gap
@@ -380,9 +382,7 @@ class _Training:
         Refine the periods that have their share.
         """
         steps = self._state.steps
-        errors = rule_errors(
-            self._lanes.main, steps, _RULE_PATHS, self._options.seed, self._deadline
-        )
+        errors = rule_errors(self._lanes, steps, _RULE_PATHS, self._options.seed, self._deadline)
         self._state = replace(self._state, rule_error=errors)
         excess = self._state.rules_error / (0.7 * allowed)
         failing = errors.infeasible.sum() > _OFTEN_INFEASIBLE

@@ -93,8 +93,8 @@ class Duals:
         best = table.argmax(axis=1)
         self._clock += 1
         self._last_used[best] = self._clock
-        costs = self._constants[best, 0] + shifts[best]
-        costs += np.einsum("ij,ij->i", self._bounds, self._prices[best])
+        costs = (self._constants[:count, 0] + shifts).take(best)
+        costs += np.vecdot(self._bounds, self._prices[:count].take(best, axis=0))
         if self._offsets.size:
             costs += self._offsets[best, np.arange(len(best))]
         slopes = self._slopes[best]

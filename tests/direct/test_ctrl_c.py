@@ -19,7 +19,7 @@ from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.hard_stop import within
 from pyomo_sparsegrid.direct import horizons, solver
 from pyomo_sparsegrid.methods.branch_and_cut import method, search
-from pyomo_sparsegrid.methods.sddp import lane
+from pyomo_sparsegrid.methods.sddp import lanes
 from pyomo_sparsegrid.policy import training
 from pyomo_sparsegrid.refinement import rounds
 from tests.models import direct, printed
@@ -80,7 +80,7 @@ def assert_policy_so_far(results, condition):
         (training._Training, "_note_bound", 3),
         (training, "rule_errors", 1),
         (training, "rules_for", 2),  # Between two sets of rules.
-        (lane.Lane, "cut_at", 2),  # The finer rules have no cut yet.
+        (lanes.Lanes, "cut_at", 2),  # The finer rules have no cut yet.
         (training._Training, "run", 3),
     ],
     ids=lambda moment: moment[1],
@@ -93,7 +93,10 @@ def test_ctrl_c_returns_the_policy_so_far(before, moment):
 def test_a_time_limit_returns_the_policy_so_far(before, monkeypatch):
     clock = time.monotonic
     before(
-        lane.Lane, "cut_at", 2, lambda: monkeypatch.setattr(time, "monotonic", lambda: clock() + 99)
+        lanes.Lanes,
+        "cut_at",
+        2,
+        lambda: monkeypatch.setattr(time, "monotonic", lambda: clock() + 99),
     )
     assert_policy_so_far(solve(weeks(), rtol=1e-9, time_limit=99), "maxTimeLimit")
 
@@ -103,7 +106,7 @@ def test_ctrl_c_after_the_training_keeps_the_policy(before):
     assert pyo.check_optimal_termination(solve(weeks(), level=2))
 
 
-@pytest.mark.parametrize("moment", [(lane.Lane, "cut_at"), (horizons, "untrained")])
+@pytest.mark.parametrize("moment", [(lanes.Lanes, "cut_at"), (horizons, "untrained")])
 def test_ctrl_c_before_there_is_a_policy_is_raised(before, moment):
     before(*moment)
     assert solve(weeks()) is None

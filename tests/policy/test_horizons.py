@@ -1,6 +1,5 @@
 """SDDP's values, beside whole trees, dynamic programs and closed forms."""
 
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest

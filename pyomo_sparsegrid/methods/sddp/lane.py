@@ -1,7 +1,8 @@
 """The passes of SDDP over one set of stage programs.
 
 A backward pass solves only as many outcomes as the pool of duals gets badly wrong, and prices the
-rest by it. Its cuts are then not always tight, but always valid.
+rest by it. Its cuts are then not always tight, but always valid. The pool knows more of the next
+stage than its cuts do, so a solve that lands where the two differ gets a cut there, and runs again.
 """
 
 import itertools
@@ -23,6 +24,7 @@ from pyomo_sparsegrid.methods.sddp.stage_program import Cut, Response, StageProg
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
+LANES = 2
 _POOL_ROOM = 400
 _SHARED_DUALS = 32  # For each stage and pass. A check finds far more, and most are alike.
 # Outcomes are solved until the pool misses one by less than so many times what the cut gains.
@@ -31,7 +33,10 @@ _SEED_ERROR = 0.02  # For the first cuts, which gain all: the share of the stage
 # Earlier states that a pass cuts at again, for each new one. That is on a line: in more dimensions
 # a few states cover little, and the share falls.
 _EARLIER_SHARE = 2.0
+# A solve runs again if the next pool adds this share of what the cuts at that stage last gained.
+_WORTH_A_SECOND_SOLVE = 0.15
 _ROUNDING = 1e-9
+_NOISE = 1e-6  # HiGHS lets a solution break its cuts by a tenth of this.
 _RETREATS = 200  # On one path, from an infeasible stage to the one before.
 _FEW_OUTCOMES = 2  # So few are all solved.
 _MANY_OUTCOMES = 16  # Up to here, outcomes with other costs are solved sooner than priced.
@@ -85,6 +90,23 @@ class News:
     cuts: list[PlacedCut] = field(default_factory=list)
     duals: dict[tuple[int, int], list[Array]] = field(default_factory=lambda: defaultdict(list))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickling many small arrays would take a tenth of a lane's time."""
+        cuts = [
+            (t, j, c.constant, c.slopes.tolist(), c.feasibility, None if x is None else x.tolist())
+            for t, j, c, x in self.cuts
+        ]
+        duals = {key: np.array(rows[-_SHARED_DUALS:]) for key, rows in self.duals.items()}
+        return _unpacked, (cuts, duals)
+
+
+def _unpacked(rows: Sequence[tuple[Any, ...]], duals: Mapping[tuple[int, int], Array]) -> News:
+    cuts = [
+        (t, j, Cut(constant, np.array(slopes), feasibility), None if x is None else np.array(x))
+        for t, j, constant, slopes, feasibility, x in rows
+    ]
+    return News(cuts, {key: list(table) for key, table in duals.items()})
+
 
 class Outlook(NamedTuple):
     """A stage's cost at one incoming state in each of its outcomes, or bounds on that."""
@@ -99,9 +121,10 @@ class Lane:
     `news` are for the other lane.
     """
 
-    def __init__(self, chain: Chain, seed: tuple[int, ...]) -> None:
+    def __init__(self, chain: Chain, seed: tuple[int, ...] = (), number: int = 0) -> None:
         self.chain = chain
-        self._rng = np.random.default_rng(seed)
+        self.number = number
+        self._rng = np.random.default_rng((*seed, number))
         pairs = list(zip(chain.stages, chain.rules, strict=True))
         self.programs = [
             [StageProgram(s, chain.tolerance, chain.options) for _ in own] for s, own in pairs
@@ -129,6 +152,7 @@ class Lane:
         ]
         self._pools: dict[tuple[int, int], StagePool] = {}
         self._trials: list[list[Trial]] = []
+        self._gains: dict[int, float] = {}
         self.news = News()
         self.solves = 0
         self._cause = "The first stage is infeasible"
@@ -138,6 +162,12 @@ class Lane:
             self.programs[t][j].add(cut, point)
         for (t, j), rows in news.duals.items():
             self._pool(t, j).add(np.array(rows[-_SHARED_DUALS:]))
+
+    def tell(self) -> News:
+        """Return what this lane has found since it last told."""
+        news = self.news
+        self.news = News()
+        return news
 
     def _add(self, t: int, j: int, cut: Cut, point: Array | None) -> None:
         self.programs[t][j].add(cut, point)
@@ -164,6 +194,26 @@ class Lane:
             self._pool(t, j).add(found.dual[None])
             self.news.duals[t, j].append(found.dual)
         return found
+
+    def _solve_looking_ahead(
+        self, t: int, x: Array, n: int, tries: int, whole: bool = False
+    ) -> Response:
+        found = self.solve(t, x, n, whole)
+        is_mip = whole and self.chain.stages[t].program.integer.any()
+        for _ in range(tries if t + 1 in self._gains and not is_mip else 0):
+            state = self.state_after(t, found)
+            if not found.feasible or (ahead := self.priced(t + 1, state)) is None:
+                break
+            gain = self._value(t + 1, self.owners[t][n], ahead) - found.z[-1]
+            if gain <= max(_WORTH_A_SECOND_SOLVE * self._gains[t + 1], _NOISE * abs(found.value)):
+                break
+            self.cut(t + 1, state, ahead)
+            found = self.solve(t, x, n, whole)
+        return found
+
+    def _value(self, t: int, i: int, outlook: Outlook) -> float:
+        """Return the measure of stage `t`'s costs, from Markov state `i` of the stage before."""
+        return float(self.chain.weights(outlook.costs, self.chances[t][i]) @ outlook.costs)
 
     def _pool(self, t: int, j: int) -> StagePool:
         if (t, j) not in self._pools:
@@ -217,7 +267,7 @@ class Lane:
             i, x, _ = path[-1] if path else (0, np.zeros(0), 0.0)
             if t == len(draws):
                 draws.append(self.draw(self.chances[t][i] ** (_WIDENING if wide else 1)))
-            found = self.solve(t, x, draws[t], whole)
+            found = self._solve_looking_ahead(t, x, draws[t], 1, whole)
             if found.feasible:
                 path.append(
                     (int(self.owners[t][draws[t]]), self.state_after(t, found), found.z[-1])
@@ -267,13 +317,13 @@ class Lane:
         # In a random order, in which likely outcomes tend to come first.
         urgency = self.chances[t][i] ** _WIDENING + _ROUNDING
         for n in (self._rng.exponential(size=count) / urgency).argsort().tolist():
-            found = self.solve(t, x, n)
+            found = self._solve_looking_ahead(t, x, n, 2)
             if not found.feasible:
                 return None
             miss = found.value - outlook.costs[n]
             if (outlook := self.priced(t, x)) is None:  # A dual that was needed has left the pool.
                 return self.exact(t, x)
-            gain = self.chain.weights(outlook.costs, self.chances[t][i]) @ outlook.costs - expected
+            gain = self._value(t, i, outlook) - expected
             if miss <= max(
                 _POOL_ERROR * gain,
                 close * abs(found.value - found.z[-1]),
@@ -304,12 +354,10 @@ class Lane:
                     self._add(t - 1, i, Cut(self._floors[t], 0 * slopes), None)
                 self._add(t - 1, i, Cut(value - slopes @ x, slopes), x)
 
-    def cut_at(self, states: Sequence[Array], deadline: Deadline) -> None:
-        """Go backwards once, through rows of outgoing `states` for each stage."""
-        for t in range(min(len(states), len(self.programs) - 1), 0, -1):
-            points = [(0, x, np.inf) for x in np.unique(states[t - 1], axis=0)]
-            self._cut_all(t, points, deadline, _SEED_ERROR)
-            deadline.check()
+    def cut_at(self, t: int, states: Array, deadline: Deadline) -> None:
+        """Give the stage before `t` its first cuts, at this lane's share of the rows `states`."""
+        points = [(0, x, np.inf) for x in np.unique(states, axis=0)[self.number :: LANES]]
+        self._cut_all(t, points, deadline, _SEED_ERROR)
 
     def visited(self, count: int) -> list[Array]:
         """Return up to `count` states of each stage's cuts, spread out, as `cut_at` takes them."""
@@ -317,13 +365,8 @@ class Lane:
         joined = [np.vstack(each) for each in itertools.takewhile(len, tables)]
         return [each[[-1, *farthest(each, each[-1:], count)]] for each in joined]
 
-    def step(self, news: News, t: int, paths: int, seconds: float | None) -> tuple[News, int]:
-        """Take another lane's `news`, and cut at stage `t`. Return its own, and its solves so far.
-
-        A pass goes from the last stage to stage 1, and starts by drawing so many `paths`.
-        """
-        deadline = Deadline(seconds)
-        self.take(news)
+    def step(self, t: int, paths: int, deadline: Deadline) -> None:
+        """Cut at stage `t`. A pass goes from the last to stage 1, and first draws its `paths`."""
         if t == len(self.programs) - 1:
             # Integers lead to other states than their relaxation does, and both matter.
             first = len(self._trials) and int(self._rng.integers(4))
@@ -332,9 +375,6 @@ class Lane:
         reached = (path[t - 1] for path in self._trials if len(path) >= t)
         points = list({(each[0], each[1].tobytes()): each for each in reached}.values())
         self._cut_all(t, points + self._earlier_points(t - 1, points, paths), deadline)
-        news = self.news
-        self.news = News()
-        return news, self.solves
 
     def _earlier_points(self, t: int, points: Sequence[Trial], paths: int) -> list[Trial]:
         """Return states of earlier cuts, each as far from the others and from `points` as can be.
@@ -361,9 +401,15 @@ class Lane:
         """Solve at all the points first, so that each cut is priced by the duals of all."""
         outlooks = [self._outlook(t, *each, close) for each in points if not deadline.late()]
         pooled = len(self.owners[t]) > _FEW_OUTCOMES
-        for (i, x, expected), outlook in zip(points, outlooks, strict=False):
-            better = self.priced(t, x) if outlook and pooled else None
-            self.cut(t, x, better or outlook, expected, i if np.isfinite(expected) else -1)
+        gains = []
+        for (i, x, expected), first in zip(points, outlooks, strict=False):
+            outlook = (self.priced(t, x) if first and pooled else None) or first
+            is_new = bool(np.isfinite(expected))
+            if outlook and is_new:
+                gains.append(max(self._value(t, i, outlook) - expected, 0))
+            self.cut(t, x, outlook, expected, i if is_new else -1)
+        if gains:
+            self._gains[t] = sum(gains) / len(gains)
 
 
 def farthest(rows: Array, others: Array, count: int) -> list[int]:

@@ -10,12 +10,16 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property
 from multiprocessing.connection import Connection
-from typing import Any, Self, cast
+from typing import Any, Self, TypeAlias, TypeVar, cast
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.methods.sddp.lane import Chain, Lane, News, PlacedCut
+from pyomo_sparsegrid.quadrature.arrays import Array
+
+T = TypeVar("T")
+_Reply: TypeAlias = tuple[T, News, int]  # With the lane's solves so far.
 
 
 class Lanes:
@@ -24,11 +28,9 @@ class Lanes:
     def __init__(
         self, chain: Chain, seed: tuple[int, ...], workers: int, cuts: Sequence[PlacedCut]
     ) -> None:
-        self.main = Lane(chain, (*seed, 0))
+        self.main = Lane(chain, seed)
         self.main.take(News(list(cuts)))
-        self._make_other = partial(Lane, chain, (*seed, 1))
-        self._other: Lane | None = None
-        self._unsent = News(list(cuts))
+        self._other = _Other(chain, seed, cuts)
         self._other_solves = 0
         self._pipe: Connection | None = None
         self._process: Any = None
@@ -36,7 +38,7 @@ class Lanes:
             self._pipe, theirs = multiprocessing.Pipe()
             context = multiprocessing.get_context("fork")
             self._process = context.Process(
-                target=_serve, args=(theirs, self._pipe, self._make_other), daemon=True
+                target=_serve, args=(theirs, self._pipe, self._other), daemon=True
             )
             with theirs, warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
@@ -55,43 +57,65 @@ class Lanes:
     def solves(self) -> int:
         return self.main.solves + self._other_solves
 
-    def train(self, paths: int, seconds: float | None) -> None:
+    def both(self, work: Callable[..., T], *arguments: object) -> tuple[T, T]:
+        """Return ``work(lane, *arguments)`` for each lane. Each then gets the other's news."""
+        task = self.main.tell(), work, arguments
+        if self._pipe is not None:
+            self._pipe.send(task)
+        mine = work(self.main, *arguments)
+        reply = self._other.run(*task) if self._pipe is None else _received(self._pipe)
+        theirs, news, self._other_solves = reply
+        self.main.take(news)
+        return mine, theirs
+
+    def cut_at(self, states: Sequence[Array], deadline: Deadline) -> None:
+        """Go backwards once, through rows of outgoing `states` for each stage."""
+        for t in range(min(len(states), len(self.main.programs) - 1), 0, -1):
+            self.both(Lane.cut_at, t, states[t - 1], deadline)
+            deadline.check()
+
+    def train(self, paths: int, deadline: Deadline) -> None:
         """Run one pass of so many `paths` in each lane."""
-        deadline = Deadline(seconds)
-        self._unsent.cuts += self.main.news.cuts  # Those of the checks since the last pass.
-        self.main.news = News()
         for t in range(len(self.main.programs) - 1, 0, -1):
-            task = self._unsent, t, paths, deadline.remaining
-            if self._pipe is not None:
-                self._pipe.send(task)
-            self._unsent = self.main.step(News(), *task[1:])[0]
-            if self._pipe is None:
-                self._other = self._other or self._make_other()
-                theirs, self._other_solves = self._other.step(*task[:-1], deadline.remaining)
-            else:
-                theirs, self._other_solves = _received(self._pipe)
-            self.main.take(theirs)
+            self.both(Lane.step, t, paths, deadline)
 
 
-def _received(pipe: Connection) -> tuple[News, int]:
+class _Other:
+    """The second lane, which is built where it first runs."""
+
+    def __init__(self, chain: Chain, seed: tuple[int, ...], cuts: Sequence[PlacedCut]) -> None:
+        self._chain = chain
+        self._seed = seed
+        self._cuts = cuts
+
+    @cached_property
+    def _lane(self) -> Lane:
+        lane = Lane(self._chain, self._seed, 1)
+        lane.take(News(list(self._cuts)))
+        return lane
+
+    def run(self, news: News, work: Callable[..., T], arguments: Sequence[object]) -> _Reply[T]:
+        self._lane.take(news)
+        return work(self._lane, *arguments), self._lane.tell(), self._lane.solves
+
+
+def _received(pipe: Connection) -> _Reply[Any]:
     try:
         result = pipe.recv()
     except EOFError:
         raise MemoryError("A worker's process was ended, most likely for memory.") from None
     if isinstance(result, Exception):
         raise result
-    return cast(tuple[News, int], result)
+    return cast(_Reply[Any], result)
 
 
-def _serve(pipe: Connection, callers: Connection, make: Callable[[], Lane]) -> None:
+def _serve(pipe: Connection, callers: Connection, other: _Other) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller handles Ctrl-C.
     callers.close()  # So that the caller's death closes the pipe.
-    lane = None
     with suppress(EOFError, OSError):
         while True:
             task = pipe.recv()
             try:
-                lane = lane or make()
-                pipe.send(lane.step(*task))
+                pipe.send(other.run(*task))
             except Exception as error:
                 pipe.send(error)
