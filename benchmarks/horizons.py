@@ -134,7 +134,8 @@ def main(chosen):
         print(f"One worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
         print(f"Two separate solves at once gain {2 * one / beside:.2f} on this machine")
     if "growth" in chosen:
-        short, long = (cold("ours", count, False, 1e99, 1, 3) for count in (36, 365))
+        runs = [[cold("ours", n, False, 1e99, 1, 3) for n in (36, 365)] for _ in range(3)]
+        short, long = np.median(runs, axis=0)
         memory = (long[3] - long[2]) / (short[3] - short[2])
         print(f"365 months over 36: {long[0] / short[0]:.1f} in time, {memory:.1f} in memory")
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.expression import ScalarExpression
@@ -164,5 +165,6 @@ def multi_stage(
         source.objective, periods, Declared(source.distribution), early, measure
     )
     stochastic.objective = pyo.Objective(expr=stochastic.value, sense=source.objective.sense)
-    linear_stages(stochastic.value.horizon())  # So that a mistake shows here.
+    with PauseGC():  # So that one collection finds all of this reading's garbage.
+        linear_stages(stochastic.value.horizon())  # A mistake should show here.
     return stochastic
