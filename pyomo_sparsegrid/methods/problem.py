@@ -48,7 +48,7 @@ class Problem:
     `scale` brings a small objective up to where Ipopt's tolerances suit it. Searches stop at the
     relative gap `accuracy`. If it is `strict`, the user's tolerances are set aside. With a `nudge`
     of 1 or -1, scenarios start a little off to that side, test all their curvature, and follow
-    their roots step by step.
+    their roots step by step. With a `leeway`, only the optimal value is wanted, and to that error.
     """
 
     structure: Structure
@@ -66,6 +66,7 @@ class Problem:
     scale: float = 1.0
     strict: bool = False
     nudge: int = 0
+    leeway: float = 0.0
     # Each template's subproblem, compiled on first use. Problems made from this one share them.
     _subproblems: dict[Template, SolvedNodes] = field(default_factory=dict, repr=False)
 

@@ -1,6 +1,5 @@
 """Refine on samples. Independent small ones show the large one's spread and its bias."""
 
-import itertools
 import logging
 import math
 from collections.abc import Iterable, Sequence
@@ -39,6 +38,8 @@ logger = logging.getLogger("pyomo_sparsegrid")
 
 _REPLICATES = 8
 _LOOSEST_GAP = 1e-5  # For a method, so that the samples' spread is not the method's own.
+# Of the tolerance. A small sample's optimum is predicted, once the step to it would gain less.
+_LEEWAY = 0.25
 _MOST_EVENTS = 64
 _WIDER = 4  # How many times larger the sample is that must confirm a failure.
 _WIDE = 20  # In more dimensions, Sobol points gain little over random ones.
@@ -94,7 +95,7 @@ class Sampling:
                 self._samples(max(self._size // _REPLICATES, 1), (self._size, i))
                 for i in range(_REPLICATES)
             ]
-            values = self._optima(small)
+            values = refiner.optima(small, _LEEWAY * refiner.allowed(solution))
             if (
                 len(values) < _REPLICATES
                 and self._problem.deadline.late()
@@ -178,11 +179,6 @@ class Sampling:
                 width = len(planner.joint.marginals)
                 events.append(Shifted(np.zeros(width), 1 + 2 / math.sqrt(width)))
         return True
-
-    def _optima(self, samples: Sequence[Sequence[Quadrature]]) -> list[float]:
-        """Stop at the first that fails: too few scenarios can leave a model unbounded."""
-        solutions = (self._refiner.solve(each, keep=False) for each in samples)
-        return [each.objective for each in itertools.takewhile(lambda s: s.solved, solutions)]
 
     def _look_for_events(self, solution: Solution, estimate: float) -> tuple[float, bool]:
         """Return the effect of what the sample misses, and whether the next one will see more."""

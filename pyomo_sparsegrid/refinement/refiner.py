@@ -1,8 +1,9 @@
 """Solve on one round's scenarios, and judge the result against the tolerance."""
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import TypeAlias
 
 import numpy as np
@@ -100,6 +101,20 @@ class Refiner:
         self._tables: dict[Planner, Array] = {}
         self._looseness = 0.0
         self.check_error = 0.0  # From the samples that check a Probability.
+
+    def optima(self, samples: Iterable[Sequence[Quadrature]], leeway: float) -> list[float]:
+        """Return the optimal value on each of `samples`, to within `leeway`.
+
+        Stop at the first that fails: too few scenarios can leave a model unbounded.
+        """
+        problem = self.problem
+        # A search over integers compares values, and needs them exact.
+        self.problem = replace(problem, leeway=leeway * (not problem.structure.has_integers))
+        try:
+            solutions = (self.solve(each, keep=False) for each in samples)
+            return [each.objective for each in takewhile(lambda s: s.solved, solutions)]
+        finally:
+            self.problem = problem
 
     def solve(self, quadratures: Sequence[Quadrature], keep: bool = True) -> Solution:
         """With `keep`, a solution is calibrated, and later solves start from it."""

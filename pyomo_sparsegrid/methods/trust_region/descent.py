@@ -170,6 +170,8 @@ class NewtonSteps:
             small = abs(outcome.z - z) <= _STILL * self._scales(np.arange(len(z)))
             if feasible and inside and (predicted <= _NOISE * size or small.all()):
                 return self._solution(replace(outcome, z=z, objective=objective), sums, program)
+            if inside and share == 1 and abs(predicted) < self._problem.leeway:
+                return self._solution(replace(outcome, z=z), sums, program)
             prices = {
                 t: np.where(link.direct, self._prices[t], outcome.multipliers[link.definitions])
                 for t, link in links.items()
