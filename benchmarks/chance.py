@@ -1,13 +1,16 @@
 """Chance constraints beside their exact forms, and beside binaries in HiGHS."""
 
+from functools import partial
+
 import highspy
 import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse, stats
 
+from benchmarks.plants import batch_reactor
 from benchmarks.smps import quiet_highs
 from benchmarks.timing import row, table, timed, verdict
-from pyomo_sparsegrid import Probability
+from pyomo_sparsegrid import CVaR, Probability
 from pyomo_sparsegrid.backends.highs import load_program
 
 JOINT = 10 + 2 * stats.norm.ppf(0.9**0.5)
@@ -74,6 +77,32 @@ def with_binaries(nodes, limit):
     return highs.getModelStatus() == highspy.HighsModelStatus.kOptimal, highs.getInfo().mip_gap
 
 
+def reactor(risk, chance):
+    """The batch reactor's mean yield, with a CVaR of its waste, a likely limit on it, or both."""
+    m = batch_reactor().ours()
+    waste = m.b.amount[2, 1]
+    if risk:
+        m.risk = CVaR(block=m.b, expr=waste, alpha=0.9)
+        m.obj.expr += 0.02 * m.risk
+    if chance:
+        m.clean = Probability(block=m.b, expr=waste <= 0.125)
+        m.limit = pyo.Constraint(expr=m.clean >= 0.9)
+    return m
+
+
+def together():
+    table("Batch reactor", "Route", "Objective", "Time")
+    times = []
+    for name, *parts in (("CVaR", 1, 0), ("Probability", 0, 1), ("Both", 1, 1)):
+        m = reactor(*parts)
+        results, seconds = timed(partial(pyo.SolverFactory("sparsegrid").solve, m))
+        pyo.assert_optimal_termination(results)
+        row(name, results.route, f"{pyo.value(m.obj):.5f}", f"{seconds:.1f} s")
+        times.append(seconds)
+    ratio = times[-1] / max(times[:-1])
+    print(f"\nTogether they take {ratio:.1f} times the slowest alone: {verdict(ratio <= 3)}")
+
+
 def main():
     def solve(m, name="sparsegrid"):
         return timed(lambda: pyo.assert_optimal_termination(pyo.SolverFactory(name).solve(m)))[1]
@@ -112,3 +141,4 @@ def main():
 
 if __name__ == "__main__":
     main()
+    together()

@@ -55,6 +55,13 @@ class Batched:
         arrays = np.ravel(entries), columns, np.append(0, np.cumsum(lengths))
         return sparse.csr_array(arrays, shape=(count * self.shape[0], count * self.shape[1]))
 
+    def interleaved(self, entries: Array) -> sparse.coo_array:
+        """Return what `matrix` does, with the instances' copies of each row and column together."""
+        count = len(entries)
+        places = (np.add.outer(count * e, np.arange(count)) for e in (self.rows, self.columns))
+        shape = count * self.shape[0], count * self.shape[1]
+        return sparse.coo_array((entries.T.ravel(), tuple(e.ravel() for e in places)), shape=shape)
+
     def plus_diagonal(self, diagonal: Array) -> "Batched":
         inputs = self._function.sx_in()
         pattern = casadi.Sparsity(*self.shape[::-1], self.starts.tolist(), self.columns.tolist())

@@ -16,12 +16,13 @@ from pyomo_sparsegrid.methods.trust_region.tails import Tail, tails_in_use
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
-from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 from pyomo_sparsegrid.subproblems.engine import Request
 
 _VIOLATED = 1e-8
 _JOINING = 4  # Scenarios at a time.
 _MOST_COARSE = 128
+_MOST_TELLING = 192
 _MOST_CURVATURE_VALUES = 4_000_000
 _LEAST_PRICE = 1e-6  # Of the largest. A change in a smaller one leaves the curvature as it is.
 
@@ -32,6 +33,7 @@ class Sums:
 
     `failing` are the scenarios that most need a place in the master: those that are not `solved`,
     or that break an inequality. `tails` are the `CVaR`s, by their places among the integrals.
+    `telling` are a few scenarios, with weights, that have the curvature of a smoothed step.
     """
 
     totals: Array
@@ -41,6 +43,7 @@ class Sums:
     failing: list[int]
     solved: bool
     tails: dict[int, Tail]
+    telling: tuple[Quadrature, Array] | None = None
 
 
 class BlockModel:
@@ -58,6 +61,7 @@ class BlockModel:
         self.stage = self._solved.stage
         self.tails = tails_in_use(problem.structure, planner.original)
         self.has_one_loss = self.stage.decisions and bool(self.tails)
+        self._has_steps = any(c.fewest_scenarios > 1 for _, c in self.template.calibrations)
         self._warm: tuple[Quadrature | None, dict[int, Any]] = None, {}
         self.curvature = np.zeros((0, 0))
         # Where, and on how many scenarios.
@@ -71,8 +75,7 @@ class BlockModel:
                 grid = smolyak_grid(GridSpec(self.planner.joint, 2), _MOST_COARSE)
                 return Plan(plan.template, grid) if len(grid) < len(plan.quadrature) else plan
         size = _MOST_COARSE // (16 if self.is_wide else 2)
-        if any(c.fewest_scenarios > 1 for _, c in plan.template.calibrations):
-            # Only the few scenarios near its boundary bend a smoothed step.
+        if self._has_steps:  # Few scenarios lie near the boundary, and only they give a slope.
             size = self.planner.default_size // 2
         return plan if len(plan.quadrature) <= 2 * size else thinned(plan, size)
 
@@ -94,6 +97,8 @@ class BlockModel:
         gradients = np.zeros((len(seeds), stage.engine.width))
         values = np.empty((len(nodes), stage.engine.count))
         least = np.empty(len(nodes))
+        pulls = np.empty(len(nodes))
+        seed_prices = np.append(1, seeds[1:] @ prices)
         places = list(self.tails)
         rows = [int(np.flatnonzero(seeds[:, i])[0]) for i in self.tails]
         losses = np.empty((len(nodes), len(places)))
@@ -115,6 +120,9 @@ class BlockModel:
             totals += weights @ found.outputs
             sizes += abs(weights) @ abs(found.outputs)
             gradients += np.tensordot(weights, found.gradients, axes=1)
+            if self._has_steps:
+                priced = seed_prices @ found.gradients
+                pulls[part] = np.linalg.norm(priced - np.median(priced, axis=0), axis=1)
             losses[part] = found.outputs[:, places]
             slopes[part] = found.gradients[:, rows, : len(decided)]
         tails = {}
@@ -124,7 +132,8 @@ class BlockModel:
             gradients[row, : len(decided)] = tail.gradient()
         worst = np.argsort(least, kind="stable")[:_JOINING]
         failing = worst[least[worst] < -_VIOLATED]
-        return Sums(totals, sizes, gradients, values, failing.tolist(), True, tails)
+        telling = by_importance(nodes, pulls, _MOST_TELLING) if self._has_steps else None
+        return Sums(totals, sizes, gradients, values, failing.tolist(), True, tails, telling)
 
     def refresh(
         self,
@@ -146,9 +155,10 @@ class BlockModel:
         request = self.stage.request(origin, prices, decided, patient=False)
         places = np.arange(len(prices))
         smooth = np.where(np.isin(places, list(sums.tails)), 0, prices)
-        groups = [(nodes, nodes.weights, smooth)] * bool(smooth.any() or not sums.tails)
+        few, weights = sums.telling or (nodes, nodes.weights)
+        groups = [(few, weights, smooth)] * bool(smooth.any() or not sums.tails)
         for i, tail in sums.tails.items():
-            groups.append((*tail.few(max(len(nodes) // 2, 1)), prices * (places == i)))
+            groups.append((*tail.few(max(len(few) // 2, 1)), prices * (places == i)))
         total = sum(self._hessian(request, *group) for group in groups)
         if not np.isfinite(total).all():
             raise BreakdownError(f"the scenarios of {self.planner.name} have no unique solution")
@@ -175,3 +185,19 @@ class BlockModel:
         miss = change[: len(step)] - own @ step
         if abs(miss @ step) > 0.05 * np.linalg.norm(miss) * np.linalg.norm(step):
             own += np.outer(miss, miss) / (miss @ step)
+
+
+def by_importance(nodes: Quadrature, pulls: Array, size: int) -> tuple[Quadrature, Array]:
+    """Return about `size` scenarios, with weights under which they stand for all.
+
+    A step bends only where it has a slope. So scenarios are picked at even marks, mostly in
+    proportion to their `pulls`: how far their gradients are from the usual one.
+    """
+    if len(nodes) <= size:
+        return nodes, nodes.weights
+    order = np.argsort(pulls, kind="stable")
+    shares = abs(nodes.weights) * (pulls + (pulls.mean() / 3 or 1.0))
+    shares = size * shares[order] / shares.sum()
+    picked = np.diff(np.floor(np.cumsum(np.minimum(shares, 1)) + 0.5), prepend=0) > 0
+    rows = order[picked]
+    return part_of(nodes, rows), nodes.weights[rows] / np.minimum(shares[picked], 1)

@@ -208,11 +208,12 @@ class NewtonEngine(Engine):
             curvature = self._curvature.at(u, known, multipliers) * weights[:, None]
             pushes = np.zeros((self.order, self.width, len(u))).transpose(2, 0, 1)
             pushes[:, self._pushes.rows, self._pushes.columns] = self._pushes.at(u, known)
-            moves = np.zeros((len(u), self._curvature.shape[0], self.width))
-            moves[:, n:] = np.eye(moves.shape[1] - n, self.width)
-            moves[:, :n] = -factors.solve(pushes)[:, :n]
+            # By variable, and then by scenario, as the factors have them. The moves are reversed.
+            moves = np.empty((self._curvature.shape[0], len(u), self.width))
+            moves[:n] = factors.solve(pushes).swapaxes(0, 1)[:n]
+            moves[n:] = -np.eye(len(moves) - n, self.width)[:, None]
             moves = moves.reshape(-1, self.width)
-            total = moves.T @ (self._curvature.matrix(curvature) @ moves)
+            total = moves.T @ (self._curvature.interleaved(curvature) @ moves)
         return np.asarray(total if solved.all() else np.full_like(total, np.nan))
 
     def _unknowns(
