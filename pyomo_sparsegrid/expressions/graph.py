@@ -159,7 +159,7 @@ def substitute(roots: Sequence[Node], leaf: Callable[[Node], Node]) -> list[Node
 
 def _call_external(*args: Any) -> Any:
     *values, function = args
-    return np.vectorize(lambda *row: function.evaluate(row), otypes=[float])(*values)
+    return function.evaluate(*values)
 
 
 # An operation that carries a value, a name or an external function, gets it as its last argument.

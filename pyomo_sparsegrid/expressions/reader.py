@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
+import numpy as np
 from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core import expr as pyomo_expr
 from pyomo.core.expr import relational_expr
@@ -119,14 +120,17 @@ class _External:
     def __str__(self) -> str:
         return str(self._expression.getname())
 
-    def evaluate(self, args: Any) -> float:
+    def evaluate(self, *columns: Any) -> Any:
+        return np.vectorize(lambda *row: self.at(row), otypes=[float])(*columns)
+
+    def at(self, args: Any) -> float:
         return float(self(*(getattr(arg, "item", lambda a=arg: a)() for arg in args))())
 
 
 def _external(expression: Expression, args: list[Node]) -> Node:
     function = _External(expression)
     if all(not arg.args and (arg.op == "const" or isinstance(arg.value, str)) for arg in args):
-        return const(function.evaluate([arg.value for arg in args]))
+        return const(function.at([arg.value for arg in args]))
     return Node("external", args, function)
 
 

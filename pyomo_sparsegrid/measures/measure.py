@@ -77,12 +77,16 @@ class Check:
 class Calibration(ABC):
     """Sets the fixed helpers of a form that only approximates its measure.
 
-    Each of `gaps` is at most zero where the form's event holds.
+    Its `gaps` are what it needs to know of each scenario.
     """
 
     gaps: Sequence[Node]
     fewest_scenarios = 1
     turns = 10  # Corrections, after which a solution stands as it is.
+
+    def holds(self, table: Array) -> Array:
+        """Return whether the event holds in each scenario, given the `gaps` there."""
+        return np.asarray(table.max(axis=1) <= 0)
 
     @abstractmethod
     def start(self, point: Point, table: Array, nodes: Quadrature) -> Point:
@@ -103,7 +107,8 @@ class Form:
 
     `variables` and `rows` join each scenario. Each of `means` makes a helper the expectation of a
     node. `loss` takes the place of the statistic's own, if that does not say what is measured.
-    `tail` overrides the measure's.
+    `tail` overrides the measure's. If it `is_first_stage`, neither its integrand nor its rows read
+    a scenario, and only plain bounds use it. A method that solves scenarios apart keeps it whole.
     """
 
     integrand: Node
@@ -115,6 +120,7 @@ class Form:
     calibration: Calibration | None = None
     loss: Node | None = None
     tail: float | None = None
+    is_first_stage: bool = False
 
 
 @dataclass(frozen=True)

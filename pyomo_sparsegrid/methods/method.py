@@ -88,9 +88,7 @@ def has_linear_recourse(problem: Problem) -> bool:
 
 def ties_scenarios(structure: Structure) -> bool:
     """Whether a statistic of a block with variables is used outside the objective."""
-    statistics = (
-        each for template in structure.templates if template.free for each in template.statistics
-    )
+    statistics = (s for t in structure.templates if t.free for s in structure.statistics_in_use(t))
     return any(
         use.user.ctype is not pyo.Objective for each in statistics for use in structure.uses(each)
     )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
@@ -103,14 +104,15 @@ def calibrated(problem: Problem, method: Method, plans: Sequence[Plan]) -> Calib
         problem = replace(problem, point=point)
     method, solution = solve_plans(problem, method, plans)
     error = 0.0
+    samples = cache(lambda k: _check_nodes(*owners[k], 0))
     turns = (each.turns for planner, _ in owners for _, each in planner.original.calibrations)
     for turn in range(max(turns, default=0)):
         if not solution.solved:
             break
         point = solution.point
         error = 0.0
-        for planner, plan in owners:
-            point, own = _corrected(problem, planner, plan, solution, point, turn)
+        for k, (planner, _) in enumerate(owners):
+            point, own = _corrected(problem, planner, samples(k), solution, point, turn)
             error += own
         if point is solution.point:
             break
@@ -121,18 +123,23 @@ def calibrated(problem: Problem, method: Method, plans: Sequence[Plan]) -> Calib
 
 
 def _corrected(
-    problem: Problem, planner: Planner, plan: Plan, solution: Solution, point: Point, turn: int
+    problem: Problem,
+    planner: Planner,
+    samples: Sequence[Quadrature],
+    solution: Solution,
+    point: Point,
+    turn: int,
 ) -> tuple[Point, float]:
     """Return `point` with one block's corrections, and what the checks' noise costs."""
     template = planner.original
-    samples = _check_nodes(planner, plan, 0)
+    plan = solution.plans[problem.planners.index(planner)]
     weights = np.concatenate([each.weights for each in samples]) / len(samples)
     error = 0.0
     for statistic, calibration in template.calibrations:
         gaps = calibration.gaps
         solved = read_out(template, gaps, solution.variables, plan.quadrature, solution.point)
         table = _read(problem, planner, solution, gaps, samples)
-        noise = _share(table.max(axis=1) <= 0, samples)[1]
+        noise = _share(calibration.holds(table), samples)[1]
         check = Check(solved, plan.quadrature.weights, table, weights, noise, turn, samples)
         point = calibration.corrected(point, check) or point
         if solution.prices:

@@ -122,8 +122,13 @@ class Structure:
         return self._uses.get(id(statistic), [])
 
     def in_use(self, template: Template) -> list[int]:
-        """Return the positions of the integrals that the model needs. The others are only read."""
-        return [i for i, each in enumerate(template.integrals) if self.uses(each.statistic)]
+        """Return the positions of the integrals that the model needs from the scenarios."""
+        pairs = enumerate(template.integrals)
+        return [i for i, each in pairs if self.uses(each.statistic) and not each.is_first_stage]
+
+    def statistics_in_use(self, template: Template) -> list[Any]:
+        statistics = (template.integrals[i].statistic for i in self.in_use(template))
+        return list({id(each): each for each in statistics}.values())
 
     @cached_property
     def symbolic(self) -> Symbolic:
@@ -134,17 +139,22 @@ class Structure:
     @property
     def linear_first_stage(self) -> bool:
         """Whether it is linear in its variables and in the statistics."""
-        return self.symbolic.linear(True)
+        return all(each.linear(True) for each in self._first_stage_parts)
+
+    @property
+    def _first_stage_parts(self) -> list[Symbolic]:
+        steady = (t.steady for t in self.templates if any(f.is_first_stage for _, f in t.forms))
+        return [self.symbolic, *steady]
 
     @cached_property
     def externals(self) -> list[str]:
         """The external functions that are applied to variables."""
-        parts = [self.symbolic, *(template.symbolic for template in self.stages)]
+        parts = [*self._first_stage_parts, *(template.symbolic for template in self.stages)]
         return [name for part in parts for name in part.externals]
 
     @cached_property
     def integer_first_stage(self) -> bool:
-        parts = [self.symbolic, *(template.symbolic for template in self.stages)]
+        parts = [*self._first_stage_parts, *(template.symbolic for template in self.stages)]
         items = (item for part in parts for item in part.decided if not isinstance(item, Variable))
         return any(item.is_variable_type() and not item.is_continuous() for item in items)
 
@@ -216,8 +226,8 @@ class Structure:
         own = set(map(id, statistics))
         for item in template.nested:
             return f"the block itself uses '{item.name}'"
-        for each in template.statistics:
-            if each.measure.ties_scenarios and self.uses(each):
+        for each in self.statistics_in_use(template):
+            if each.measure.ties_scenarios:
                 label = each.parent_component().label
                 return f"'{each.name}' is a {label}, which ties each scenario to the others"
         for other in self.templates:

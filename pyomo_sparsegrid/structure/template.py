@@ -11,7 +11,7 @@ from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_sparsegrid.components.statistic import StatisticData
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
-from pyomo_sparsegrid.expressions.graph import KINKS, Node, ordered
+from pyomo_sparsegrid.expressions.graph import KINKS, Node, const, ordered
 from pyomo_sparsegrid.expressions.linear_forms import Compactor
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.statements import Row, Variable
@@ -31,6 +31,7 @@ class Integral:
     target: Any
     integrand: Node
     statistic: Any
+    is_first_stage: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,11 @@ class Template(Staged):
         """Return the block as the user wrote it, with its statistics in these forms."""
         variables = [each for each in self.variables if each.origin is not None]
         rows = [row for row in self.rows if not row.added]
+        last = sorted((form for _, form in forms), key=lambda form: form.is_first_stage)
         return replace(
             self,
             variables=[*(each for _, form in forms for each in form.variables), *variables],
-            rows=[*rows, *(row for _, form in forms for row in form.rows)],
+            rows=[*rows, *(row for form in last for row in form.rows)],
             forms=forms,
         )
 
@@ -75,7 +77,7 @@ class Template(Staged):
         for statistic, form in self.forms:
             integrals += [Integral(helper.item, node, statistic) for helper, node in form.means]
             target = statistic if outer is None else outer.read(statistic).value
-            integrals.append(Integral(target, form.integrand, statistic))
+            integrals.append(Integral(target, form.integrand, statistic, form.is_first_stage))
         return integrals
 
     def place(self, statistic: StatisticData) -> int:
@@ -126,7 +128,22 @@ class Template(Staged):
 
     @cached_property
     def symbolic(self) -> Symbolic:
-        return Symbolic(self.variables, self.rows, [each.integrand for each in self.integrals])
+        """A scenario by itself. What belongs to the first stage is left out, or is zero."""
+        steady = set(self.steady_rows)
+        rows = [row for row in self.rows if row not in steady]
+        outputs = [const(0.0) if each.is_first_stage else each.integrand for each in self.integrals]
+        return Symbolic(self.variables, rows, outputs)
+
+    @cached_property
+    def steady_rows(self) -> list[Row]:
+        """The rows of the forms that belong to the first stage."""
+        return [row for _, form in self.forms if form.is_first_stage for row in form.rows]
+
+    @cached_property
+    def steady(self) -> Symbolic:
+        """All that `symbolic` leaves out."""
+        outputs = [each.integrand for each in self.integrals if each.is_first_stage]
+        return Symbolic([], self.steady_rows, outputs)
 
     @cached_property
     def stated(self) -> "Template":

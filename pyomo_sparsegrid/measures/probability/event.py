@@ -95,6 +95,11 @@ class Demand:
         return [level for level in (self.least, self.most) if 0 < level < 1]
 
     @property
+    def is_idle(self) -> bool:
+        """Whether every probability meets the bounds, or none does."""
+        return not self.signs or not 0 <= self.least <= self.most <= 1
+
+    @property
     def is_one_bound(self) -> bool:
         return not self.priced and self.side != 0
 

@@ -30,6 +30,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _MOST_OUTCOMES = 2048
+_MOST_COPIES = 128  # Of the recourse. Their big Ms are weak, so HiGHS must branch on most.
 # Pairs of an inequality and a scenario that may break it, where the room is ``r - q``.
 _MOST_CHOICES = 400
 # Sets of outcomes that a search may have to try giving up: HiGHS's, or ours over Ipopt.
@@ -39,9 +40,12 @@ _BIG_M = 2.0**7  # Times the size of an inequality's terms.
 
 
 class _BigM(Calibration):
-    """Each inequality has a `reach`, by which it may be off, and a `room`, if it is strict."""
+    """Each inequality has a `reach`, by which it may be off, and a `room`, if it is strict.
 
-    def __init__(self, event: Sequence[Inequality], demand: Demand) -> None:
+    Without a `demand`, a solution's own share of scenarios is not checked.
+    """
+
+    def __init__(self, event: Sequence[Inequality], demand: Demand | None) -> None:
         self.gaps = [each.gap for each in event]
         self._event = event
         self._demand = demand
@@ -61,6 +65,8 @@ class _BigM(Calibration):
         if (near := abs(table).max(axis=0) > reaches / 8).any():
             wider = np.where(near, _BIG_M * reaches, reaches)
             return point.moved(zip((each.item for each in self.reaches), wider, strict=True))
+        if self._demand is None:
+            return None
         # A solver's tolerance can let an integer sit on the wrong side of an outcome.
         limits = np.array([-HOLDS if each.strict else HOLDS for each in self._event])
         share = check.solved_weights @ (table <= limits).all(axis=1)
@@ -84,8 +90,21 @@ def indicator_form(site: Site, event: Sequence[Inequality], demand: Demand) -> F
             return form
     limit = _MOST_LINEAR_SETS if linear else _MOST_NONLINEAR_SETS
     if few or _sets_to_try(event, nodes, demand) <= limit:
-        return _by_big_m(site, event, demand) if site.is_calibrated else None
+        return _by_big_m(site, event, demand, _BigM(event, demand)) if site.is_calibrated else None
     return None
+
+
+def copy_form(
+    site: Site, event: Sequence[Inequality], original: Sequence[Inequality], demand: Demand
+) -> Form | None:
+    """State an `event` on a copy of the recourse. Return None if there are too many outcomes.
+
+    The copy can always do as the `original` does, so that shows whether a big M is large enough.
+    """
+    nodes = site.outcomes
+    if nodes is None or nodes.weights.min() < 0 or len(nodes) > _MOST_COPIES:
+        return None
+    return _by_big_m(site, event, demand, _BigM(original, None)) if site.is_calibrated else None
 
 
 def _binary(name: str) -> Variable:
@@ -123,10 +142,9 @@ def _sets_to_try(event: Sequence[Inequality], nodes: Quadrature, demand: Demand)
     return math.comb(given_up + decisions, decisions)
 
 
-def _by_big_m(site: Site, event: Sequence[Inequality], demand: Demand) -> Form:
+def _by_big_m(site: Site, event: Sequence[Inequality], demand: Demand, big: _BigM) -> Form:
     """The event counts only if all its members hold, and is left out only if one fails."""
     name = site.statistic.name
-    big = _BigM(event, demand)
     holds = _binary(f"{name}.holds")
     rows: list[Row] = []
     failures: list[Variable] = []

@@ -17,11 +17,13 @@ from pyomo_sparsegrid.measures.probability.event import (
     indicator,
     without_sure_members,
 )
-from pyomo_sparsegrid.measures.probability.indicators import indicator_form
+from pyomo_sparsegrid.measures.probability.indicators import copy_form, indicator_form
 from pyomo_sparsegrid.measures.probability.projection import without_recourse
 from pyomo_sparsegrid.measures.probability.quantile import quantile_form
+from pyomo_sparsegrid.measures.probability.recourse import System, read_system, refusal
 from pyomo_sparsegrid.measures.probability.smoothed import smoothed_form
-from pyomo_sparsegrid.measures.probability.tangents import tangent_form
+from pyomo_sparsegrid.measures.probability.solvability import Solvability
+from pyomo_sparsegrid.measures.probability.tangents import form_on_gaps, tangent_form
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 
@@ -53,24 +55,64 @@ class EventProbability(Measure):
             return Form(site.loss)
         pairs = zip(site.arguments, site.statistic.strict, strict=True)
         event = [Inequality(gap, strict) for gap, strict in pairs]
-        loss = None
-        if site.loss.local and not variables_in(site.arguments).isdisjoint(site.recourse):
-            event = without_recourse(event, site)
-            loss = indicator(event)
-        event = without_sure_members(event, site.sample)
-        return replace(_form(site, event, demand_of(site.statistic, site.uses)), loss=loss)
+        demand = demand_of(site.statistic, site.uses)
+        if not site.loss.local or variables_in(site.arguments).isdisjoint(site.recourse):
+            return _form(site, without_sure_members(event, site.sample), demand)
+        system = read_system(event, site)
+        if (projected := without_recourse(system, site.sample)) is None:
+            solvability = Solvability(system, site.sample)
+            return replace(_with_recourse(site, system, solvability, demand), loss=solvability.loss)
+        event = without_sure_members(projected, site.sample)
+        if not event and demand.most < 1:
+            raise _wanted_small(site, "some recourse always satisfies it")
+        return replace(_form(site, event, demand), loss=indicator(projected))
+
+
+def _wanted_small(site: Site, cause: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"Probability '{site.statistic.name}' reads recourse and must be small, but {cause}. It is "
+        "the probability that some recourse satisfies the inequalities. State what should hold, "
+        "such as shortage <= 0, and bound its probability from below."
+    )
+
+
+def _with_recourse(site: Site, system: System, solvability: Solvability, demand: Demand) -> Form:
+    """State an event whose recourse cannot be eliminated."""
+    if demand.is_idle:
+        return Form(const(0.5))
+    if demand.side <= 0:
+        raise _wanted_small(site, "that recourse is too large to eliminate")
+    if any(each.strict for each in system.event):
+        raise refusal(site, "an inequality is strict, which it may be only with little recourse")
+    event, variables, rows = system.copied(site.statistic.name)
+    form = None
+    if demand.least == 1:
+        form = _certain(site, event, 1.0)
+    elif site.outcomes is not None:
+        form = copy_form(site, event, system.event, demand)
+    if form is not None:
+        return replace(form, variables=[*form.variables, *variables], rows=[*form.rows, *rows])
+    if not solvability.has_rays:
+        raise refusal(site, "that has integers or random coefficients, on too many outcomes")
+    if (form := form_on_gaps(site, solvability.rests, demand, solvability)) is None:
+        raise refusal(
+            site,
+            "that is too large to eliminate. It then takes SolverFactory('sparsegrid'), a lower "
+            "bound of at least 0.5, and constraints that are linear in the first stage",
+        )
+    return form
 
 
 def _form(site: Site, event: Sequence[Inequality], demand: Demand) -> Form:
     if not event:
         return Form(const(1.0))
-    if not demand.signs or not 0 <= demand.least <= demand.most <= 1:
-        return Form(const(0.5))  # Every probability meets the bounds, or none does.
+    if demand.is_idle:
+        return Form(const(0.5))
     if demand.least == 1:
         return _certain(site, event, 1.0)
     by_quantile = demand.is_one_bound and len(event) == 1 and event[0].is_separable
     if by_quantile and site.is_calibrated and (demand.most > 0 or site.outcomes is not None):
-        return quantile_form(event[0], demand)
+        return replace(quantile_form(event[0], demand), is_first_stage=bool(site.recourse))
     if (exact := indicator_form(site, event, demand)) is not None:
         return exact
     if demand.most > 0:

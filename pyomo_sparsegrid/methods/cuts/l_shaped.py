@@ -60,8 +60,10 @@ class LShaped:
         self.held = np.unique(np.concatenate([block.link.decided for block in blocks]))
         self.limits = pool.program.lower, pool.program.upper
 
-    def minimise(self, cost: Array, start: Array | None, gap: float) -> Descent:
-        """Go from a feasible `start` until the best cost is within the share `gap` of a bound."""
+    def minimise(
+        self, cost: Array, start: Array | None, gap: float, is_feasible: bool = True
+    ) -> Descent:
+        """Go from `start` until the best cost is within the share `gap` of a bound."""
         self._cost = cost
         self._gap = gap
         self._best: Candidate | None = None
@@ -69,7 +71,7 @@ class LShaped:
         for block in self.blocks:
             block.reprice(cost[block.link.targets])
         try:
-            outcome = self._descend(start)
+            outcome = self._descend(start if is_feasible else self._feasible_near(start))
         except OutOfTimeError:
             outcome = self._master(None, np.inf)
             outcome = replace(
@@ -79,6 +81,14 @@ class LShaped:
                 bound=max(self._bound, outcome.bound),
             )
         return Descent(outcome, self._best)
+
+    def _feasible_near(self, z: Array | None) -> Array | None:
+        """A start that breaks the master's rows is no candidate, but its cuts lead to one."""
+        if z is None:
+            return None
+        self._evaluate(z)
+        outcome = self._next(z, False)[0]
+        return outcome.z if outcome.solved else None
 
     def _descend(self, z: Array | None) -> ProgramSolution:
         expected = -np.inf

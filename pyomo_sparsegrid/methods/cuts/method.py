@@ -44,6 +44,7 @@ SMALL = 12_000  # Up to this many scenario variables and rows, HiGHS is faster o
 _FEWEST = 16
 _START_GAP = 1e-4  # A solve on some of the scenarios only gives a start.
 _PRICED_GAP = 1e-8  # Prices from a linear program close no smaller one.
+_FEASIBLE = 1e-7  # HiGHS's tolerance.
 _GROUPS = 512
 _GROUPS_FOR_IPOPT = 16
 
@@ -130,7 +131,7 @@ class Cuts(Method):
         form = ExtensiveForm(
             structure,
             plans,
-            (start or problem).point,
+            problem.point if start is None or start is problem.near else start.point,
             {},
             dict.fromkeys(self._stages, ()),
             spare,
@@ -170,14 +171,16 @@ class Cuts(Method):
             replace(program, row_lower=lower, row_upper=upper), problem
         )
         method = LShaped(problem, pool, blocks, self._radius)
+        # A calibration may have moved the first stage's rows since the start was found.
+        is_feasible = z is None or pool.program.violations(z).max() <= _FEASIBLE
         try:
             if len(linking):
                 prices = form.duals(start)[0][linking] if start else np.zeros(len(linking))
                 found = PricedConstraints(
                     program, linking, method, problem.context.options
-                ).minimise(z, prices, max(gap, _PRICED_GAP))
+                ).minimise(z if is_feasible else None, prices, max(gap, _PRICED_GAP))
             else:
-                found = method.minimise(program.linear[:1].toarray()[0], z, gap)
+                found = method.minimise(program.linear[:1].toarray()[0], z, gap, is_feasible)
         except UnboundedScenarioError as error:
             return Solution(
                 TerminationCondition.unbounded, unbounded_scenario(*error.args), plans=plans
@@ -227,6 +230,12 @@ class Cuts(Method):
 
 def _linking_rows(form: ExtensiveForm) -> Array:
     links = form.links.values()
-    columns = form.program.linear[:, np.concatenate([link.targets for link in links])]
+    targets = [
+        target
+        for template, link in form.links.items()
+        for target, integral in zip(link.targets, template.integrals, strict=True)
+        if not integral.is_first_stage
+    ]
+    columns = form.program.linear[:, targets]
     own = np.concatenate([[0], *(link.definitions for link in links)])
     return np.setdiff1d(columns.nonzero()[0], own)

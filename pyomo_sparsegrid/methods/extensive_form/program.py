@@ -111,10 +111,17 @@ class ExtensiveForm:
         nodes = nodes if kept is None else part_of(nodes, np.array(kept, int))
         block = self._add_stage(plan, nodes, starts, {})
         self._integrals.append({})
-        for i in used:
-            integral = template.integrals[i]
+        once = ScenarioCompiler(
+            self.compiler, part_of(plan.quadrature, np.arange(1)), template.compactor
+        )
+        self.rows |= once.add_rows(template.steady_rows)
+        for i, integral in enumerate(template.integrals):
+            if not (i in used or integral.is_first_stage):
+                continue
             column, row = self.compiler.assembler.define(self.compiler.read(integral.target).value)
-            if kept is None:
+            if integral.is_first_stage:
+                once.add_expectation(row, integral.integrand)
+            elif kept is None:
                 block.add_expectation(row, integral.integrand)
             self._integrals[-1][i] = row
             if integral.target is integral.statistic:
@@ -147,7 +154,7 @@ class ExtensiveForm:
         self.columns |= block.columns
         block.columns |= earlier
         self.rows |= block.add_rows(
-            [row for row in template.rows if row.added or template not in self._past]
+            [row for row in template.symbolic.rows if row.added or template not in self._past]
         )
         for later in plan.later:
             weights = later.branches.weights
