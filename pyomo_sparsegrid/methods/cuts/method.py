@@ -178,7 +178,7 @@ class Cuts(Method):
                 prices = form.duals(start)[0][linking] if start else np.zeros(len(linking))
                 found = PricedConstraints(
                     program, linking, method, problem.context.options
-                ).minimise(z if is_feasible else None, prices, max(gap, _PRICED_GAP))
+                ).minimise(z, prices, max(gap, _PRICED_GAP), is_feasible)
             else:
                 found = method.minimise(program.linear[:1].toarray()[0], z, gap, is_feasible)
         except UnboundedScenarioError as error:

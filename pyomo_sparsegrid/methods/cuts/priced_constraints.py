@@ -57,7 +57,9 @@ class PricedConstraints:
             side[np.concatenate([link.definitions for link in links])] = end
         self._constant = constant[0]
 
-    def minimise(self, start: Array | None, prices: Array, gap: float) -> Descent:
+    def minimise(
+        self, start: Array | None, prices: Array, gap: float, is_feasible: bool
+    ) -> Descent:
         """`prices` are a guess at the linking rows' multipliers."""
         rows, lower, upper = (
             self._matrix[self._linking],
@@ -77,7 +79,7 @@ class PricedConstraints:
             prices = np.where(np.isinf(np.where(prices > 0, upper, lower)), 0, prices)
             cost = self._matrix[:1].toarray()[0] + prices @ rows
             cost[abs(cost) < _ROUNDING * (abs(prices) @ abs(rows))] = 0
-            found = self._method.minimise(cost, start, gap / 4)
+            found = self._method.minimise(cost, start, gap / 4, is_feasible or bool(points))
             if found.outcome.condition == TerminationCondition.infeasible and reach.min() < np.inf:
                 # It may be the box that leaves no room.
                 reach = 16 * reach if reach.min() < _WIDEST else np.full_like(reach, np.inf)
