@@ -45,6 +45,10 @@ def find(block: BlockData, name: Any) -> Any:
         found = block.find_component(name) if isinstance(name, str) else None
     except (OSError, AssertionError, ValueError, KeyError, TypeError):  # From Pyomo's parser.
         found = None
+    if found is None and isinstance(name, str):  # That drops the spaces around a label.
+        members = block.component_data_objects((pyo.Param, pyo.Var))
+        named = (m for m in members if isinstance(m, ComponentBase))
+        found = next((m for m in named if m.getname(True, relative_to=block) == name), None)
     if found is None:
         known = [
             c.local_name for c in block.component_objects((pyo.Param, pyo.Var), descend_into=False)

@@ -6,9 +6,10 @@ variable that differs is followed, if it has a formula or is linear in one input
 refused.
 """
 
+import itertools
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
@@ -59,8 +60,13 @@ def symbolic_model(builder: Builder, distribution: Any, members: Naming) -> tupl
     formulas = _formulas(inputs, differing, trials)
     set_formulas(formulas)
     _follow_fixed_variables(inputs, trials)
+    for each in (model, *(trial.model for trial in trials)):
+        _drop_absent_bounds(each, _varying(inputs))
     for trial in trials:
         if (name := _difference(inputs, formulas, trial)) is not None:
+            if builder.transforms and _is_transformed(model):
+                builder.transforms = False  # Ours follows, with big Ms that hold in every scenario.
+                return symbolic_model(builder, distribution, members)
             raise _refusal(builder, inputs, formulas, trial, name)
     return model, inputs.distribution
 
@@ -102,6 +108,23 @@ class _Inputs:
         for member, value in zip(self.members, values.tolist(), strict=True):
             table[self.name(member)][member.index()] = value
         return table
+
+
+def _is_transformed(model: BlockData) -> bool:
+    blocks = model.component_data_objects((pyo.Block, Disjunct), descend_into=(pyo.Block, Disjunct))
+    return any(isinstance(b.parent_component(), Disjunct) and not b.active for b in blocks)
+
+
+def _varying(inputs: _Inputs) -> set[int]:
+    return set(map(id, inputs.members))
+
+
+def _drop_absent_bounds(model: BlockData, random: Set[int]) -> None:
+    """None in a `Param` means "no bound" only as long as the `Param` is immutable."""
+    for variable, side in itertools.product(_all(model, pyo.Var), ("lower", "upper")):
+        bound = getattr(variable, side)
+        if isinstance(bound, ParamData) and id(bound) not in random and bound(False) is None:
+            setattr(variable, side, None)
 
 
 def _renamed(key: Any, names: Mapping[str, str]) -> Any:
@@ -190,7 +213,7 @@ def _formulas(
 def _follow_fixed_variables(inputs: _Inputs, trials: Sequence[_Trial]) -> None:
     """A variable that is fixed at an input becomes a state, with an equation."""
     model = inputs.model
-    random = set(map(id, inputs.members))
+    random = _varying(inputs)
     tables = [
         {v.name: v.value for v in t.model.component_data_objects(pyo.Var) if v.fixed}
         for t in trials

@@ -6,7 +6,7 @@ import re
 import threading
 import traceback
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias
@@ -17,7 +17,8 @@ from pyomo.common.errors import PyomoException
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
-from pyomo.core.base.param import Param
+from pyomo.core.base.param import Param, ParamData
+from pyomo.core.base.transformation import Transformation
 
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError, listed
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -29,6 +30,8 @@ from pyomo_sparsegrid.quadrature.distributions.catalogue import (
 
 # The values of some members of a component, by index. A scalar's is None.
 Members: TypeAlias = Mapping[Hashable, float]
+
+_GDP = ("gdp.bigm", "gdp.hull")
 
 
 def names_in(distribution: Any) -> list[str]:
@@ -70,10 +73,14 @@ def _column(values: Iterable[Any]) -> Array:
 
 
 class Builder:
-    """Builds the user's model again and again. The keys of `distribution` are its inputs."""
+    """Builds the user's model again and again. The keys of `distribution` are its inputs.
+
+    Unless it `transforms`, the function's own calls of ``gdp.bigm`` and ``gdp.hull`` do nothing.
+    """
 
     def __init__(self, source: Any, distribution: Any, data: Any) -> None:
         self._function = source
+        self.transforms = True
         self._random_states = random.getstate(), np.random.get_state()
         self.name = getattr(getattr(source, "func", source), "__name__", "the model")
         if isinstance(source, BlockData):
@@ -138,7 +145,7 @@ class Builder:
         # Data that the function draws from the global generators is then the same in each build.
         random.setstate(self._random_states[0])
         np.random.set_state(self._random_states[1])
-        with _changed_params(mutable, values):
+        with _changed_params(mutable, values), _skipped(() if self.transforms else _GDP):
             model = self._function(**arguments)
         if not (isinstance(model, BlockData) and model.is_constructed()):
             raise SparseGridError(
@@ -182,13 +189,32 @@ def _default_of(parameter: inspect.Parameter, distribution: Any) -> Any:
 
 
 @contextmanager
+def _skipped(transformations: Iterable[str]) -> Iterator[None]:
+    """Let these transformations do nothing, in this thread, for the length of a call."""
+    thread = threading.get_ident()
+
+    def apply_to(transformation: Transformation, model: BlockData, **options: object) -> None:
+        if threading.get_ident() != thread:
+            Transformation.apply_to(transformation, model, **options)
+
+    with ExitStack() as stack:
+        for kind in map(pyo.TransformationFactory.get_class, transformations):
+            kind.apply_to = apply_to
+            stack.callback(delattr, kind, "apply_to")
+        yield
+
+
+@contextmanager
 def _changed_params(mutable: Collection[str], values: Mapping[str, Members]) -> Iterator[None]:
     """Make the named `Param`s mutable as they are constructed, and give others these `values`.
 
-    Pyomo has no hook for that, so its method is wrapped for the length of the call. A block may be
-    built before it joins the model, so the end of a name is enough.
+    Pyomo has no hook for that, so its methods are wrapped for the length of the call. A block may
+    be built before it joins the model, so the end of a name is enough. The values stay, even if the
+    function goes on to assign its own.
     """
     construct = Param.construct
+    set_value = ParamData.set_value
+    held: dict[int, tuple[ParamData, float]] = {}
     thread = threading.get_ident()
 
     def changed(param: Param, data: Any = None) -> None:
@@ -202,9 +228,17 @@ def _changed_params(mutable: Collection[str], values: Mapping[str, Members]) -> 
         construct(param, data)
         for key, value in own[0].items() if own else ():
             param[key]._value = value  # A scenario's value is checked against the domain later.
+            held[id(param[key])] = param[key], value
+
+    def assigned(member: ParamData, *arguments: object, **keywords: object) -> None:
+        set_value(member, *arguments, **keywords)
+        if id(member) in held:
+            member._value = held[id(member)][1]
 
     Param.construct = changed
+    ParamData.set_value = assigned
     try:
         yield
     finally:
         Param.construct = construct
+        ParamData.set_value = set_value

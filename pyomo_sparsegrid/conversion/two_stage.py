@@ -1,15 +1,22 @@
 """Make a deterministic model stochastic."""
 
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_sparsegrid.components.statistics import Expectation
-from pyomo_sparsegrid.conversion.sources import own_copy
+from pyomo_sparsegrid.conversion.sources import Source, own_copy
 from pyomo_sparsegrid.errors import listed
+from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.structure.analysis import read_structure
+from pyomo_sparsegrid.structure.derived import derived_parameters
+from pyomo_sparsegrid.structure.parameters import declared_on
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
@@ -29,6 +36,7 @@ def two_stage(model: Any, distribution: Any, first_stage: Any, *, data: Any = No
         `Param`, or a fixed `Var`. Only a `ConcreteModel` needs its `Param` to be mutable.
     first_stage : list
         The variables or disjunctions to decide before the outcome: components, slices or names.
+        A random bound on one must hold in every scenario.
     data : str or dict, optional
         For an `AbstractModel`, as `create_instance` takes it.
 
@@ -53,7 +61,8 @@ def two_stage(model: Any, distribution: Any, first_stage: Any, *, data: Any = No
     """
     source = own_copy(model, distribution, data, "two_stage")
     early = source.find(first_stage, "first_stage")
-    members = (each for item in early for each in (item.values() if item.is_indexed() else [item]))
+    members = [each for item in early for each in (item.values() if item.is_indexed() else [item])]
+    _bound_in_each_scenario(source, members)
     if fixed := [f"'{each.name}'" for each in members if getattr(each, "fixed", False)]:
         logger.warning(
             "first_stage lists %s, which is fixed, and stays at its value. To choose it, unfix it.",
@@ -73,6 +82,23 @@ def two_stage(model: Any, distribution: Any, first_stage: Any, *, data: Any = No
     move_suffixes(stochastic, objective)
     read_structure(stochastic)  # So that a mistake shows here.
     return stochastic
+
+
+def _bound_in_each_scenario(source: Source, members: Sequence[ComponentBase]) -> None:
+    """A random bound on a first-stage variable becomes a constraint of the scenario."""
+    model = source.model
+    free = (each for each in members if each.ctype is pyo.Var and not each.fixed)
+    ends = [(v, side, getattr(v, side)) for v in free for side in ("lower", "upper")]
+    if not (ends := [each for each in ends if isinstance(each[2], NumericValue)]):
+        return
+    parameters = declared_on(model, source.distribution)[0].parameters
+    random = {*map(id, parameters), *(id(p) for p, _ in derived_parameters(model, parameters))}
+    for variable, side, bound in ends:
+        if not random.isdisjoint(map(id, leaves(bound))):
+            holds = variable >= bound if side == "lower" else variable <= bound
+            name = unique_component_name(model, f"{side} bound of {variable.name}")
+            model.add_component(name, pyo.Constraint(expr=holds))
+            setattr(variable, side, None)
 
 
 def move_suffixes(stochastic: Any, objective: Any) -> None:

@@ -78,13 +78,13 @@ class Planner(Staged):
         self.freedom = ""
         self._own = own or config.quadrature
         self.decisions: list[Variable] = []  # The user's variables that the equalities leave free.
-        self.has_decisions = False
+        self.directions = 0  # In which the equalities let a scenario's variables move.
         self._replicates: tuple[Hashable, list[Quadrature]] = None, []
         self.needs_positive = False  # For a reason other than its decisions.
         if template.free:
             count, variables = free_decisions(template.symbolic, self.typical)
             self.decisions = [each for each in variables if each.origin is not None]
-            self.has_decisions = count > 0
+            self.directions = count
             if count and config.recourse == "kkt":
                 self.template = with_optimality_conditions(structure, template, config.barrier)
             elif count:
@@ -106,6 +106,10 @@ class Planner(Staged):
             )
         if config.quadrature is not None:
             structure.require_two_stages('quadrature=, unlike stages=[{"quadrature": ...}, ...],')
+
+    @property
+    def has_decisions(self) -> bool:
+        return self.directions > 0
 
     @cached_property
     def typical(self) -> Array:

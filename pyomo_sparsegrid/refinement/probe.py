@@ -28,6 +28,7 @@ from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 # A change of gradient moves the optimum's value only to second order. It is charged as if each
 # variable moved by this share of its size, which also keeps the decisions accurate.
 _MOVE = 0.1
+_ERRATIC = 1e-6  # A change in value that is so much smaller than that in the gradient is none.
 _STILL = 1e-7  # In moderate units. A first stage that moves less has not moved.
 
 
@@ -240,6 +241,10 @@ class Probe:
             raise NotSmoothError(
                 f"an inequality of {self.planner.name} binds in some scenarios only"
             )
+        # Where more inequalities bind than there are decisions, a gradient is any of several.
+        erratic = (direct > self.target) & (abs(change.values) < _ERRATIC * direct)
+        if erratic.any() and 0 < self.planner.directions < self._binding.sum():
+            raise NotSmoothError(f"the cost of {self.planner.name} has a kink at the first stage")
         return np.asarray(effects)
 
 

@@ -129,3 +129,32 @@ def test_an_expression_that_forbids_assignment_is_no_obstacle():
     m.gap = VarLikeExpression(expr=m.x - m.d)
     m.miss = pyo.Objective(expr=m.gap**2)
     assert pyo.value(solved(m, {"d": stats.norm(1e4, 1e3)}, [m.x]).objective) == approx(1e6)
+
+
+def sales():
+    """The limits are set after they are declared, one label has a space, and None is no limit."""
+    m = pyo.ConcreteModel()
+    m.most = pyo.Param(["a", " b", "c"], initialize={"a": 5, " b": 6, "c": None}, within=pyo.Any)
+    m.price = pyo.Param(mutable=True, initialize=0)
+    m.price = 2
+    m.sold = pyo.Var(m.most.index_set(), bounds=lambda m, k: (0, m.most[k]))
+    m.stock = pyo.Constraint(expr=sum(m.sold.values()) <= 20)
+    m.gain = pyo.Objective(expr=m.price * m.sold[" b"] + m.sold["c"], sense=pyo.maximize)
+    return m
+
+
+@pytest.mark.parametrize(("early", "sold"), [([], 6), (["sold"], 4)])
+def test_params_as_scripts_have_them_and_a_random_bound_on_the_first_stage(early, sold):
+    s = sg.two_stage(sales, {"most[ b]": stats.uniform(4, 4), "price": stats.uniform(2, 2)}, early)
+    direct(s)
+    assert pyo.value(s.objective) == approx(20 + 2 * sold, rel=1e-3)
+
+
+def test_a_copy_of_an_assigned_param_is_still_found():
+    def copying():
+        m = sales()
+        m.gain.expr += pyo.value(m.price) * m.sold["a"]
+        return m
+
+    with pytest.raises(sg.UnsupportedModelError, match="'gain' depends on 'price'"):
+        sg.two_stage(copying, {"price": stats.uniform(2, 2)}, [])

@@ -86,3 +86,32 @@ def test_binaries_in_a_nonlinear_model_are_found_by_branching():
     plans = np.array(list(itertools.product((0, 1), repeat=5)))
     right = min(plans @ prices + (1 + 0.05 * plans @ areas) ** -9)
     assert pyo.value(s.objective) == approx(right, rel=2e-4)
+
+
+@pytest.mark.parametrize("transformation", ["gdp.bigm", "gdp.hull"])
+def test_a_function_may_transform_its_own_disjunctions(transformation):
+    """Two jobs share a machine. Their starts are planned, so the shorter worst case goes first."""
+
+    def jobs(hours=(2, 3)):
+        m = pyo.ConcreteModel()
+        m.start = pyo.Var(range(2), bounds=(0, 3 * sum(hours)))
+        m.order = gdp.Disjunction(
+            expr=[[m.start[i] + hours[i] <= m.start[1 - i]] for i in range(2)]
+        )
+        m.wait = pyo.Objective(expr=m.start[0] + m.start[1])
+        pyo.TransformationFactory(transformation).apply_to(m)
+        return m
+
+    s = sg.two_stage(jobs, {"hours": sg.Empirical([[1, 18], [20, 3]])}, ["start"])
+    direct(s)
+    assert pyo.value(s.objective) == approx(18)
+    assert not jobs().order.active
+
+
+def test_too_many_integers_in_a_nonlinear_model_are_refused():
+    m = kiosk()
+    m.boxes = pyo.Var(domain=pyo.Integers, bounds=(0, 50))
+    m.cost = pyo.Objective(expr=m.x + (m.boxes - m.d) ** 2)
+    s = sg.two_stage(m, {"d": stats.uniform(0, 30)}, [m.x])
+    with pytest.raises(sg.ScenarioLimitError, match="branching on .* integers.*size="):
+        direct(s)

@@ -7,7 +7,7 @@ from scipy import stats
 
 from benchmarks import problems
 from benchmarks.known_answers import PROBLEMS
-from pyomo_sparsegrid import Expectation, MomentError, Moments
+from pyomo_sparsegrid import Expectation, MomentError, Moments, two_stage
 from tests.models import direct, tracking
 
 JUMP = next(problem for problem in PROBLEMS if problem.name.startswith("jump"))
@@ -124,3 +124,23 @@ def test_a_tail_that_samples_miss_does_not_discredit_the_grid(seed):
     m = tracking(stats.lognorm(2))
     direct(m, seed=seed, tol=1e-5, max_scenarios=2000)
     assert pyo.value(m.obj) == pytest.approx(math.exp(4) * math.expm1(4), rel=1e-5)
+
+
+def test_a_first_stage_at_a_kink_of_the_recourse_ends_the_grids(caplog):
+    """Two limits meet at the optimum in every scenario, so their duals are any of many."""
+
+    def shop(demand=40.0):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(bounds=(0, None))
+        m.y = pyo.Var(bounds=(0, None))
+        m.rows = pyo.ConstraintList()
+        for row in (m.x <= demand, m.x + m.y <= 70, 3 * m.x + m.y <= 110):
+            m.rows.add(row)
+        m.gain = pyo.Objective(expr=5 * m.x + 3 * m.y, sense=pyo.maximize)
+        return m
+
+    s = two_stage(shop, {"demand": stats.uniform(38, 4)}, ["x"])
+    with caplog.at_level("INFO", "pyomo_sparsegrid"):
+        direct(s)
+    assert "has a kink at the first stage" in caplog.text
+    assert pyo.value(s.objective) == pytest.approx(250)
