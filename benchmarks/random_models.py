@@ -88,7 +88,7 @@ def decomposed(spec, m):
     with ExitStack() as stack:
         for name in ("_FEW_VARIABLES", "_FEW_BESIDE_A_TAIL"):
             stack.enter_context(patch.object(trust_region, name, 0))
-        for name in ("_SMALL", "_SMALL_IF_INFEASIBLE", "_FEWEST_SCENARIOS"):
+        for name in ("_SMALL", "_MODERATE", "_FEWEST_SCENARIOS"):
             stack.enter_context(patch.object(branch_and_cut, name, 0))
         stack.enter_context(patch.object(cuts, "SMALL", 0))
         gap = {"rtol": 1e-8} if spec.linear and spec.integers != "none" else {}

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution
-from pyomo_sparsegrid.structure.structure import Structure
+from pyomo_sparsegrid.structure.structure import Structure, has_one_recourse
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,9 @@ def against_decomposition(problem: Problem, integers: bool = False) -> str | Non
         return "it has more than two stages"
     if not any(planner.original.free for planner in problem.planners):
         return "the blocks have no variables"
+    structure = problem.structure
+    if all(has_one_recourse(structure, each) for each in structure.templates if each.free):
+        return "no outcome changes the recourse"
     for planner in problem.planners:
         if planner.template.primal:
             return 'recourse="kkt" is given'

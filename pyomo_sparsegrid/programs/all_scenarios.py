@@ -42,11 +42,16 @@ def require_entries(name: str, scenarios: int, each: int) -> None:
 
 
 class ScenarioCompiler:
-    """`columns` has each free variable's copies."""
+    """`columns` has each free variable's copies. If they are `alike`, those are all one column."""
 
     def __init__(
-        self, algebra: AlgebraicCompiler, quadrature: Quadrature, compactor: Compactor
+        self,
+        algebra: AlgebraicCompiler,
+        quadrature: Quadrature,
+        compactor: Compactor,
+        alike: bool = False,
     ) -> None:
+        self._alike = alike
         self.algebra = algebra
         self.assembler = algebra.assembler
         self.quadrature = quadrature
@@ -70,11 +75,12 @@ class ScenarioCompiler:
             if not bounded:
                 lower, upper = self._bounds(None, None)
                 start = starts.get(variable, interior_start(variable, self.quadrature))
-            self.columns[variable] = self.assembler.variables.extend(
-                len(lower), lower, upper, start
-            )
+            count = 1 if self._alike else len(lower)
+            ends = (each[:count] for each in np.broadcast_arrays(lower, upper, start))
+            own = self.assembler.variables.extend(count, *ends)
+            self.columns[variable] = own.repeat(len(lower) // count)
             if variable.integer:
-                self.algebra.mark_integers(variable.name, self.columns[variable])
+                self.algebra.mark_integers(variable.name, own)
 
     def add_rows(self, rows: Sequence[Row]) -> dict[Row, Array]:
         """Add constraints, and return their numbers.
@@ -85,7 +91,9 @@ class ScenarioCompiler:
         by_reads = dict[int | None, list[Row]]()
         for row in rows:
             whole = Node("sum", row.nodes)
-            by_reads.setdefault(None if whole.local else whole.reads, []).append(row)
+            by_reads.setdefault(
+                None if whole.local and not self._alike else whole.reads, []
+            ).append(row)
         for reads, group in by_reads.items():
             chosen = np.arange(len(self.quadrature))
             if reads is not None:
@@ -178,13 +186,15 @@ class ScenarioCompiler:
 
     def _input(self, node: Node, rows: Array) -> _Input:
         count = len(rows)
-        if node.op == "local" and isinstance(node.value, Variable):
+        is_copied = node.op == "local" and isinstance(node.value, Variable)
+        if is_copied and not self._alike:
             return _Input(
                 0.0, sparse.eye_array(count, format="csr"), self.columns[node.value][rows]
             )
         ones = sparse.csr_array(np.ones((count, 1)))
         if node.op == "local":
-            return _Input(0.0, ones, np.array([node.value]))
+            own = self.columns[node.value][:1] if is_copied else np.array([node.value])
+            return _Input(0.0, ones, own)
         directions, constants, matrix, columns = self._form(node)
         steps = store_of(self.quadrature).offsets.steps
         steps = steps if np.array_equal(rows, np.arange(steps.shape[0])) else steps[rows]

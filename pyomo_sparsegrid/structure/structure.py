@@ -1,5 +1,6 @@
 """The whole model: its templates, and how the first stage uses their statistics."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic, is_decided
 from pyomo_sparsegrid.expressions.graph import Node
-from pyomo_sparsegrid.expressions.linear_forms import Coefficients, Compactor
+from pyomo_sparsegrid.expressions.linear_forms import Coefficients, Compactor, additive_terms
 from pyomo_sparsegrid.expressions.monotonicity import BOTH, read_over, reader_over, slopes
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.pyomo_types import Expression
@@ -265,3 +266,23 @@ def objective_prices(structure: Structure, template: Template) -> list[float] | 
             return None
         prices[i] = structure.sense * float(pyo.value(terms.get(column, 0)))
     return prices
+
+
+def has_one_recourse(structure: Structure, template: Template) -> bool:
+    """Whether the same recourse is best in every scenario of a linear model.
+
+    That is so if outcomes reach only the first stage's costs and limits, as random prices of a
+    schedule do. One copy of the recourse then serves for all.
+    """
+    bounds = (end for each in template.free for end in (each.lower, each.upper) if end)
+    rows = (Node("sum", row.nodes) for row in template.rows)
+    used = (template.integrals[i].integrand for i in structure.in_use(template))
+    terms = (term for each in used for term in additive_terms(each))
+    return (
+        bool(template.free)
+        and not any(each.reads for each in bounds)
+        and not any(each.local and each.reads for each in itertools.chain(rows, terms))
+        and not (structure.is_tree or template.ordered_sets)
+        and structure.linear
+        and objective_prices(structure, template) is not None
+    )

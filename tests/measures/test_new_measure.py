@@ -35,7 +35,7 @@ def depots(whole):
     [(False, {}, "cuts"), (True, {}, "cuts"), (False, {"solver": "highs"}, "expanded")],
 )
 def test_it_works_on_linear_recourse(whole, options, route, monkeypatch):
-    monkeypatch.setattr(branch_and_cut, "_SMALL_IF_INFEASIBLE", 0)  # As for a large model.
+    monkeypatch.setattr(branch_and_cut, "_MODERATE", 0)  # As for a large model.
     m = depots(whole)
     assert direct(m, **options).route == route
     assert pyo.value(m.obj) == approx(20)

@@ -10,14 +10,14 @@ from scipy import stats
 
 import pyomo_sparsegrid as sg
 from benchmarks.siting import siting
-from pyomo_sparsegrid.methods.branch_and_cut import method
+from pyomo_sparsegrid.methods.branch_and_cut import method, search
 from tests.models import direct, expand
 
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     monkeypatch.setattr(method, "_SMALL", 0)
-    monkeypatch.setattr(method, "_SMALL_IF_INFEASIBLE", 0)
+    monkeypatch.setattr(method, "_MODERATE", 0)
 
 
 def variant(kind):
@@ -100,3 +100,32 @@ def test_a_solve_to_a_tolerance_reports_a_gap_interval():
         report.interval
     )
     assert 0 <= results.gap_interval[1] <= 0.02 * pyo.value(m.cost)
+
+
+def colouring(prices=(1.0, 1.0, 1.0, 1.0, 1.0), fee=0.0):
+    """Colour an odd wheel, which takes four colours. Its relaxation needs only two."""
+    m = pyo.ConcreteModel()
+    colours = range(len(prices))
+    edges = [(k, (k + 1) % 9) for k in range(9)] + [(k, 9) for k in range(9)]
+    m.has = pyo.Var(range(10), colours, domain=pyo.Binary)
+    m.used = pyo.Var(colours, bounds=(0, None))
+    m.one = pyo.Constraint(range(10), rule=lambda m, k: sum(m.has[k, :]) == 1)
+    m.apart = pyo.Constraint(edges, colours, rule=lambda m, a, b, c: m.has[a, c] + m.has[b, c] <= 1)
+    m.counts = pyo.Constraint(range(10), colours, rule=lambda m, k, c: m.has[k, c] <= m.used[c])
+    m.cost = pyo.Objective(expr=sum(prices[c] * m.used[c] for c in colours) + fee * m.has[9, 0])
+    return m
+
+
+def test_one_recourse_serves_all_if_only_the_first_stage_has_random_prices():
+    s = sg.two_stage(colouring, {"fee": sg.Empirical(np.linspace(-3, 1, 500))}, ["has"])
+    assert "no outcome changes the recourse" in direct(s).reason
+    assert pyo.value(s.objective) == approx(4 - 1)
+    assert s.expectation.scenario_values() == approx(4 + np.linspace(-3, 1, 500))
+
+
+def test_a_wide_gap_goes_to_the_extensive_form(monkeypatch):
+    monkeypatch.setattr(method, "_MODERATE", 10**6)
+    monkeypatch.setattr(search, "_PLATEAU", 100)
+    s = sg.two_stage(colouring, {"prices": [sg.Empirical([0.5, 1.5])] * 5}, ["has"])
+    assert "wide gap" in direct(s).reason
+    assert pyo.value(s.objective) == approx(4)

@@ -98,7 +98,7 @@ def test_cuts_agree_with_the_extensive_form(kind):
 
 @pytest.mark.parametrize("spare", [0, 70])
 def test_some_integers_and_feasibility_cuts_agree_with_the_extensive_form(spare, monkeypatch):
-    monkeypatch.setattr(branch_and_cut, "_SMALL_IF_INFEASIBLE", 0)  # As for a large model.
+    monkeypatch.setattr(branch_and_cut, "_MODERATE", 0)  # As for a large model.
 
     def make():
         m = network(3, "no slack")

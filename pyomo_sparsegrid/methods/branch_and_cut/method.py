@@ -14,7 +14,7 @@ from pyomo_sparsegrid.backends.progress import Progress
 from pyomo_sparsegrid.backends.whole_numbers import WHOLE
 from pyomo_sparsegrid.expansion.plan import Plan, entries, thinned
 from pyomo_sparsegrid.methods.branch_and_cut.recourse import Recourse
-from pyomo_sparsegrid.methods.branch_and_cut.search import Block, Search
+from pyomo_sparsegrid.methods.branch_and_cut.search import Block, Effort, Search
 from pyomo_sparsegrid.methods.branch_and_cut.tied_search import TiedSearch, normalised
 from pyomo_sparsegrid.methods.extensive_form.method import ExtensiveFormByHighs
 from pyomo_sparsegrid.methods.extensive_form.program import ExtensiveForm
@@ -40,9 +40,9 @@ from pyomo_sparsegrid.subproblems.dual_pool import DualPool
 
 _FEWEST_SCENARIOS = 12
 _SMALL = 1_500  # Up to this many scenario variables and rows, HiGHS is faster on the whole.
-# Where first stages are often infeasible, cuts must learn what HiGHS sees in the scenarios' own
-# rows. That pays only beyond this size.
-_SMALL_IF_INFEASIBLE = 60_000
+# Where first stages are often infeasible, or the relaxation is weak, cuts must learn what HiGHS
+# sees in the scenarios' own rows. That pays only beyond this size.
+_MODERATE = 60_000
 _JOINED = 4  # Infeasible scenarios whose constraints the master holds in full.
 _FOR_PRICES = 32
 _GROUPS = 4  # With a pool. Cuts are then cheap, and each branch solves the master again.
@@ -124,8 +124,8 @@ class BranchAndCut(Method):
             earlier = None if tied else self._pools.get(template)
             recourses.append(Recourse(problem, plan, problem.subproblem(planner), prices, earlier))
             self._pools[template] = recourses[-1].pool
-        joined = {each.plan.template: _infeasible_at_rest(each) for each in recourses}
-        if any(joined.values()) and entries(plans) <= _SMALL_IF_INFEASIBLE:
+        joined = {each.plan.template: _infeasible_at_corners(each) for each in recourses}
+        if any(joined.values()) and entries(plans) <= _MODERATE:
             return Unsuited("its recourse is often infeasible")
         shapes = [
             (
@@ -146,18 +146,23 @@ class BranchAndCut(Method):
         ending = Ending(TerminationCondition.optimal, "Branch and cut closes the gap")
         try:
             with Progress(problem.tee) as progress:
-                most = max(_LEAST_BRANCHES, entries(plans))
-                search.run(form.program.start, _guess(problem, form, program, tied), most, progress)
+                effort = Effort(max(_LEAST_BRANCHES, entries(plans)), entries(plans) > _MODERATE)
+                search.run(
+                    form.program.start, _guess(problem, form, program, tied), effort, progress
+                )
         except OutOfTimeError:
             ending = Ending(TerminationCondition.maxTimeLimit, "The time limit is reached")
         return _solution(problem, form, search, blocks, ending, constant)
 
 
-def _infeasible_at_rest(recourse: Recourse) -> list[int]:
-    """Return scenarios that have no recourse when each first-stage variable is nearest to zero."""
-    decided = recourse.subproblem.symbolic.decided
-    x = np.array([np.clip(0.0, *limits(*each.bounds)) for each in decided], float)
-    return [k for _, k, _ in recourse.sample(x, 2 * _JOINED)][:_JOINED]
+def _infeasible_at_corners(recourse: Recourse) -> list[int]:
+    """Return scenarios that have no recourse when the first stage does nothing, or all it can."""
+    ends = np.array([limits(*v.bounds) for v in recourse.subproblem.symbolic.decided], float)
+    lower, upper = ends.reshape(-1, 2).T
+    least = np.clip(0.0, lower, upper)
+    corners = least, np.where(np.isfinite(upper), upper, least)
+    failures = (k for x in corners for _, k, _ in recourse.sample(x, 2 * _JOINED))
+    return list(dict.fromkeys(failures))[:_JOINED]
 
 
 def _relaxed_on_a_few(problem: Problem, plans: Sequence[Plan], size: int) -> Solution:

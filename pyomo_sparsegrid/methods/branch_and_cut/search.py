@@ -43,6 +43,7 @@ _BRANCHES_WITHOUT_A_PLAN = 3000
 _TIME_WITHOUT_A_PLAN = 0.15
 _MOST_MIP_POINTS = 200  # With more, the relaxation of the recourse is too weak to guide the search.
 _PLATEAU = 1000  # Branches. A bound that stands still for so long shows a symmetry.
+_WIDE_GAP = 0.1  # After so many branches, it takes the cuts that HiGHS finds in the whole.
 _WHOLE_MASTERS = 40
 _STRETCH = 100  # Of a feasibility cut, so that the master's tolerance is within the scenarios'.
 
@@ -76,6 +77,14 @@ class Incumbent:
     values: Sequence[Array]
 
 
+@dataclass(frozen=True)
+class Effort:
+    """The most `branches`. Unless it `persists`, a search with a wide gap gives up early."""
+
+    branches: int
+    persists: bool
+
+
 class Search:
     """Minimises `program`, with a `constant` in its objective, to the problem's accuracy."""
 
@@ -97,7 +106,7 @@ class Search:
         self.best: Incumbent | None = None
         self.bound = -np.inf
 
-    def run(self, core: Array, guess: Array | None, most_branches: int, progress: Progress) -> None:
+    def run(self, core: Array, guess: Array | None, effort: Effort, progress: Progress) -> None:
         """`core` solves a relaxation on a few scenarios.
 
         `guess` is a feasible plan, if one is known.
@@ -111,13 +120,15 @@ class Search:
             self.bound, np.ceil(self._master.lower[whole]), np.floor(self._master.upper[whole])
         )
         marked = self.bound
-        for count in range(most_branches):
+        for count in range(effort.branches):
             self._problem.deadline.check()
             self._branches = count
             self.bound = min(tree.bound, self._upper)
             if tree.branch is None:
                 return
             if count and not count % _PLATEAU:
+                if not effort.persists and _WIDE_GAP * self._size < self._gap < np.inf:
+                    raise BreakdownError("the cuts leave its integers a wide gap")
                 if self.bound - marked <= self._noise(self.bound):
                     break
                 marked = self.bound
@@ -162,15 +173,19 @@ class Search:
         return np.inf if self.best is None else self.best.value
 
     @property
+    def _gap(self) -> float:
+        return self._upper - self.bound
+
+    @property
+    def _size(self) -> float:
+        return abs(self._upper + self._constant)
+
+    @property
     def _enough(self) -> float:
         """The bound that would prove the best plan."""
         if self.best is None:
             return np.inf
-        return (
-            self.best.value
-            - self._problem.accuracy * abs(self.best.value + self._constant)
-            - self._noise(self.best.value)
-        )
+        return self._upper - self._problem.accuracy * self._size - self._noise(self._upper)
 
     @property
     def _wants_a_plan(self) -> bool:

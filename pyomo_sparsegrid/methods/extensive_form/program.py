@@ -23,7 +23,7 @@ from pyomo_sparsegrid.programs.program import Program
 from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
-from pyomo_sparsegrid.structure.structure import Structure
+from pyomo_sparsegrid.structure.structure import Structure, has_one_recourse
 from pyomo_sparsegrid.structure.template import Template
 
 
@@ -139,7 +139,8 @@ class ExtensiveForm:
         require_entries(
             template.block.name, len(nodes), len(template.variables) + len(template.rows)
         )
-        block = ScenarioCompiler(self.compiler, nodes, template.compactor)
+        alike = self.linear and has_one_recourse(self._structure, template)
+        block = ScenarioCompiler(self.compiler, nodes, template.compactor, alike)
         if not len(nodes):
             return block
         past = self._past.get(template, {})
