@@ -15,7 +15,6 @@ from pyomo.opt import TerminationCondition
 from scipy import sparse
 
 from pyomo_sparsegrid.backends.deadline import Deadline
-from pyomo_sparsegrid.errors import ScenarioLimitError
 from pyomo_sparsegrid.programs.program import Program
 from pyomo_sparsegrid.programs.solution import Ending, ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -23,8 +22,6 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 _T = TypeVar("_T")
 
 _MOST_RELAXATIONS = 20_000
-_MOST_FRACTIONAL = 200  # Each costs a relaxation before there is any plan at all.
-_FRACTIONAL = 1e-5  # What rounding one changes in a row, or in the objective.
 _HARMLESS = 1e-7  # A change in a row or in the objective that is within a solver's tolerance.
 
 
@@ -85,7 +82,7 @@ def branch_and_bound(
             trouble = Ending(TerminationCondition.maxTimeLimit, "The time limit is reached")
             break
         found = solve(branch.lower, branch.upper, branch.parent)
-        root = root or _searchable(found)
+        root = root or found
         if not found.solution.solved:
             if found.solution.condition != TerminationCondition.infeasible:
                 trouble = trouble or found.solution
@@ -113,19 +110,6 @@ def branch_and_bound(
         "Branching ends with the best of its local optima, which is global if the model is convex"
     )
     return Searched(TerminationCondition.optimal, message, best, True)
-
-
-def _searchable(root: Relaxed[_T]) -> Relaxed[_T]:
-    values = root.solution.z[root.columns]
-    if root.solution.solved and len(values) > _MOST_FRACTIONAL:
-        count = int((_harms(root, np.round(values) - values) > _FRACTIONAL).sum())
-        if count > _MOST_FRACTIONAL:
-            raise ScenarioLimitError(
-                f"This nonlinear model needs branching on {count:,} integers, over all its "
-                f"scenarios, and the limit is {_MOST_FRACTIONAL}. List them in first_stage, give a "
-                "small size=, or give a MINLP solver as solver=."
-            )
-    return root
 
 
 def _split(found: Relaxed[Any], branch: _Branch) -> list[tuple[Array, Array]]:

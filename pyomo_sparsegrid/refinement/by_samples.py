@@ -55,7 +55,7 @@ def first_size(problem: Problem, method: Method, planners: Sequence[Planner]) ->
     dear = structure.has_integers or isinstance(method, ExtensiveFormByIpopt)
     dear |= any(each.decisions for each in planners) and not has_linear_recourse(problem)
     large = _work_of(planners, size) > _WORTH_A_SMALL_START
-    large |= any(each.original.stated.symbolic.integer.any() for each in planners)
+    large |= structure.linear and any(p.original.stated.symbolic.integer.any() for p in planners)
     return size // _SMALL_START if dear and large and not structure.has_calibrations else size
 
 

@@ -13,6 +13,7 @@ from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.hard_stop import within
 from pyomo_sparsegrid.backends.highs import solve_linear
 from pyomo_sparsegrid.backends.ipopt_tolerances import solve_from_cold, solve_warm
+from pyomo_sparsegrid.errors import ScenarioLimitError
 from pyomo_sparsegrid.expansion.plan import Plan, entries
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.statements import Row, Variable
@@ -25,6 +26,9 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 from pyomo_sparsegrid.structure.structure import Structure, has_one_recourse
 from pyomo_sparsegrid.structure.template import Template
+
+_FRACTION = 1e-3  # An interior method leaves a whole number nearer than this.
+_MOST_FRACTIONS = 50
 
 
 @dataclass(frozen=True)
@@ -250,9 +254,10 @@ class ExtensiveForm:
             start = program.start if parent is None else parent.solution.z
             own = relaxed_within(replace(program, start=start), columns, lower, upper)
             left = deadline.as_option("max_wall_time")
-            return Relaxed(
-                solve_from_cold(own, {**options, **left}, False, scales), own, columns, None
-            )
+            outcome = solve_from_cold(own, {**options, **left}, False, scales)
+            if parent is None and outcome.solved:
+                self._require_few_fractions(self.compiler.unpack(own, outcome)[0])
+            return Relaxed(outcome, own, columns, None)
 
         bounds = program.lower[columns], program.upper[columns]
         found = branch_and_bound(solve, bounds, gap, deadline)
@@ -263,6 +268,18 @@ class ExtensiveForm:
             feasible=found.feasible,
         )
         return self.solution(ending, found.last.program)
+
+    def _require_few_fractions(self, z: Array) -> None:
+        """Scenarios' own integers are nearly independent, so their branches multiply."""
+        pairs = self.columns.items()
+        values = (z[each] for v, each in pairs if v.integer and v.origin is not None)
+        count = sum(int((abs(each - each.round()) > _FRACTION).sum()) for each in values)
+        if count > _MOST_FRACTIONS:
+            raise ScenarioLimitError(
+                f"This nonlinear model needs branching on {count:,} integers in its scenarios, and "
+                f"the limit is {_MOST_FRACTIONS}. List them in first_stage, give a small size=, or "
+                "give a MINLP solver as solver=."
+            )
 
     def solution(self, outcome: ProgramSolution, solved: Program | None = None) -> Solution:
         """`solved` is the program that the outcome's multipliers belong to, if there is one."""
