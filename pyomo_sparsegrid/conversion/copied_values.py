@@ -61,7 +61,7 @@ def symbolic_model(builder: Builder, distribution: Any, members: Naming) -> tupl
     set_formulas(formulas)
     _follow_fixed_variables(inputs, trials)
     for each in (model, *(trial.model for trial in trials)):
-        _drop_absent_bounds(each, _varying(inputs))
+        _drop_absent_bounds(each, inputs.ids)
     for trial in trials:
         if (name := _difference(inputs, formulas, trial)) is not None:
             if builder.transforms and _is_transformed(model):
@@ -85,6 +85,7 @@ class _Inputs:
             self.distribution = {_renamed(key, names): each for key, each in pairs}
         layout, self._joint = declared_on(model, members(model, self.distribution))
         self.members = layout.parameters
+        self.ids = set(map(id, self.members))
         self.nominal = np.array([each(exception=False) or 0.0 for each in self.members], float)
 
     def name(self, member: ParamData) -> str:
@@ -113,10 +114,6 @@ class _Inputs:
 def _is_transformed(model: BlockData) -> bool:
     blocks = model.component_data_objects((pyo.Block, Disjunct), descend_into=(pyo.Block, Disjunct))
     return any(isinstance(b.parent_component(), Disjunct) and not b.active for b in blocks)
-
-
-def _varying(inputs: _Inputs) -> set[int]:
-    return set(map(id, inputs.members))
 
 
 def _drop_absent_bounds(model: BlockData, random: Set[int]) -> None:
@@ -213,7 +210,7 @@ def _formulas(
 def _follow_fixed_variables(inputs: _Inputs, trials: Sequence[_Trial]) -> None:
     """A variable that is fixed at an input becomes a state, with an equation."""
     model = inputs.model
-    random = _varying(inputs)
+    random = inputs.ids
     tables = [
         {v.name: v.value for v in t.model.component_data_objects(pyo.Var) if v.fixed}
         for t in trials

@@ -17,7 +17,7 @@ from pyomo_sparsegrid.conversion.multi_stage import policy_value
 from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.expressions.graph import NUMPY, Node, evaluate
 from pyomo_sparsegrid.horizon.nested import read_nested
-from pyomo_sparsegrid.methods.sddp.lane import Lane, News
+from pyomo_sparsegrid.methods.sddp.lane import Lane
 from pyomo_sparsegrid.policy.files import read_policy, write_policy
 from pyomo_sparsegrid.policy.simulation import (
     MARKOV_STATE,
@@ -77,9 +77,7 @@ class Policy:
         return type(None), ()
 
     def _new_lane(self) -> Lane:
-        lane = Lane(self._chain)
-        lane.take(News(list(self._trained.cuts)))
-        return lane
+        return Lane(self._chain, self._trained.cuts)
 
     @cached_property
     def _lane(self) -> Lane:

@@ -95,8 +95,13 @@ def ranges(starts: Array, counts: Array) -> Array:
 
 def weighted_quantile(values: Array, weights: Array, level: float) -> float:
     """Return the least value up to which the weights reach `level`."""
+    return weighted_quantiles(values, weights, np.array([level]))[0]
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: Array) -> list[float]:
+    """Do the same at several levels, with one sort."""
     order = np.argsort(values)
-    return float(values[order][np.searchsorted(np.cumsum(weights[order])[:-1], level)])
+    return list(map(float, values[order[np.searchsorted(np.cumsum(weights[order])[:-1], levels)]]))
 
 
 def rows_of(table: Array, rows: Array) -> Array:

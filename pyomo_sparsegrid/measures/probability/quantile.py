@@ -17,7 +17,7 @@ from pyomo_sparsegrid.measures.probability.event import (
     first_stage_helper,
     value_of,
 )
-from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
+from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantiles
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
 # The room that a strict inequality gets at first, relative to the quantile. Solvers keep 1e-7.
@@ -41,7 +41,7 @@ class _Quantile(Calibration):
         (values,) = table.T - value_of(self._inequality.steady, point)
         step = min(self._level, 1 - self._level) / 4
         levels = self._level - ROUNDING + step * np.arange(-1, 2)
-        low, quantile, high = (weighted_quantile(values, weights, each) for each in levels)
+        low, quantile, high = weighted_quantiles(values, weights, levels)
         size = max(abs(quantile), values.std()) or 1.0
         return quantile, 2 * step / (high - low) if high > low + HOLDS * size else 1 / size, size
 

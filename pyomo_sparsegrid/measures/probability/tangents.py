@@ -27,7 +27,7 @@ from pyomo_sparsegrid.measures.probability.event import (
     first_stage_helper,
 )
 from pyomo_sparsegrid.measures.probability.solvability import Rays, Solvability
-from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
+from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile, weighted_quantiles
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _KEPT = 96  # Tangents, and more for each variable. The slackest then gives way.
@@ -63,9 +63,9 @@ class _Tangents(Calibration):
         self._level = level
         self._variables = variables
         self._solvability = solvability
-        self._rays = None if solvability else Rays(np.eye(len(gaps)), np.zeros(len(gaps)))
         self._is_separable = all(Inequality(each).is_separable for each in gaps)
         self._first = 0 if solvability else len(gaps)  # Rows that are never dropped.
+        self._rays = Rays(np.eye(self._first, len(gaps)), np.zeros(self._first))
         self._last: Array | None = None
         self._checked = np.full(len(variables), np.nan)
         self.share = first_stage_helper(level, (0, 1))
@@ -76,15 +76,16 @@ class _Tangents(Calibration):
         ]
 
     def holds(self, table: Array) -> Array:
-        if self._solvability is not None:
-            self._rays = self._solvability.rays(table, self._rays, _HASTY)
-        assert self._rays is not None
+        self._look_for_rays(table, _HASTY)
         return self._rays.worst(table) <= 0
+
+    def _look_for_rays(self, table: Array, patience: int) -> None:
+        if self._solvability is not None:
+            self._rays = self._solvability.rays(table, self._rays, patience)
 
     def start(self, point: Point, table: Array, nodes: Quadrature) -> Point:
         """Each member alone must hold a deviation below its median, as the level is higher."""
-        self.holds(table)
-        assert self._rays is not None
+        self._look_for_rays(table, _HASTY)
         members = self._rays.at(table)
         gradients = nodes.weights @ self._gradients(point, nodes) @ self._rays.weights.T
         values = np.median(members, axis=0) - members.std(axis=0)
@@ -95,12 +96,14 @@ class _Tangents(Calibration):
     def corrected(self, point: Point, check: Check) -> Point | None:
         least = self._level - check.noise / 6 - ROUNDING
         members = self._members(check.table)
-        share = check.weights @ (members.worst(check.table) <= HOLDS)
+        worst = members.worst(check.table)
         x = self._values(point)
-        if share >= least and not np.allclose(x, self._checked):
-            members = self._members(check.table, _CAREFUL)
-            share = check.weights @ (members.worst(check.table) <= HOLDS)
+        if check.weights @ (worst <= HOLDS) >= least and not np.allclose(x, self._checked):
+            self._look_for_rays(check.table, _CAREFUL)
+            members = self._members(check.table)
+            worst = members.worst(check.table)
             self._checked = x
+        share = check.weights @ (worst <= HOLDS)
         known = np.array([[point.of(each.item) for each in row] for row in self.slopes])
         slacks = -known @ np.append(x, [self._level, 1])
         slacks[~known.any(axis=1)] = np.inf
@@ -112,15 +115,14 @@ class _Tangents(Calibration):
                 return None
             point = self._with_rows(point, wrong, 0 * known[wrong])
             slacks[wrong] = np.inf
-        rows = self._tangents(point, check, members)
+        rows = self._tangents(point, check, members, worst)
         self._last = x
         return self._with_rows(point, np.argsort(-slacks, kind="stable")[: len(rows)], rows)
 
-    def _members(self, table: Array, patience: int = 0) -> Rays:
+    def _members(self, table: Array) -> Rays:
         """Return them in their own deviations. Rays that no scenario breaks are forgotten."""
-        assert self._rays is not None
         if self._solvability is not None:
-            rays = self._solvability.rays(table, self._rays, patience)
+            rays = self._rays
             breaks = [(table @ each).max() for each in rays.weights] + rays.constants > 0
             self._rays = rays.only(breaks)
         values = self._rays.at(table[:: 1 + len(table) // _FOR_DEVIATIONS])
@@ -128,9 +130,8 @@ class _Tangents(Calibration):
         units[units == 0] = 1
         return Rays(self._rays.weights / units[:, None], self._rays.constants / units)
 
-    def _tangents(self, point: Point, check: Check, members: Rays) -> Array:
+    def _tangents(self, point: Point, check: Check, members: Rays, worst: Array) -> Array:
         """Return the rows at `point` and, where moving it is cheap, at some points around it."""
-        worst = members.worst(check.table)
         x = self._values(point)
         if not len(members.constants):
             return np.zeros((0, len(x) + 2))
@@ -167,12 +168,11 @@ class _Tangents(Calibration):
 
         These are the worst scenarios. The rest of the probability lies below them.
         """
-        order = np.argsort(worst)
         reach = _BAND * (1 - self._level)
         levels = self._level - ROUNDING - (1 - weights.sum()) + reach * np.arange(-1, 2)
-        low, quantile, high = worst[order[np.searchsorted(weights[order].cumsum()[:-1], levels)]]
+        low, quantile, high = weighted_quantiles(worst, weights, levels)
         band = np.flatnonzero((worst >= low) & (worst <= high))
-        return band, float(quantile), float(high - low) / (2 * reach)
+        return band, quantile, (high - low) / (2 * reach)
 
     def _values(self, point: Point) -> Array:
         return np.array([point.of(each) for each in self._variables], float)

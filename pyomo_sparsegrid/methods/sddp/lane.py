@@ -121,7 +121,9 @@ class Lane:
     `news` are for the other lane.
     """
 
-    def __init__(self, chain: Chain, seed: tuple[int, ...] = (), number: int = 0) -> None:
+    def __init__(
+        self, chain: Chain, cuts: Sequence[PlacedCut], seed: tuple[int, ...] = (), number: int = 0
+    ) -> None:
         self.chain = chain
         self.number = number
         self._rng = np.random.default_rng((*seed, number))
@@ -156,6 +158,7 @@ class Lane:
         self.news = News()
         self.solves = 0
         self._cause = "The first stage is infeasible"
+        self.take(News(list(cuts)))
 
     def take(self, news: News) -> None:
         for t, j, cut, point in news.cuts:

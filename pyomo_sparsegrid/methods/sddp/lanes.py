@@ -28,8 +28,7 @@ class Lanes:
     def __init__(
         self, chain: Chain, seed: tuple[int, ...], workers: int, cuts: Sequence[PlacedCut]
     ) -> None:
-        self.main = Lane(chain, seed)
-        self.main.take(News(list(cuts)))
+        self.main = Lane(chain, cuts, seed)
         self._other = _Other(chain, seed, cuts)
         self._other_solves = 0
         self._pipe: Connection | None = None
@@ -90,9 +89,7 @@ class _Other:
 
     @cached_property
     def _lane(self) -> Lane:
-        lane = Lane(self._chain, self._seed, 1)
-        lane.take(News(list(self._cuts)))
-        return lane
+        return Lane(self._chain, self._cuts, self._seed, 1)
 
     def run(self, news: News, work: Callable[..., T], arguments: Sequence[object]) -> _Reply[T]:
         self._lane.take(news)
