@@ -7,7 +7,6 @@ run only those: year, decade, fuel, workers, growth.
 import logging
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from unittest.mock import patch
 
@@ -111,14 +110,20 @@ def race(name, count, random_fuel, goal, patience, seeds=3):
         row(name, f"{goal:.4g}", *own, peer, shown, f"{theirs / seconds:.1f}")
 
 
-def with_two_cores(seed):
-    """Return the seconds with one worker, with two, and with one beside another such solve."""
+def with_two_cores(goal, seeds=3, repeats=6):
+    """Return the seconds with one worker and with two, as means over the seeds.
 
-    def seconds(workers):
-        return cold("ours", 12, False, 20.45e6, workers, None, seed)[0]
-
-    with ThreadPoolExecutor(2) as pool:
-        return seconds(1), seconds(2), np.mean(list(pool.map(seconds, (1, 1))))
+    A core of a shared machine can run at half speed for seconds on end, and two lanes keep the
+    pace of the slower one. So each seed counts with its best time, on both sides.
+    """
+    times = [
+        [
+            [ours(12, False, goal, workers, None, seed)[0] for workers in (1, 2)]
+            for seed in range(seeds)
+        ]
+        for _ in range(repeats)
+    ]
+    return np.min(times, axis=0).mean(axis=0), np.median(times, axis=0).mean(axis=0)
 
 
 def main(chosen):
@@ -130,9 +135,12 @@ def main(chosen):
     if "fuel" in chosen:
         race("12 months, random fuel costs", 12, True, 18.5e6, 6)
     if "workers" in chosen:
-        one, two, beside = np.median([with_two_cores(seed) for seed in range(5)], axis=0)
-        print(f"One worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
-        print(f"Two separate solves at once gain {2 * one / beside:.2f} on this machine")
+        for goal in (19.96e6, 20.3e6):
+            (one, two), medians = with_two_cores(goal)
+            print(
+                f"To {goal:.4g}: one worker {one:.2f} s, two {two:.2f} s, {one / two:.2f} times as "
+                f"fast. By the medians, {medians[0] / medians[1]:.2f}."
+            )
     if "growth" in chosen:
         runs = [[cold("ours", n, False, 1e99, 1, 3) for n in (36, 365)] for _ in range(3)]
         short, long = np.median(runs, axis=0)

@@ -26,11 +26,21 @@ _MOST_INLINED = 4  # First-stage variables that a shared expression may bring in
 
 @dataclass(frozen=True)
 class _Input:
-    """One input of a kernel in each instance: ``offset + matrix @ z[columns]``."""
+    """One input of a kernel in each instance: ``offset + matrix @ z[columns]``.
+
+    Most are a plain variable. They have no `matrix`, and one column for each instance.
+    """
 
     offset: Array | float
-    matrix: Matrix
+    matrix: Matrix | None
     columns: Array
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        """Return the instance, the column of z and the value of each entry."""
+        if self.matrix is None:
+            return np.arange(len(self.columns)), self.columns, np.ones(len(self.columns))
+        own = sparse.coo_array(self.matrix)
+        return own.row, self.columns[own.col], own.data
 
 
 def require_entries(name: str, scenarios: int, each: int) -> None:
@@ -188,19 +198,17 @@ class ScenarioCompiler:
         count = len(rows)
         is_copied = node.op == "local" and isinstance(node.value, Variable)
         if is_copied and not self._alike:
-            return _Input(
-                0.0, sparse.eye_array(count, format="csr"), self.columns[node.value][rows]
-            )
-        ones = sparse.csr_array(np.ones((count, 1)))
+            return _Input(0.0, None, self.columns[node.value][rows])
         if node.op == "local":
-            own = self.columns[node.value][:1] if is_copied else np.array([node.value])
-            return _Input(0.0, ones, own)
+            own = self.columns[node.value][0] if is_copied else node.value
+            return _Input(0.0, None, np.full(count, own))
         directions, constants, matrix, columns = self._form(node)
         steps = store_of(self.quadrature).offsets.steps
         steps = steps if np.array_equal(rows, np.arange(steps.shape[0])) else steps[rows]
         spread = sparse.eye_array(steps.shape[1], format="csr")[:, directions]
         offset = constants[0] + steps @ (spread @ constants[1:])
         if sparse.issparse(steps):
+            ones = sparse.csr_array(np.ones((count, 1)))
             return _Input(offset, steps @ (spread @ matrix[1:]) + ones @ matrix[:1], columns)
         dense = steps @ (spread @ matrix[1:]).toarray()
         dense += matrix[:1].toarray()
@@ -212,26 +220,24 @@ def _interleave(inputs: list[_Input], count: int) -> tuple[Any, Array, Array | N
     offset = np.zeros((count, len(inputs)))
     for j, each in enumerate(inputs):
         offset[:, j] = each.offset
-    if len(inputs) == 1 and not sparse.issparse(inputs[0].matrix):
+    if len(inputs) == 1 and isinstance(inputs[0].matrix, np.ndarray):
         return inputs[0].matrix, offset.ravel(), inputs[0].columns
     columns = np.unique(np.concatenate([np.zeros(0, int), *(each.columns for each in inputs)]))
-    width = 1 + columns.max(initial=0)
-    filled = sum(each.matrix.size for each in inputs)
+    filled = sum(count if each.matrix is None else each.matrix.size for each in inputs)
     if inputs and len(columns) > 8 and offset.size * len(columns) < 4 * filled:
         table = np.zeros((count, len(inputs), len(columns)))
         for j, each in enumerate(inputs):
-            part = each.matrix.toarray() if sparse.issparse(each.matrix) else each.matrix
-            table[:, j, np.searchsorted(columns, each.columns)] = part
+            places = np.searchsorted(columns, each.columns)
+            if each.matrix is None:
+                table[np.arange(count), j, places] = 1
+            else:
+                is_sparse = sparse.issparse(each.matrix)
+                table[:, j, places] = each.matrix.toarray() if is_sparse else each.matrix
         return table.reshape(offset.size, -1), offset.ravel(), columns
-    blocks = [sparse.csr_array((0, width))]
-    for each in inputs:
-        part = sparse.csr_array(each.matrix)
-        arrays = (
-            part.data,
-            each.columns[part.indices].astype(np.int32),
-            part.indptr.astype(np.int32),
-        )
-        blocks.append(sparse.csr_array(arrays, shape=(count, width)))
-    matrix = sparse.vstack(blocks, format="csr")
-    order = np.arange(offset.size).reshape(len(inputs), count).T.ravel()
-    return matrix[order] if len(inputs) > 1 else matrix, offset.ravel(), None
+    shape = offset.size, 1 + columns.max(initial=0)
+    if not inputs:
+        return sparse.csr_array(shape), offset.ravel(), None
+    instances, reads, values = zip(*(each.entries() for each in inputs), strict=True)
+    rows = [own * len(inputs) + j for j, own in enumerate(instances)]
+    indices = tuple(np.concatenate(each, dtype=np.int32) for each in (rows, reads))
+    return sparse.csr_array((np.concatenate(values), indices), shape), offset.ravel(), None

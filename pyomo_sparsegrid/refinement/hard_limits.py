@@ -33,6 +33,7 @@ _UNBOUNDED_SAMPLE = 1024  # It leaves a limit about one chance in a thousand to 
 _FRESH_SAMPLE = 2048
 _BROKEN = 1e-7  # A margin. Solvers keep a limit of moderate size to less.
 _NEAR = 0.3  # A limit is searched if an outcome leaves less than this share of its usual margin.
+_LARGER_MISS = 3.0  # Times the most that a prediction of margins misses by, where it is tested.
 _STARTS = 6
 _STEPS = 16
 _FINEST_STEP = 1e-3  # Of a parameter's range. At a peak, the margin is then right to 1e-7.
@@ -90,11 +91,41 @@ class LimitSearch:
         seed = self._planner.config.seed, 7, stream
         return stratified_points(self._joint.marginals, size, seed)
 
-    def worst_outcomes(self) -> Array:
-        """Return the outcomes that break a limit most, as rows of parameters."""
+    def worst_outcomes(self, earlier: Array | None = None) -> tuple[Array, Array]:
+        """Return the outcomes that break a limit most, as rows of parameters.
+
+        With them come the margins on the whole sample, which a later search takes as `earlier`.
+        """
         bounded = np.isfinite(self._ends).all()
         points = self._sample(_BOUNDED_SAMPLE if bounded else _UNBOUNDED_SAMPLE, 0)
-        margins = self._at(points)
+        rows = np.arange(len(points))
+        if earlier is None or bounded:
+            margins = earlier = self._at(points)
+        else:
+            rows, margins = self._those_at_risk(points, earlier)
+        return self._worst_from(points[rows], margins), earlier
+
+    def _those_at_risk(self, points: Array, earlier: Array) -> tuple[Array, Array]:
+        """Return the rows of `points` that could break a limit, and their margins.
+
+        The first few are all solved, and show how the margins follow from the `earlier` ones.
+        """
+        count = _BOUNDED_SAMPLE
+        first = self._at(points[:count])
+        with np.errstate(all="ignore"):  # An undefined margin leaves every point at risk.
+            before = earlier - earlier[:count].mean(axis=0)
+            variances = (before[:count] ** 2).sum(axis=0) + _BROKEN**2
+            expected = (
+                first.mean(axis=0) + before * (before[:count] * first).sum(axis=0) / variances
+            )
+            reach = _LARGER_MISS * abs(first - expected[:count]).max(axis=0)
+            at_risk = ~(expected - reach > -_BROKEN).all(axis=1)
+        at_risk[earlier.argmin(axis=0)] = True
+        rest = count + np.flatnonzero(at_risk[count:])
+        margins = np.vstack([first, self._at(points[rest])]) if len(rest) else first
+        return np.append(np.arange(count), rest), margins
+
+    def _worst_from(self, points: Array, margins: Array) -> Array:
         usual = np.median(margins, axis=0)
         if len(corners := self._corners(points, margins, usual)):
             points = np.vstack([points, corners])

@@ -98,6 +98,7 @@ class Refiner:
         # The outcomes at which each block's hard limits are enforced, beside its nodes.
         limited = (p for p in self.open if has_hard_limits(problem, p))
         self.limits = {planner: np.empty((0, planner.joint.width)) for planner in limited}
+        self._margins: dict[Planner, Array] = {}  # From the first search of those limits.
         self._tables: dict[Planner, Array] = {}
         self._looseness = 0.0
         self.check_error = 0.0  # From the samples that check a Probability.
@@ -133,7 +134,7 @@ class Refiner:
         found = False
         for planner, table in self.limits.items():
             search = LimitSearch(self.problem, planner, solution.point)
-            worst = search.worst_outcomes()
+            worst, self._margins[planner] = search.worst_outcomes(self._margins.get(planner))
             plan = self.plan_of(planner, solution)
             if plan.quadrature.method in SAMPLERS and not len(worst):
                 # Smaller samples are compared with this one, so they get the limits that it has.

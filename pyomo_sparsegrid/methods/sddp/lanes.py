@@ -19,6 +19,7 @@ from pyomo_sparsegrid.methods.sddp.lane import Chain, Lane, News, PlacedCut
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 T = TypeVar("T")
+_Task: TypeAlias = tuple[Callable[..., object], Sequence[object]]
 _Reply: TypeAlias = tuple[T, News, int]  # With the lane's solves so far.
 
 
@@ -28,7 +29,6 @@ class Lanes:
     def __init__(
         self, chain: Chain, seed: tuple[int, ...], workers: int, cuts: Sequence[PlacedCut]
     ) -> None:
-        self.main = Lane(chain, cuts, seed)
         self._other = _Other(chain, seed, cuts)
         self._other_solves = 0
         self._pipe: Connection | None = None
@@ -42,6 +42,8 @@ class Lanes:
             with theirs, warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
                 self._process.start()
+        self._send(News())  # The fork builds its lane while this process builds its own.
+        self.main = Lane(chain, cuts, seed)
 
     def __enter__(self) -> Self:
         return self
@@ -58,14 +60,20 @@ class Lanes:
 
     def both(self, work: Callable[..., T], *arguments: object) -> tuple[T, T]:
         """Return ``work(lane, *arguments)`` for each lane. Each then gets the other's news."""
-        task = self.main.tell(), work, arguments
-        if self._pipe is not None:
-            self._pipe.send(task)
+        self._send(self.main.tell(), (work, arguments))
         mine = work(self.main, *arguments)
-        reply = self._other.run(*task) if self._pipe is None else _received(self._pipe)
+        reply = self._other.run(work, arguments) if self._pipe is None else _received(self._pipe)
         theirs, news, self._other_solves = reply
+        self._send(self.main.tell())  # Both lanes then take their news at the same time.
         self.main.take(news)
         return mine, theirs
+
+    def _send(self, news: News, task: _Task | None = None) -> None:
+        if self._pipe is None:
+            self._other.lane.take(news)
+        else:
+            with suppress(BrokenPipeError):  # Waiting for the reply reports it.
+                self._pipe.send((news, task))
 
     def cut_at(self, states: Sequence[Array], deadline: Deadline) -> None:
         """Go backwards once, through rows of outgoing `states` for each stage."""
@@ -88,18 +96,17 @@ class _Other:
         self._cuts = cuts
 
     @cached_property
-    def _lane(self) -> Lane:
+    def lane(self) -> Lane:
         return Lane(self._chain, self._cuts, self._seed, 1)
 
-    def run(self, news: News, work: Callable[..., T], arguments: Sequence[object]) -> _Reply[T]:
-        self._lane.take(news)
-        return work(self._lane, *arguments), self._lane.tell(), self._lane.solves
+    def run(self, work: Callable[..., T], arguments: Sequence[object]) -> _Reply[T]:
+        return work(self.lane, *arguments), self.lane.tell(), self.lane.solves
 
 
 def _received(pipe: Connection) -> _Reply[Any]:
     try:
         result = pipe.recv()
-    except EOFError:
+    except (EOFError, ConnectionResetError):
         raise MemoryError("A worker's process was ended, most likely for memory.") from None
     if isinstance(result, Exception):
         raise result
@@ -111,8 +118,10 @@ def _serve(pipe: Connection, callers: Connection, other: _Other) -> None:
     callers.close()  # So that the caller's death closes the pipe.
     with suppress(EOFError, OSError):
         while True:
-            task = pipe.recv()
+            news, task = pipe.recv()
             try:
-                pipe.send(other.run(*task))
+                other.lane.take(news)
+                if task is not None:
+                    pipe.send(other.run(*task))
             except Exception as error:
-                pipe.send(error)
+                pipe.send(error)  # The caller reads it in place of its next reply.

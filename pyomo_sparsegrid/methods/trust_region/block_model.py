@@ -18,6 +18,7 @@ from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 from pyomo_sparsegrid.subproblems.engine import Request
+from pyomo_sparsegrid.subproblems.readout import ACTIVE
 
 _VIOLATED = 1e-8
 _JOINING = 4  # Scenarios at a time.
@@ -32,8 +33,9 @@ class Sums:
     """`sizes` are the sums of the integrands' magnitudes, and `values` the variables by scenario.
 
     `failing` are the scenarios that most need a place in the master: those that are not `solved`,
-    or that break an inequality. `tails` are the `CVaR`s, by their places among the integrals.
-    `telling` are a few scenarios, with weights, that have the curvature of a smoothed step.
+    or the worst for a limit that is reached. `tails` are the `CVaR`s, by their places among the
+    integrals. `telling` are a few scenarios, with weights, that have the curvature of a smoothed
+    step.
     """
 
     totals: Array
@@ -44,6 +46,34 @@ class Sums:
     solved: bool
     tails: dict[int, Tail]
     telling: tuple[Quadrature, Array] | None = None
+
+
+class _Limits:
+    """Each inequality's least and largest margin over the scenarios, and where it is least."""
+
+    def __init__(self, count: int) -> None:
+        self._least = np.full(count, np.inf)
+        self._largest = np.full(count, -np.inf)
+        self._places = np.zeros(count, int)
+
+    def add(self, part: slice, margins: Array) -> None:
+        least = margins.min(axis=0)
+        self._places = np.where(
+            least < self._least, part.start + margins.argmin(axis=0), self._places
+        )
+        self._least = np.minimum(self._least, least)
+        self._largest = np.maximum(self._largest, margins.max(axis=0))
+
+    def worst(self, decisions: bool) -> list[int]:
+        """Return one scenario for each limit, since mending it mends those like it.
+
+        A limit on a state that some scenario only just keeps would break at the next step.
+        """
+        is_reached = self._least < -_VIOLATED
+        if not decisions:
+            is_reached |= (self._least < _VIOLATED) & (self._largest > ACTIVE)
+        order = np.argsort(self._least, kind="stable")
+        return list(dict.fromkeys(self._places[order[is_reached[order]]].tolist()))[:_JOINING]
 
 
 class BlockModel:
@@ -96,7 +126,7 @@ class BlockModel:
         totals, sizes = np.zeros((2, len(prices)))
         gradients = np.zeros((len(seeds), stage.engine.width))
         values = np.empty((len(nodes), stage.engine.count))
-        least = np.empty(len(nodes))
+        limits = _Limits(len(stage.symbolic.sides[0]))
         pulls = np.empty(len(nodes))
         seed_prices = np.append(1, seeds[1:] @ prices)
         places = list(self.tails)
@@ -111,12 +141,10 @@ class BlockModel:
             defined = np.isfinite(found.outputs).all(axis=1) & np.isfinite(found.gradients).all(
                 axis=(1, 2)
             )
-            least[part] = np.where(
-                found.feasible & defined, found.margins.min(axis=1, initial=0), -np.inf
-            )
-            if np.isinf(least[part]).any():
-                failing = part.start + np.flatnonzero(np.isinf(least[part]))[:_JOINING]
+            if len(unsolved := np.flatnonzero(~(found.feasible & defined))):
+                failing = part.start + unsolved[:_JOINING]
                 return Sums(totals, sizes, gradients, values, failing.tolist(), False, {})
+            limits.add(part, found.margins)
             totals += weights @ found.outputs
             sizes += abs(weights) @ abs(found.outputs)
             gradients += np.tensordot(weights, found.gradients, axes=1)
@@ -130,10 +158,9 @@ class BlockModel:
             tails[i] = tail = Tail(nodes, *self.tails[i], losses[:, j], slopes[:, j])
             totals[i] = tail.value
             gradients[row, : len(decided)] = tail.gradient()
-        worst = np.argsort(least, kind="stable")[:_JOINING]
-        failing = worst[least[worst] < -_VIOLATED]
+        failing = limits.worst(stage.decisions)
         telling = by_importance(nodes, pulls, _MOST_TELLING) if self._has_steps else None
-        return Sums(totals, sizes, gradients, values, failing.tolist(), True, tails, telling)
+        return Sums(totals, sizes, gradients, values, failing, True, tails, telling)
 
     def refresh(
         self,
