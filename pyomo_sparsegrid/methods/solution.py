@@ -39,7 +39,8 @@ class Solution(ModelSolution):
     `origin` is the point that the method started from, which has the fixed helpers. `resistance`
     has the bound multiplier of each first-stage variable, by id. If the model is infeasible,
     `suspects` may list scenarios that are enough to make it so. `reported` has values and errors
-    from fresh samples, by statistic.
+    from fresh samples, by statistic. `at_start` is the objective at the first stage that the method
+    started from, if it was feasible and the method knows.
     """
 
     plans: Sequence[Plan] = ()
@@ -50,6 +51,7 @@ class Solution(ModelSolution):
     suspects: Mapping[Template, list[int]] = field(default_factory=dict)
     reported: ComponentMap = field(default_factory=ComponentMap)
     witness: Witness | None = None
+    at_start: float | None = None
 
     @cached_property
     def point(self) -> Point:

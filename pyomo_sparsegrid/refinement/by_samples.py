@@ -2,13 +2,12 @@
 
 import logging
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from pyomo.opt import TerminationCondition
-from scipy import stats
 
 from pyomo_sparsegrid.backends.deadline import OutOfTimeError
 from pyomo_sparsegrid.errors import SparseGridError
@@ -19,11 +18,12 @@ from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution, out_of_time
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.quadrature.samplers.importance import (
+    Design,
     Shifted,
-    importance_sample,
     rare_outcomes,
 )
 from pyomo_sparsegrid.refinement.index_search import SOLVER_LIMIT
+from pyomo_sparsegrid.refinement.principal_axes import cost_of_axes, principal_axes
 from pyomo_sparsegrid.refinement.rare_events import unseen_events
 from pyomo_sparsegrid.refinement.refiner import (
     SAMPLED_TOLERANCE,
@@ -33,13 +33,12 @@ from pyomo_sparsegrid.refinement.refiner import (
     Refiner,
     Rounds,
 )
+from pyomo_sparsegrid.refinement.replicates import REPLICATES, Replicates
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
-_REPLICATES = 8
 _LOOSEST_GAP = 1e-5  # For a method, so that the samples' spread is not the method's own.
-# Of the tolerance. A small sample's optimum is predicted, once the step to it would gain less.
-_LEEWAY = 0.25
+_FORESIGHT = 8  # A sample is expected to grow by its excess of error, but at most so many times.
 _MOST_EVENTS = 64
 _WIDER = 4  # How many times larger the sample is that must confirm a failure.
 _WIDE = 20  # In more dimensions, Sobol points gain little over random ones.
@@ -63,8 +62,21 @@ def _work_of(planners: Iterable[Planner], size: int) -> int:
     return size * sum(len(p.original.free) + len(p.original.rows) + 1 for p in planners)
 
 
+def _samples_by(
+    designs: Mapping[Planner, Design], size: int, stream: tuple[int, ...]
+) -> list[Quadrature]:
+    return [
+        p.sample(size, stream) if own.is_plain else own.sample(p.joint, size, *p.sampler(stream))
+        for p, own in designs.items()
+    ]
+
+
+def _replicate(designs: Mapping[Planner, Design], size: int, number: int) -> list[Quadrature]:
+    return _samples_by(designs, max(size // REPLICATES, 1), (size, number))
+
+
 class Sampling:
-    """`events` are the rare ones that each block's samples visit often."""
+    """Each block's `Design` learns from the rounds so far."""
 
     def __init__(self, refiner: Refiner, why: str) -> None:
         self._refiner = refiner
@@ -72,7 +84,8 @@ class Sampling:
         logger.info("Refining by samples to %g, because %s.", refiner.tolerance, why)
         self._limit = 2 ** int(math.log2(min(planner.limit for planner in refiner.open)))
         self._size = min(first_size(refiner.problem, refiner.method, refiner.open), self._limit)
-        self._events = {p: rare_outcomes(p.joint, self._size) for p in refiner.open}
+        self._designs = {p: Design(tuple(rare_outcomes(p.joint, self._size))) for p in refiner.open}
+        self._unturned = list(refiner.open)
         self._stuck = False
         self._widened = False
         self._warned = False
@@ -92,30 +105,32 @@ class Sampling:
         while True:
             if not (solution := self._solve()).solved:
                 return Failed(solution)
-            small = [
-                self._samples(max(self._size // _REPLICATES, 1), (self._size, i))
-                for i in range(_REPLICATES)
-            ]
-            values = refiner.optima(small, _LEEWAY * refiner.allowed(solution))
+            replicates = Replicates(
+                refiner, solution, partial(_replicate, dict(self._designs), self._size)
+            ).extended()
             if (
-                len(values) < _REPLICATES
+                replicates.has_failed
                 and self._problem.deadline.late()
                 and math.isfinite(self.error)
             ):
                 return Failed(out_of_time())  # The round before stays, since it has an estimate.
-            estimate = math.inf
-            if len(values) == _REPLICATES:
-                spread = np.std(values, ddof=1) / math.sqrt(_REPLICATES)
-                estimate = float(3 * spread + abs(np.mean(values) - solution.objective))
-            unseen, added = self._look_for_events(solution, estimate)
+            unseen, added = self._look_for_events(solution, replicates.estimate)
+            rest = refiner.estimated(solution, unseen)
+            while replicates.may_reach(rest.allowed - rest.estimate):
+                replicates = replicates.extended()
+            estimate = replicates.estimate
             estimated = refiner.estimated(solution, estimate + unseen)
             self.error = estimated.estimate
-            yield replace(estimated, gap=partial(self._gap, solution, small, values))
+            yield replace(estimated, gap=replicates.gap)
             if added:
                 trend.clear()
                 continue
             if refiner.solver_error(solution) > max(estimated.allowed, estimate):
                 return OutOfRoom(SOLVER_LIMIT)
+            if self._size < self._limit and self._turn(estimated):
+                trend.clear()
+                self._size *= self._growth(estimated)
+                continue
             trend.append((self._size, estimated.estimate))
             if ending := self._grow(estimated, trend):
                 return ending
@@ -146,15 +161,26 @@ class Sampling:
             self._size = min(4 * self._size, self._limit)
 
     def _samples(self, size: int, stream: tuple[int, ...] = ()) -> list[Quadrature]:
-        return [
-            importance_sample(p.joint, events, size, *p.sampler(stream))
-            if events
-            else p.sample(size, stream)
-            for p, events in self._events.items()
-        ]
+        return _samples_by(self._designs, size, stream)
+
+    def _turn(self, estimated: Estimated) -> bool:
+        """Try principal axes, once larger samples would cost more. Return whether any are taken."""
+        refiner = self._refiner
+        needed = self._size * min(estimated.estimate / estimated.allowed, _FORESIGHT)
+        turned = False
+        for planner in [each for each in self._unturned if cost_of_axes(each) <= needed]:
+            self._unturned.remove(planner)
+            has_engine = self._problem.has_engine(planner)
+            probe = refiner.probe(planner, estimated.solution) if has_engine else None
+            if probe is not None and (axes := principal_axes(probe)) is not None:
+                self._designs[planner] = replace(self._designs[planner], axes=axes)
+                turned = True
+        return turned
 
     def _solve(self) -> Solution:
-        shifted = [e for events in self._events.values() for e in events if isinstance(e, Shifted)]
+        shifted = [
+            e for own in self._designs.values() for e in own.events if isinstance(e, Shifted)
+        ]
         try:
             solution = self._refiner.solve(self._samples(self._size))
             if not solution.solved and self._widen(solution):
@@ -165,7 +191,9 @@ class Sampling:
             if not shifted or self._problem.deadline.late():
                 raise
         # The model does not hold that far out. Its events then only count in the estimate.
-        self._events = {p: [e for e in own if e not in shifted] for p, own in self._events.items()}
+        for planner, own in self._designs.items():
+            events = tuple(each for each in own.events if each not in shifted)
+            self._designs[planner] = replace(own, events=events)
         self._stuck = True
         return self._solve()
 
@@ -176,10 +204,14 @@ class Sampling:
         self._widened = True
         self._size = min(_WIDER * self._size, self._limit)
         if failed.condition != TerminationCondition.infeasible:
-            for planner, events in self._events.items():
+            for planner in self._designs:
                 width = len(planner.joint.marginals)
-                events.append(Shifted(np.zeros(width), 1 + 2 / math.sqrt(width)))
+                self._visit(planner, [Shifted(np.zeros(width), 1 + 2 / math.sqrt(width))])
         return True
+
+    def _visit(self, planner: Planner, events: Sequence[Shifted]) -> None:
+        own = self._designs[planner]
+        self._designs[planner] = replace(own, events=(*own.events, *events))
 
     def _look_for_events(self, solution: Solution, estimate: float) -> tuple[float, bool]:
         """Return the effect of what the sample misses, and whether the next one will see more."""
@@ -189,7 +221,8 @@ class Sampling:
         matters = max(self._refiner.allowed(solution), known) / 8
         if self._work > _WORTH_SAVING:  # Visiting events costs a round, and thins the rest.
             matters = max(matters, known / 2)
-        for planner, events in self._events.items():
+        for planner, own in self._designs.items():
+            events = own.events
             try:
                 found = unseen_events(self._refiner, planner, solution, events, self._size)
             except OutOfTimeError:
@@ -198,7 +231,7 @@ class Sampling:
             if sum(each.effect for each in found) > matters and not self._stuck:
                 ranked = sorted(found, key=lambda each: -each.effect)[: _MOST_EVENTS - len(events)]
                 new = [each.event for each in ranked if each.effect > matters / len(found)]
-                events += new
+                self._visit(planner, new)
                 added |= bool(new)
         return unseen, added
 
@@ -215,13 +248,23 @@ class Sampling:
             if not self._warned:
                 logger.warning("Refinement goes on to its limits, but %s.", why)
             self._warned = True
-        far = estimated.estimate > 4 * estimated.allowed and 4 * self._size <= self._limit
-        self._size *= 4 if far and (len(trend) > 1 or self._work < _WORTH_SAVING) else 2
+        # A large model first takes a small step, which shows whether the tolerance is in reach.
+        is_wary = len(trend) < 2 and self._work >= _WORTH_SAVING and not self._is_turned
+        self._size *= 2 if is_wary else self._growth(estimated)
         return None
+
+    def _growth(self, estimated: Estimated) -> int:
+        return (
+            4 if estimated.estimate > 4 * estimated.allowed and 4 * self._size <= self._limit else 2
+        )
+
+    @property
+    def _is_turned(self) -> bool:
+        return any(each.axes is not None for each in self._designs.values())
 
     @property
     def _work(self) -> int:
-        return _work_of(self._events, self._size)
+        return _work_of(self._designs, self._size)
 
     @property
     def _is_costly(self) -> bool:
@@ -230,7 +273,8 @@ class Sampling:
 
     def _out_of_reach(self, estimated: Estimated, trend: Sequence[tuple[int, float]]) -> str | None:
         """Say why, if it is. Until there is a trend, a large model is granted the best rate."""
-        wide = any(len(planner.joint.marginals) > _WIDE for planner in self._events)
+        pairs = self._designs.items()
+        wide = any(len(p.joint.marginals) > _WIDE and own.axes is None for p, own in pairs)
         size = self._size
         limit = self._limit
         rate = 0.75 if wide else 1.5
@@ -251,24 +295,3 @@ class Sampling:
             f"the tolerance, {estimated.allowed * unit:.1e}, is out of reach. By the trend, "
             f"{limit:,} scenarios would leave an error of about {best * unit:.1e}"
         )
-
-    def _gap(
-        self, solution: Solution, samples: Sequence[Sequence[Quadrature]], optima: Sequence[float]
-    ) -> tuple[float, float] | None:
-        """Return a 95% interval on the solution's optimality gap (Mak, Morton and Wood, 1999)."""
-        refiner = self._refiner
-        sense = self._problem.structure.sense
-        if len(optima) < _REPLICATES:
-            return None
-        gaps = sense * (solution.objective - np.array(optima))
-        for i, planner in enumerate(refiner.open):
-            probe = refiner.probe(planner, solution) if self._problem.has_engine(planner) else None
-            if probe is None:
-                return None
-            weights = refiner.plan_of(planner, solution).quadrature.weights
-            gaps += [own[i].weights @ probe.costs(own[i]) for own in samples]
-            gaps -= weights @ probe.watch.table @ probe.prices
-        if not np.isfinite(gaps).all():
-            return None if np.isnan(gaps).any() else (0.0, math.inf)
-        margin = stats.t.ppf(0.95, _REPLICATES - 1) * gaps.std(ddof=1) / math.sqrt(_REPLICATES)
-        return 0.0, float(max(gaps.mean(), 0) + margin + refiner.solver_error(solution))

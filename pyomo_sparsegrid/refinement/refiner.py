@@ -1,9 +1,8 @@
 """Solve on one round's scenarios, and judge the result against the tolerance."""
 
 import math
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
-from itertools import takewhile
 from typing import TypeAlias
 
 import numpy as np
@@ -103,17 +102,17 @@ class Refiner:
         self._looseness = 0.0
         self.check_error = 0.0  # From the samples that check a Probability.
 
-    def optima(self, samples: Iterable[Sequence[Quadrature]], leeway: float) -> list[float]:
-        """Return the optimal value on each of `samples`, to within `leeway`.
+    @property
+    def has_indirect_integrals(self) -> bool:
+        return any(self._indirect.values())
 
-        Stop at the first that fails: too few scenarios can leave a model unbounded.
-        """
+    def roughly(self, quadratures: Sequence[Quadrature], leeway: float) -> Solution:
+        """Solve only for the optimal value, to within `leeway`."""
         problem = self.problem
         # A search over integers compares values, and needs them exact.
         self.problem = replace(problem, leeway=leeway * (not problem.structure.has_integers))
         try:
-            solutions = (self.solve(each, keep=False) for each in samples)
-            return [each.objective for each in takewhile(lambda s: s.solved, solutions)]
+            return self.solve(quadratures, keep=False)
         finally:
             self.problem = problem
 

@@ -144,7 +144,8 @@ class NewtonSteps:
         sums = self._first_sums()
         radius = 0.3
         trusted = True
-        for _ in range(_ITERATIONS):
+        at_start = None
+        for iteration in range(_ITERATIONS):
             self._join(sums)
             fresh = {t: self._refresh(t, sums[t]) for t in self._models}
             smooth = self._master(sums)
@@ -168,10 +169,14 @@ class NewtonSteps:
             ).all() and outside.max() <= _FEASIBLE
             inside = length < 0.9 * radius and self._duals is not None
             small = abs(outcome.z - z) <= _STILL * self._scales(np.arange(len(z)))
+            if feasible and not iteration and not len(self.integers):
+                at_start = self._problem.structure.sense * float(objective)
             if feasible and inside and (predicted <= _NOISE * size or small.all()):
-                return self._solution(replace(outcome, z=z, objective=objective), sums, program)
+                last = replace(outcome, z=z, objective=objective)
+                return replace(self._solution(last, sums, program), at_start=at_start)
             if inside and share == 1 and abs(predicted) < self._problem.leeway:
-                return self._solution(replace(outcome, z=z), sums, program)
+                last = replace(outcome, z=z)
+                return replace(self._solution(last, sums, program), at_start=at_start)
             prices = {
                 t: np.where(link.direct, self._prices[t], outcome.multipliers[link.definitions])
                 for t, link in links.items()

@@ -21,8 +21,8 @@ from pyomo_sparsegrid.quadrature.distributions.marginals import (
 from pyomo_sparsegrid.quadrature.nodes import Table
 from pyomo_sparsegrid.quadrature.result import Quadrature, stored
 from pyomo_sparsegrid.quadrature.samplers.importance import (
+    Design,
     Shifted,
-    importance_sample,
     rare_outcomes,
 )
 from pyomo_sparsegrid.quadrature.samplers.sampling import Seed
@@ -39,9 +39,8 @@ def tail_rule(joint: Joint, size: int, reach: float, seed: Seed) -> Quadrature:
     if not 0 < crossed <= MOST_CROSSED or 8**crossed * outcomes > size:
         events = [Shifted(np.zeros(len(marginals)), 1 + reach / 2 / math.sqrt(len(marginals)))]
         size = 2 ** round(math.log2(size))
-        return importance_sample(
-            joint, [*events, *rare_outcomes(joint, size)], size, "sobol", seed, True
-        )
+        design = Design((*events, *rare_outcomes(joint, size)))
+        return design.sample(joint, size, "sobol", seed, True)
     count = int((size / outcomes) ** (1 / crossed))
     nodes, weights = zip(*(_axis(each, count, reach) for each in marginals), strict=True)
     base = np.column_stack([each.ravel() for each in np.meshgrid(*nodes, indexing="ij")])

@@ -3,7 +3,6 @@
 Events are placed in normal scores: a base variable is its quantile at the score's probability.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,18 +88,35 @@ def at_scores(
     return stored(Table(joint(base)), weights / weights.sum(), method)
 
 
-def importance_sample(
-    joint: Joint, events: Sequence[Event], size: int, method: str, seed: Seed, scramble: bool
-) -> Quadrature:
-    """Half the points are ordinary, which bounds every weight. The events share the others."""
-    require_room(size, 2 * max(joint.width, len(joint.marginals)), "Lower the size.")
-    points = unit_points(1 + len(joint.marginals), size, method, seed, scramble)
-    owners = np.floor((2 * points[:, 0] - 1) * len(events))
-    points = points[:, 1:]
-    scores = special.ndtri(points)
-    for i, event in enumerate(events):
-        scores[owners == i] = event.draw(points[owners == i])
-    ratios = (owners < 0).mean() + sum(
-        (owners == i).mean() * e.ratio(scores) for i, e in enumerate(events)
-    )
-    return at_scores(joint, scores, 1 / ratios, method)
+@dataclass(frozen=True)
+class Design:
+    """How a block is sampled: the rare `events` that it visits often, and a rotation of its scores.
+
+    Half the points are ordinary, which bounds every weight. The events share the others.
+    """
+
+    events: tuple[Event, ...] = ()
+    axes: Array | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.events and self.axes is None
+
+    def sample(
+        self, joint: Joint, size: int, method: str, seed: Seed, scramble: bool
+    ) -> Quadrature:
+        require_room(size, 2 * max(joint.width, len(joint.marginals)), "Lower the size.")
+        width = len(joint.marginals)
+        events = self.events
+        points = unit_points(bool(events) + width, size, method, seed, scramble)
+        owners = np.floor((2 * points[:, 0] - 1) * len(events)) if events else np.full(size, -1)
+        points = points[:, -width:]
+        scores = special.ndtri(points)
+        if self.axes is not None:
+            scores = scores @ self.axes
+        for i, event in enumerate(events):
+            scores[owners == i] = event.draw(points[owners == i])
+        ratios = np.full(size, (owners < 0).mean())
+        for i, event in enumerate(events):
+            ratios += (owners == i).mean() * event.ratio(scores)
+        return at_scores(joint, scores, 1 / ratios, method)

@@ -1,0 +1,68 @@
+"""Turn a sample, so that its best coordinates lie where the cost varies most.
+
+Sobol points fill their first few coordinates well, and the later ones little better than chance. A
+cost often reads many parameters through a few sums, as a tank reads its hourly inflows. Normal
+scores keep their distribution under any rotation, so the first coordinates can be those sums: the
+principal axes of the cost's gradients. A rotation can also spoil a cost that is a plain sum over
+the parameters, so it is first tried on small samples.
+"""
+
+import numpy as np
+from scipy import special
+
+from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite
+from pyomo_sparsegrid.quadrature.samplers.importance import at_scores
+from pyomo_sparsegrid.quadrature.samplers.sampling import unit_points
+from pyomo_sparsegrid.refinement.probe import Probe
+
+_TRIALS = 8
+_TRIAL_SIZE = 64
+_GRADIENTS = 32
+_STEP = 0.01  # In normal scores. It is far above the engines' noise.
+_MOST_AXES = 512
+_CLEAR_GAIN = 1.5  # Between two equal samplers, the trials show so much one time in seven.
+
+
+def _continuous(planner: Planner) -> Array:
+    marginals = planner.joint.marginals
+    return np.flatnonzero([not isinstance(each, Finite | Countable) for each in marginals])
+
+
+def cost_of_axes(planner: Planner) -> float:
+    """Return how many scenarios `principal_axes` solves, or infinity if it does not apply."""
+    count = len(_continuous(planner))
+    if planner.config.method != "auto" or not 1 < count <= _MOST_AXES:
+        return np.inf
+    return 2 * _TRIALS * _TRIAL_SIZE + _GRADIENTS * count
+
+
+def principal_axes(probe: Probe) -> Array | None:
+    """Return an orthogonal matrix for rows of normal scores, if that makes samples better."""
+    planner = probe.planner
+    width = len(planner.joint.marginals)
+    turning = _continuous(planner)
+
+    def costs(scores: Array) -> Array:
+        return probe.costs(at_scores(planner.joint, scores))
+
+    def spread(values: Array) -> float:
+        return float(values.reshape(_TRIALS, -1).mean(axis=1).std())
+
+    trials = (unit_points(width, _TRIAL_SIZE, *planner.sampler((3, 0, i))) for i in range(_TRIALS))
+    scores = special.ndtri(np.vstack(list(trials)))
+    plain = costs(scores)
+    if not np.isfinite(plain).all():
+        return None
+    # A tail or a penalty has a gradient in few scenarios, so half of them are the most unusual.
+    unusual = np.argsort(-abs(plain - np.median(plain)), kind="stable")[: _GRADIENTS // 2]
+    rows = np.append(unusual, np.arange(_GRADIENTS // 2))
+    moved = scores[rows, None] + _STEP * np.eye(width)[turning]
+    changes = costs(moved.reshape(-1, width)).reshape(len(rows), -1) - plain[rows, None]
+    if not np.isfinite(changes).all():
+        return None
+    axes = np.eye(width)
+    axes[np.ix_(turning, turning)] = np.linalg.svd(changes)[2]
+    with np.errstate(invalid="ignore"):
+        return axes if _CLEAR_GAIN * spread(costs(scores @ axes)) < spread(plain) else None
