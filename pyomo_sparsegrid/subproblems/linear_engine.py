@@ -29,6 +29,15 @@ _LARGEST_STACK = 64
 _STACKS_PER_BATCH = 64
 _VIOLATED = 1e-8  # A smaller total violation is within HiGHS's tolerances.
 _OPTIONS: dict[str, Any] = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
+# A small scenario is a few steps from the last, and the safeguards cost a quarter of its time.
+# Without them the method may stall, so it gets a limit, and then runs again with them.
+_QUICK = {
+    "simplex_dual_edge_weight_strategy": 0,
+    "simplex_scale_strategy": 0,
+    "dual_simplex_cost_perturbation_multiplier": 0.0,
+    "simplex_iteration_limit": 4000,
+}
+_MOST_QUICK_ROWS = 1000
 # On a scenario of a few hundred variables, these heuristics cost more than the search.
 _SMALL_MIP = {
     "mip_heuristic_run_feasibility_jump": False,
@@ -151,12 +160,17 @@ class _Batch:
             self._options = (
                 own | self._options | ({"time_limit": request.seconds} if request.seconds else {})
             )
-        self._highs = new_highs(self._options if self._integer.any() else _OPTIONS | self._options)
+        self._is_quick = self._m <= _MOST_QUICK_ROWS and not self._integer.any()
+        self._highs = self._new_highs()
         self._loaded = 0
         self._reduced_costs = False
         moves = ((lower != lower[0]) | (upper != upper[0])).any(axis=0)
         self._moves = moves[: self._m], moves[self._m :], (cost != cost[0]).any(axis=0)
         self._changes: list[Array] = []
+
+    def _new_highs(self) -> Any:
+        own = {} if self._integer.any() else _OPTIONS | (_QUICK if self._is_quick else {})
+        return new_highs(own | self._options)
 
     def solve_all(self, stack: int, warm: Any, reduced_costs: bool) -> list[Basis | None]:
         self._reduced_costs = reduced_costs
@@ -209,10 +223,15 @@ class _Batch:
                     change(len(moved), moved, *(each[moved] for each in arrays))
         if basis is not None and not self._integer.any():
             basis.load(highs)
-        if run_highs(highs) != TerminationCondition.optimal:
+        if (condition := run_highs(highs)) == TerminationCondition.optimal:
+            self._read(highs, own)
+            return True
+        if not self._is_quick or condition == TerminationCondition.infeasible:
             return False
-        self._read(highs, own)
-        return True
+        self._is_quick = False
+        self._highs = self._new_highs()
+        self._loaded = 0
+        return self._solve(own)
 
     def _read(self, highs: Any, own: Array) -> None:
         solution = highs.getSolution()
