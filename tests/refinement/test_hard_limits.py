@@ -1,5 +1,6 @@
 """Limits on states, beside their worst outcomes in closed form."""
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
@@ -38,3 +39,16 @@ def test_on_an_unbounded_one_the_chance_that_it_fails_is_reported(caplog):
     right = law.sf(10 / s.scenario.power.value)
     assert right < 5e-3 and results.failure_probability == approx(right, abs=1e-3)
     assert "fails with a probability" in caplog.text
+
+
+def test_the_search_follows_the_worst_outcome_as_the_decisions_move():
+    """Each exchange turns the limit, so outcomes that were safe at first come to break it."""
+    m = pyo.ConcreteModel()
+    m.gain = pyo.Param(range(4), mutable=True, initialize=1)
+    m.power, m.heat = pyo.Var(range(4), bounds=(0, 100), initialize=1), pyo.Var(bounds=(None, 10))
+    m.law = pyo.Constraint(expr=m.heat == sum(m.gain[i] * m.power[i] for i in range(4)))
+    m.output = pyo.Objective(expr=sum(p * p for p in m.power.values()) / 100 - m.heat)
+    results = direct(s := sg.two_stage(m, {"gain": stats.norm(1, 0.3)}, [m.power]))
+    powers = np.array([each.value for each in s.scenario.power.values()])
+    right = stats.norm.sf(10, powers.sum(), 0.3 * np.linalg.norm(powers))
+    assert 1e-4 < right < 8e-3 and results.failure_probability == approx(right, abs=3e-3)
