@@ -110,7 +110,7 @@ def race(name, count, random_fuel, goal, patience, seeds=3):
         row(name, f"{goal:.4g}", *own, peer, shown, f"{theirs / seconds:.1f}")
 
 
-def with_two_cores(goal, seeds=3, repeats=6):
+def with_two_cores(goal, seeds=2, repeats=8):
     """Return the seconds with one worker and with two, as means over the seeds.
 
     A core of a shared machine can run at half speed for seconds on end, and two lanes keep the

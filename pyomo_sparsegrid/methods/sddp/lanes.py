@@ -4,9 +4,12 @@ A lane's solutions depend on the order of its solves, since each starts from the
 lanes are the same for any number of workers, and only where they run differs.
 """
 
+import gc
 import multiprocessing
+import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -17,6 +20,8 @@ from typing import Any, Self, TypeAlias, TypeVar, cast
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.methods.sddp.lane import Chain, Lane, News, PlacedCut
 from pyomo_sparsegrid.quadrature.arrays import Array
+
+_AWAKE = 0.05  # Seconds.
 
 T = TypeVar("T")
 _Task: TypeAlias = tuple[Callable[..., object], Sequence[object]]
@@ -103,9 +108,17 @@ class _Other:
         return work(self.lane, *arguments), self.lane.tell(), self.lane.solves
 
 
+def _next_message(pipe: Connection) -> Any:
+    """The other lane is seldom far behind, and a core that has gone to sleep is slow to return."""
+    until = time.monotonic() + _AWAKE
+    while not pipe.poll() and time.monotonic() < until:
+        os.sched_yield()
+    return pipe.recv()
+
+
 def _received(pipe: Connection) -> _Reply[Any]:
     try:
-        result = pipe.recv()
+        result = _next_message(pipe)
     except (EOFError, ConnectionResetError):
         raise MemoryError("A worker's process was ended, most likely for memory.") from None
     if isinstance(result, Exception):
@@ -115,10 +128,11 @@ def _received(pipe: Connection) -> _Reply[Any]:
 
 def _serve(pipe: Connection, callers: Connection, other: _Other) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller handles Ctrl-C.
+    gc.freeze()  # A collection would walk the caller's objects, and so copy their pages.
     callers.close()  # So that the caller's death closes the pipe.
     with suppress(EOFError, OSError):
         while True:
-            news, task = pipe.recv()
+            news, task = _next_message(pipe)
             try:
                 other.lane.take(news)
                 if task is not None:
