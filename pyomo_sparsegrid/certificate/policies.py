@@ -57,11 +57,12 @@ def _failure(lane: Lane, t: int) -> Gap:
 class PathGaps:
     """The cost less the bound on each path. Under a risk measure, paths follow its weights.
 
-    Their mean then estimates the gap, at best.
+    Their mean then estimates the gap, at best. Of that mean, tangents have `missed` so much.
     """
 
     totals: Sequence[float]
     fault: str | None
+    missed: float = 0.0
 
 
 def mean_gap(*parts: PathGaps) -> Gap:
@@ -76,11 +77,13 @@ def mean_gap(*parts: PathGaps) -> Gap:
 def path_gaps(lane: Lane, paths: int, deadline: Deadline) -> PathGaps:
     totals = []
     fault = None
+    missed = 0.0
     for _ in range(paths):
         deadline.check()
         found = lane.first_stage()
         i = 0
-        total = 0.0
+        total = found.missed
+        missed += found.missed
         for t in range(1, len(lane.programs)):
             fault = fault or lane.programs[t - 1][i].fault(found.z)
             x = lane.state_after(t - 1, found)
@@ -96,10 +99,12 @@ def path_gaps(lane: Lane, paths: int, deadline: Deadline) -> PathGaps:
             if not (found := lane.solve(t, x, n, whole=True)).feasible:
                 return PathGaps([math.inf], _failure(lane, t).fault)
             total += weights @ outlook.costs - expected + found.value - outlook.costs[n]
+            total += found.missed
+            missed += found.missed
             i = lane.owners[t][n]
         fault = fault or lane.programs[-1][i].fault(found.z)
         totals.append(total)
-    return PathGaps(totals, fault)
+    return PathGaps(totals, fault, missed / paths)
 
 
 @dataclass
@@ -141,14 +146,14 @@ def exact_gap(lane: Lane, most_solves: int, deadline: Deadline) -> Gap | None:
                 fault = fault or lane.programs[t][j].fault(found.z)
                 x = lane.state_after(t, found)
                 after = nodes.setdefault((j, (x.round(_DIGITS) + 0).tobytes()), _Node(j, x))
-                node.branches.append((n, found.value - found.z[-1], after))
+                node.branches.append((n, found.value - found.z[-1] + found.missed, after))
         levels.append(list(nodes.values()))
     for t in range(len(levels) - 1, 0, -1):
         for node in levels[t - 1]:
             costs = np.array([cost + after.cost_to_come for _, cost, after in node.branches])
             chances = lane.chances[t][node.markov, [n for n, _, _ in node.branches]]
             node.cost_to_come = float(lane.chain.weights(costs, chances) @ costs)
-    gap = max(levels[0][0].cost_to_come - first.z[-1], 0.0)
+    gap = max(levels[0][0].cost_to_come - first.z[-1] + first.missed, 0.0)
     for t in range(len(levels) - 1, 0, -1) if gap else ():
         for node in levels[t - 1]:
             deadline.check()

@@ -8,9 +8,10 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.set import SetProduct
+from pyomo.dae import ContinuousSet
 
-from pyomo_sparsegrid.components.lookup import enclosing
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
+from pyomo_sparsegrid.horizon.auxiliaries import Owner, owners_in
 
 NO_PERIOD = -1
 
@@ -20,7 +21,8 @@ class Calendar:
 
     def __init__(self, model: BlockData, time: pyo.Set) -> None:
         self.model = model
-        if getattr(time, "ctype", None) not in (pyo.Set, pyo.RangeSet) or time.is_indexed():
+        kinds = pyo.Set, pyo.RangeSet, ContinuousSet
+        if getattr(time, "ctype", None) not in kinds or time.is_indexed():
             raise SparseGridError(
                 f"time is '{time.name}', which is no set. Give the set of periods."
             )
@@ -31,6 +33,7 @@ class Calendar:
         self.time = time
         self.periods = list(time)
         self._numbers = {period: t for t, period in enumerate(self.periods)}
+        self._owners = owners_in(model)
         self._places: dict[int, tuple[int | None, bool]] = {}
         self._around: dict[int, list[tuple[ComponentBase, int, bool]]] = {}
 
@@ -86,6 +89,18 @@ class Calendar:
 
     def _indexed_by_time(self, item: ComponentBase) -> list[tuple[ComponentBase, int, bool]]:
         """Return those of `item` and its blocks that have a period, each with its `place`."""
+        owner = self._owner(item)
+        return self._own_and_around(item) if owner is None else self._indexed_by_time(owner.item)
+
+    def _owner(self, item: ComponentBase) -> Owner | None:
+        """A disjunct takes the period of its disjunction, unless it surely has one itself."""
+        owner = self._owners.get(id(item))
+        if owner is None or not owner.numbers:
+            return owner
+        is_sure = any(sure for *_, sure in self._own_and_around(item))
+        return None if is_sure or not self._indexed_by_time(owner.item) else owner
+
+    def _own_and_around(self, item: ComponentBase) -> list[tuple[ComponentBase, int, bool]]:
         block = item.parent_block()
         if id(block) not in self._around:
             self._around[id(block)] = [] if block is None else self._indexed_by_time(block)
@@ -129,13 +144,13 @@ class Calendar:
     def _path(self, item: ComponentBase) -> list[tuple[str, tuple[Hashable, ...]]]:
         timed = self._timed(item)
         path = []
-        for each in (item, *enclosing(item)):
-            if each is self.model:
-                break
-            index = as_tuple(each.index()) if each.parent_component().is_indexed() else ()
-            if timed is not None and each is timed[0]:
+        while item is not self.model and item is not None:
+            item, numbers = self._owner(item) or Owner(item)
+            index = as_tuple(item.index()) if item.parent_component().is_indexed() else ()
+            if timed is not None and item is timed[0]:
                 index = index[: timed[1]] + index[timed[1] + 1 :]
-            path.append((each.parent_component().local_name, index))
+            path.append((item.parent_component().local_name, (*index, *numbers)))
+            item = item.parent_block()
         return path[::-1]
 
     def series(self, item: ComponentBase) -> str:

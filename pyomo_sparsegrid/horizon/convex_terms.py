@@ -17,6 +17,7 @@ from pyomo_sparsegrid.errors import UnsupportedModelError, listed
 from pyomo_sparsegrid.expressions.graph import NUMPY, Node, apply, const, evaluate, ordered, total
 from pyomo_sparsegrid.expressions.linear_forms import additive_terms, linear_in, linear_parts
 from pyomo_sparsegrid.expressions.statements import Row, Variable, variables_in
+from pyomo_sparsegrid.horizon.quadratic_forms import split_quadratic
 from pyomo_sparsegrid.horizon.stages import Stage
 from pyomo_sparsegrid.quadrature.arrays import Array
 
@@ -61,9 +62,15 @@ class Linearisation:
         linear = [each for each in parts if linear_in(each, self.variables) is not None]
         bent = [each for each in parts if each not in linear]
         curves = [self._curve(each, name, pressed) for each in bent]
-        if any(
-            each is None for each in curves
-        ):  # The terms of a quadratic form are convex together.
+        if None in curves and (split := split_quadratic(bent)) is not None:
+            linear.append(split.linear)
+            squares = [
+                self._argument(base, f"direction {k} of {name}", name) ** 2 * split.sign
+                for k, base in enumerate(split.bases)
+            ]
+            curves = [self._curve(each, name, pressed) for each in (*squares, *split.others)]
+        if None in curves:  # Terms may be convex only together.
+            linear = [each for each in parts if each not in bent]
             curves = [self._curve(total(bent), name, pressed)]
         for found in curves:
             if found is None:
@@ -94,15 +101,16 @@ class Linearisation:
             return not node.reads or linear_in(node, self.variables) is not None
 
         def leaf(node: Node) -> Node:
-            if not node.reads:
-                return node
-            self.variables[variable := Variable(f"an argument in {name}")] = None
-            zero = const(0.0)
-            self.rows.append(Row(name, zero, variable.node - node, zero, added=True))
-            return variable.node
+            return self._argument(node, f"an argument in {name}", name) if node.reads else node
 
         rebuild = {op: partial(apply, op) for op in NUMPY}
         return cast(Node, evaluate([function], leaf, rebuild, is_affine)[0])
+
+    def _argument(self, affine: Node, label: str, name: str) -> Node:
+        self.variables[variable := Variable(label)] = None
+        zero = const(0.0)
+        self.rows.append(Row(name, zero, variable.node - affine, zero, added=True))
+        return variable.node
 
     def _refusal(self, name: str, node: Node) -> UnsupportedModelError:
         linked = dict.fromkeys([*self._stage.incoming, *self._stage.outgoing])

@@ -7,7 +7,6 @@ after one for the decisions that come before that outcome, if it has any.
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import pyomo.environ as pyo
@@ -17,6 +16,7 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
+from pyomo.gdp import Disjunct
 
 from pyomo_sparsegrid.components.lookup import require_plain_domain
 from pyomo_sparsegrid.errors import UnsupportedModelError
@@ -28,7 +28,9 @@ from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import Reader
 from pyomo_sparsegrid.expressions.statements import Row, Variable, variables_in
 from pyomo_sparsegrid.expressions.walker_guard import Guard
+from pyomo_sparsegrid.horizon.auxiliaries import stages_of_auxiliaries
 from pyomo_sparsegrid.horizon.calendar import NO_PERIOD, Calendar
+from pyomo_sparsegrid.horizon.doubts import refuse_doubts
 from pyomo_sparsegrid.horizon.randomness import Randomness, randomness_by_period
 from pyomo_sparsegrid.measures.measure import Measure
 from pyomo_sparsegrid.structure.contents import check_contents
@@ -91,7 +93,9 @@ class Splitter:
         self._early: list[int] = []
         self._late: list[int] = []
         self._column_stages: list[int] = []
-        variables = calendar.model.component_data_objects(pyo.Var)
+        variables = calendar.model.component_data_objects(
+            pyo.Var, descend_into=(pyo.Block, Disjunct)
+        )
         early = {calendar.period(each) for each in variables if id(each) in before}
         for t, own in enumerate(randomness):
             offset = len(self._column_stages)
@@ -102,6 +106,7 @@ class Splitter:
             self.stages.append(Stage(t, own, offset))
         self._columns = {id(each): i for i, each in enumerate(self.parameters)}
         self._derived = ComponentMap(derived_parameters(calendar.model, self.parameters))
+        self._auxiliaries = stages_of_auxiliaries(calendar.model, self._stage_by_index)
         self._home: dict[Variable, int] = {}
         self._last_read: dict[Variable, int] = {}
         self._copies: dict[Hashable, Variable] = {}
@@ -132,14 +137,17 @@ class Splitter:
             return const(LOADED.of(item))
         require_plain_domain(item)
         name = item.getname(True, relative_to=self.calendar.model)
-        variable = Variable(name, start=item.value, integer=not item.is_continuous(), origin=item)
-        t = self.calendar.period(item)
-        self._declare(
-            variable,
-            0 if t == NO_PERIOD else (self._early if id(item) in self._before else self._late)[t],
-        )
+        variable = Variable(name, start=item.value, integer=not item.is_continuous())
+        if (stage := self._auxiliaries.get(id(item))) is None:
+            variable.origin = item
+            stage = self._stage_by_index(item)
+        self._declare(variable, stage)
         self._bounded.append((variable, item))
         return variable.node
+
+    def _stage_by_index(self, item: VarData) -> int:
+        t = self.calendar.period(item)
+        return 0 if t == NO_PERIOD else (self._early if id(item) in self._before else self._late)[t]
 
     def _declare(self, variable: Variable, stage: int) -> Variable:
         self._home[variable] = stage
@@ -290,36 +298,6 @@ def read_horizon(
         splitter = Splitter(
             calendar, randomness_by_period(calendar, distribution), set(map(id, before))
         )
-        _refuse_doubts(calendar, splitter.add_constraints())
+        refuse_doubts(calendar, splitter.add_constraints())
         splitter.add_cost(splitter.read(objective.expr) * int(objective.sense))
         return splitter.horizon(int(objective.sense), measure)
-
-
-def _refuse_doubts(calendar: Calendar, bodies: Sequence[Node]) -> None:
-    """Compare each guess at a variable's period with the periods of its constraints."""
-    sure = cache(
-        lambda variable: (
-            calendar.period(variable.origin) if calendar.is_sure(variable.origin) else None
-        )
-    )
-    met: dict[int, dict[Variable, set[int]]] = defaultdict(lambda: defaultdict(set))
-    for variables in (variables_in([body]) for body in bodies):
-        periods = [each for each in map(sure, variables) if each is not None]
-        for variable in (each for each in variables if periods and sure(each) is None):
-            met[id(variable.origin.parent_component())][variable].add(max(periods))
-    count = len(calendar.periods)
-    for members in met.values():
-        component = next(iter(members)).origin.parent_component()
-        guessed = any(calendar.period(each.origin) != NO_PERIOD for each in members)
-        everywhere = count > 2 and all(len(own) == count for own in members.values())
-        firsts = {min(own) for own in members.values()}
-        in_turn = len(firsts) > max(1, count // 2) and all(
-            len(own) < count for own in members.values()
-        )
-        if everywhere if guessed else in_turn:
-            raise UnsupportedModelError(
-                f"It is not clear whether '{component.name}' has a period: its index "
-                f"{'holds' if guessed else 'does not hold'} every period, but its constraints say "
-                f"otherwise. Index it by '{calendar.time.name}', or by a set declared "
-                f"within={calendar.time.local_name}. If it has none, give its index other labels."
-            )

@@ -233,7 +233,7 @@ def _step(lane: Lane, t: int, x: Array, paths: OutcomePaths, alive: Array) -> tu
         found = lane.programs[t][paths.states[t][row]].solve(x[row], outcomes, k, whole=True)
         if found.feasible:
             z[row] = found.z
-            values[row] = found.value - found.z[-1]
+            values[row] = found.value - found.z[-1] + found.cost_missed
     z[rows] = z[rows[first]][twins.ravel()]
     values[rows] = values[rows[first]][twins.ravel()]
     return z[:, :-1], values

@@ -33,8 +33,16 @@ from pyomo_sparsegrid.methods.method import BreakdownError
 from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.methods.problem import FOR_A_WHOLE_SOLVE
 from pyomo_sparsegrid.methods.sddp.first_states import first_states
-from pyomo_sparsegrid.methods.sddp.lane import LANES, Chain, InfeasibleError, PlacedCut, StageRules
+from pyomo_sparsegrid.methods.sddp.lane import (
+    LANES,
+    Chain,
+    InfeasibleError,
+    Lane,
+    PlacedCut,
+    StageRules,
+)
 from pyomo_sparsegrid.methods.sddp.lanes import Lanes
+from pyomo_sparsegrid.methods.sddp.stage_program import FINEST_TOLERANCE
 from pyomo_sparsegrid.programs.solution import Ending
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
@@ -43,6 +51,7 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 
 RULE_OPTIONS = ("level", "size", "method", "seed", "scramble")
 _TANGENT_SHARE = 0.1  # Of the tolerance, that the tangents of a convex term may be off by.
+_MISSED_SHARE = 0.12  # Of the allowed error, that all tangents may miss along a path.
 _UNKNOWN = Gap(math.inf, 0.0)
 _DEFAULT = 1e-3
 _ACCEPTED_GAP = 1e-2  # By default, once the bound has its three digits.
@@ -280,6 +289,8 @@ class _Training:
             paths *= _PATH_GROWTH
             self._note_bound()
             self._deadline.check()
+            if math.isfinite(self._state.bound):
+                self._tighten_tangents()
             if lanes.solves < next_check or not math.isfinite(self._state.bound):
                 if lanes.solves < _MOST_SOLVES or math.isfinite(self._state.bound):
                     continue
@@ -370,6 +381,17 @@ class _Training:
             return Ending(TerminationCondition.maxEvaluations, "The rules are too coarse"), finer
         ending = self._ending(allowed, stalled)
         return None if ending is None else (ending, None)
+
+    def _tighten_tangents(self) -> None:
+        """A term's own size says little where terms cancel, or were taken for larger ones."""
+        chain = self._state.chain
+        if chain.tolerance <= FINEST_TOLERANCE or not any(each.curves for each in chain.stages):
+            return
+        missed = sum(each.missed for each in self._lanes.both(path_gaps, 1, self._deadline)) / LANES
+        if (excess := missed / (_MISSED_SHARE * self._allowed())) > 1:
+            tolerance = max(chain.tolerance / np.clip(2 * excess, 3, 100), FINEST_TOLERANCE)
+            self._lanes.both(Lane.set_tolerance, tolerance)
+            self._state = replace(self._state, chain=replace(chain, tolerance=tolerance))
 
     def _is_close(self, allowed: float) -> bool:
         """By default only the value, which is in the middle of the gap, needs its digits."""

@@ -38,6 +38,8 @@ _WORTH_A_SECOND_SOLVE = 0.15
 _ROUNDING = 1e-9
 _NOISE = 1e-6  # HiGHS lets a solution break its cuts by a tenth of this.
 _RETREATS = 200  # On one path, from an infeasible stage to the one before.
+_CULPRITS = 3
+_EXTREMES = 4  # Outcomes that are tried until one fails.
 _FEW_OUTCOMES = 2  # So few are all solved.
 _MANY_OUTCOMES = 16  # Up to here, outcomes with other costs are solved sooner than priced.
 _FIRST_DUALS = 8
@@ -154,6 +156,8 @@ class Lane:
         ]
         self._pools: dict[tuple[int, int], StagePool] = {}
         self._trials: list[list[Trial]] = []
+        self._culprits: dict[int, dict[int, None]] = defaultdict(dict)  # The worst come first.
+        self._searched: set[int] = set()
         self._gains: dict[int, float] = {}
         self.news = News()
         self.solves = 0
@@ -171,6 +175,10 @@ class Lane:
         news = self.news
         self.news = News()
         return news
+
+    def set_tolerance(self, tolerance: float) -> None:
+        for program in itertools.chain(*self.programs):
+            program.set_tolerance(tolerance)
 
     def _add(self, t: int, j: int, cut: Cut, point: Array | None) -> None:
         self.programs[t][j].add(cut, point)
@@ -228,6 +236,7 @@ class Lane:
     def _cut_off(self, t: int, x: Array, n: int, failed: Response) -> None:
         horizon = self.chain.horizon
         j = self.owners[t][n]
+        self._culprits[t].setdefault(n)
         if (row := self.programs[t][j].worst_row(failed)) is not None:
             node = self.chain.rules[t][j].nodes[self.numbers[t][n]]
             names = horizon.parameters[horizon.stages[t].offset :]
@@ -311,12 +320,33 @@ class Lane:
                 for n in self._rng.permutation(np.flatnonzero(self.owners[t] == j))[:_FIRST_DUALS]:
                     self.solve(t, x, n)
 
+    def _survives_the_worst(self, t: int, x: Array) -> bool:
+        """Solve the outcomes that may be infeasible, which a pool of duals would never show.
+
+        A limit on the states passes back through a stage only by the outcome that is worst for it.
+        """
+        if not (self._culprits[t] or any(each.has_feasibility_cuts for each in self.programs[t])):
+            return True
+        suspects = list(self._culprits[t])[:_CULPRITS]
+        if t not in self._searched:
+            nodes = np.vstack([rule.nodes for rule in self.chain.rules[t]])
+            suspects += farthest(nodes, np.median(nodes, axis=0)[None], _EXTREMES)
+        found = {n: self.solve(t, x, n) for n in dict.fromkeys(suspects)}
+        if failed := {n: each.value for n, each in found.items() if not each.feasible}:
+            worst = max(failed, key=failed.__getitem__)
+            others = (n for n in self._culprits[t] if n not in failed)
+            self._culprits[t] = dict.fromkeys([worst, *others])
+            self._searched.add(t)
+        return not failed
+
     def _outlook(self, t: int, i: int, x: Array, expected: float, close: float) -> Outlook | None:
         count = len(self.owners[t])
         if count > _MANY_OUTCOMES:
             self._start_pools(t, x)
         if count <= _FEW_OUTCOMES or (outlook := self.priced(t, x)) is None:
             return self.exact(t, x)
+        if not self._survives_the_worst(t, x):
+            return None
         # In a random order, in which likely outcomes tend to come first.
         urgency = self.chances[t][i] ** _WIDENING + _ROUNDING
         for n in (self._rng.exponential(size=count) / urgency).argsort().tolist():

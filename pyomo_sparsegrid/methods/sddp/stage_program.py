@@ -1,6 +1,7 @@
 """One stage in one Markov state, as a warm linear program with cuts on the cost that follows."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import highspy
@@ -20,7 +21,11 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 _BOX = 1e4  # Until cuts bound a stage, its variables stay within so many times their size.
 _TANGENT_ROUNDS = 60
 _ROUGHER = 5  # Times the tolerance. A cut from a rough solve is still valid.
+_WITHIN_HIGHS = 0.02  # Its tolerances, as a share of the tangents'.
+_HIGHS_TOLERANCES = 1e-10, 1e-7  # The least that it takes, and its default.
+FINEST_TOLERANCE = _HIGHS_TOLERANCES[0] / _WITHIN_HIGHS
 _LEAST_SLOPE = 1e-9  # HiGHS drops smaller coefficients, or ends as unknown on them.
+_DIGITS = 12  # Slopes that agree to so many places are the same.
 _FLAT = 1e-6
 _VIOLATED = 1e-7
 _KEPT_POINTS = 2000  # The states at which a cut may be the highest, and so be kept.
@@ -42,6 +47,9 @@ class Response(NamedTuple):
 
     `z` ends with the part that follows. `dual` is a row for the pool. If the stage
     is not `feasible`, the value is the least violation, and `z` is where that is reached.
+
+    Tangents lie below their terms. A whole solve gives the `cost_missed` by that, and the
+    `worth_missed` of those in constraints, at their duals.
     """
 
     feasible: bool
@@ -49,6 +57,12 @@ class Response(NamedTuple):
     slopes: Array
     z: Array
     dual: Array
+    cost_missed: float = 0.0
+    worth_missed: float = 0.0
+
+    @property
+    def missed(self) -> float:
+        return self.cost_missed + self.worth_missed
 
 
 class StageProgram:
@@ -56,13 +70,13 @@ class StageProgram:
 
     def __init__(self, stage: LinearStage, tolerance: float, options: Mapping[str, Any]) -> None:
         self.stage = stage
-        self._tolerance = tolerance
         self._options = options
         own = stage.program
         self._height, self._width = own.matrix.shape
         self._highs = new_highs(
             {"presolve": "off", "simplex_dual_edge_weight_strategy": 1, **options}
         )
+        self.set_tolerance(tolerance)
         bounds = np.append(own.bounds[0], 0), np.append(own.bounds[1], 0)
         load_program(
             self._highs,
@@ -78,12 +92,21 @@ class StageProgram:
         self.entries = RandomEntries(stage)
         self.cuts: list[Cut | None] = []  # One for each added row. A tangent has None.
         self.has_cuts = False
+        self._strongest: dict[bytes, float] = {}  # Of the feasibility cuts, by their slopes.
         self._boxed = False
         self._state = b""
         self.points = np.zeros((0, len(stage.outgoing)))  # The states of the latest cuts.
         self._next_pruning = 40
         self._tangents = Tangents(stage) if stage.curves else None
         self._add_tangents(self._tangents.first() if self._tangents else ())
+
+    def set_tolerance(self, tolerance: float) -> None:
+        """Set that of the tangents. HiGHS would not notice one that is broken within its own."""
+        self._tolerance = tolerance
+        if self.stage.curves:
+            own = float(np.clip(_WITHIN_HIGHS * tolerance, *_HIGHS_TOLERANCES))
+            for name in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
+                self._highs.setOptionValue(name, self._options.get(name, own))
 
     def _add_row(self, columns: Array, entries: Array, floor: float, cut: Cut | None) -> None:
         kept = abs(entries) > _LEAST_SLOPE
@@ -97,6 +120,11 @@ class StageProgram:
 
     def add(self, cut: Cut, point: Array | None = None) -> None:
         """`point` is the state that the cut was made at."""
+        if cut.feasibility:
+            key = (cut.slopes.round(_DIGITS) + 0).tobytes()
+            if cut.constant <= self._strongest.get(key, -np.inf) + _LEAST_SLOPE:
+                return
+            self._strongest[key] = cut.constant
         entries = np.concatenate([-cut.slopes, [not cut.feasibility]])
         self._add_row(self._cut_columns, entries, cut.constant, cut)
         if not (cut.feasibility or self.has_cuts):
@@ -106,6 +134,10 @@ class StageProgram:
             self.points = np.concatenate([self.points[1 - _KEPT_POINTS :], point[None]])
         if len(self.cuts) > self._next_pruning and len(self.points):
             self._prune()
+
+    @property
+    def has_feasibility_cuts(self) -> bool:
+        return bool(self._strongest)
 
     @property
     def axes(self) -> Array:
@@ -153,7 +185,28 @@ class StageProgram:
         feasible = found is not None
         value, z, solution = found or self._least_violation()
         slopes, dual = self.entries.read(x, outcomes, k, value, z, solution)
-        return Response(feasible, value + feasible * outcomes.constants[k], slopes, z, dual)
+        missed = self._missed(z, solution, outcomes, k) if whole and feasible else ()
+        value += feasible * outcomes.constants[k]
+        return Response(feasible, value, slopes, z, dual, *missed)
+
+    def _missed(self, z: Array, solution: Any, outcomes: Realised, k: int) -> tuple[float, float]:
+        if self._tangents is None:
+            return 0.0, 0.0
+        own = self.stage.program
+        costs = own.cost.copy()
+        costs[self._priced] = outcomes.costs[k]
+        duals = np.array(solution.row_dual[: self._height]) * solution.dual_valid
+        worth = self._by_column @ duals
+        for i, row, column in self.entries.changing:
+            worth[column] += outcomes.entries[k, i] * duals[row]
+        places = self._tangents.values
+        # A term that is undefined at the solution has its tangent from just inside.
+        misses = np.nan_to_num(np.maximum(self._tangents.misses(z), 0), posinf=0)
+        return float(abs(costs[places]) @ misses), float(abs(worth[places]) @ misses)
+
+    @cached_property
+    def _by_column(self) -> sparse.csr_array:
+        return sparse.csr_array(self.stage.program.matrix.T)
 
     def _optimum(self, whole: bool, slack: float) -> tuple[float, Array, Any] | None:
         """Return None if the program is infeasible."""
@@ -206,6 +259,7 @@ class StageProgram:
         return self._run()
 
     def _least_violation(self) -> tuple[float, Array, Any]:
+        """The cuts share one gap. The sum of theirs would blend the strongest with the weak."""
         own = self._highs.getLp()
         matrix = own.a_matrix_
         layout = (
@@ -213,17 +267,19 @@ class StageProgram:
             if matrix.format_ == highspy.MatrixFormat.kColwise
             else sparse.csr_array
         )
+        entries = layout(
+            (matrix.value_, matrix.index_, matrix.start_), shape=(own.num_row_, own.num_col_)
+        )
+        is_cut = np.arange(own.num_row_)[:, None] >= self._height
         program = LinearProgram(
-            np.zeros(own.num_col_),
-            layout(
-                (matrix.value_, matrix.index_, matrix.start_), shape=(own.num_row_, own.num_col_)
-            ),
-            (np.array(own.col_lower_), np.array(own.col_upper_)),
+            np.append(np.zeros(own.num_col_), 1),
+            sparse.hstack([entries, sparse.csr_array(is_cut * 1.0)]),
+            (np.append(own.col_lower_, 0), np.append(own.col_upper_, np.inf)),
             (np.array(own.row_lower_), np.array(own.row_upper_)),
-            np.zeros(own.num_col_, bool),
+            np.zeros(own.num_col_ + 1, bool),
         )
         highs = new_highs(self._options)
-        load_program(highs, *with_gaps(program, np.arange(own.num_row_)))
+        load_program(highs, *with_gaps(program, np.arange(self._height)))
         if run_highs(highs) != TerminationCondition.optimal:
             raise BreakdownError("the bounds of a variable contradict each other")
         solution = highs.getSolution()
@@ -231,7 +287,7 @@ class StageProgram:
 
     def worst_row(self, failed: Response) -> str | None:
         """Name the row that an infeasible response breaks most, unless that is a cut."""
-        gaps = gaps_in(failed.z, self._width + 1)[: self._height]
+        gaps = gaps_in(failed.z, self._width + 2)
         return self.stage.rows[int(gaps.argmax())].name if gaps.max(initial=0) > _VIOLATED else None
 
     def fault(self, z: Array) -> str | None:

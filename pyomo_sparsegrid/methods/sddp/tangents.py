@@ -27,6 +27,7 @@ class Tangents:
     def __init__(self, stage: LinearStage) -> None:
         self._stage = stage
         self._columns = [stage.places([each.value, *each.arguments]) for each in stage.curves]
+        self.values = stage.places([each.value for each in stage.curves])
         self._functions = [self._compiled(each) for each in stage.curves]
         self._inside = [self._interior(i) for i in range(len(stage.curves))]
 
@@ -91,17 +92,20 @@ class Tangents:
             defined = (each for each in points if np.isfinite(self._functions[i](each)).all())
             yield from (self._tangent(i, each) for each in defined)
 
-    def errors(self, z: Array) -> Array:
-        """Return by how much each curve's variable flatters its function, relatively."""
+    def misses(self, z: Array) -> Array:
+        """Return by how much each curve's variable flatters its function."""
         found = []
         for curve, function, own in zip(
             self._stage.curves, self._functions, self._columns, strict=True
         ):
             point = z[own]
-            held = curve.side * point[0]
-            error = (function(point[1:])[0] - held) / max(abs(held), _LEAST_TERM)
-            found.append(math.inf if math.isnan(error) else error)
+            miss = function(point[1:])[0] - curve.side * point[0]
+            found.append(math.inf if math.isnan(miss) else miss)
         return np.array(found)
+
+    def errors(self, z: Array) -> Array:
+        """Return the `misses`, relative to the terms' sizes."""
+        return np.asarray(self.misses(z) / np.maximum(abs(z[self.values]), _LEAST_TERM))
 
     def at(self, z: Array, curves: Iterable[int]) -> Iterator[tuple[Array, Array, float]]:
         return (self._tangent(i, z[self._columns[i][1:]]) for i in curves)

@@ -1,0 +1,57 @@
+"""Compare each variable's period, where its index leaves a doubt, with those of its constraints."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+from pyomo_sparsegrid.errors import UnsupportedModelError
+from pyomo_sparsegrid.expressions.graph import Node
+from pyomo_sparsegrid.expressions.statements import Variable, variables_in
+from pyomo_sparsegrid.horizon.calendar import NO_PERIOD, Calendar
+
+# A true index keeps its distance from the period of the first constraint that reads it, except at
+# the ends of the horizon.
+_MOST_DRIFT = 2
+
+
+def refuse_doubts(calendar: Calendar, bodies: Sequence[Node]) -> None:
+    """`bodies` are those of all constraints."""
+
+    @cache
+    def sure(variable: Variable) -> int | None:
+        return calendar.period(variable.origin) if calendar.is_sure(variable.origin) else None
+
+    # By component and variable: the last period of each constraint, and of each within two periods.
+    met: dict[int, dict[Variable, set[int]]] = defaultdict(lambda: defaultdict(set))
+    local: dict[Variable, set[int]] = defaultdict(set)
+    for body in bodies:
+        variables = [each for each in variables_in([body]) if each.origin is not None]
+        periods = [each for each in map(sure, variables) if each is not None]
+        for variable in (each for each in variables if periods and sure(each) is None):
+            met[id(variable.origin.parent_component())][variable].add(max(periods))
+            if max(periods) - min(periods) <= 1:
+                local[variable].add(max(periods))
+    count = len(calendar.periods)
+    for members in met.values():
+        component = next(iter(members)).origin.parent_component()
+        guessed = any(calendar.period(each.origin) != NO_PERIOD for each in members)
+        everywhere = count > 2 and all(len(own) == count for own in members.values())
+        firsts = {min(own) for own in members.values()}
+        in_turn = len(firsts) > max(1, count // 2) and all(
+            len(own) < count for own in members.values()
+        )
+        drifts = guessed and _drifts(calendar, {v: local[v] for v in members if local[v]})
+        if everywhere or drifts if guessed else in_turn:
+            raise UnsupportedModelError(
+                f"It is not clear whether '{component.name}' has a period: its index "
+                f"{'holds' if guessed else 'does not hold'} every period, but its constraints say "
+                f"otherwise. Index it by '{calendar.time.name}', or by a set declared "
+                f"within={calendar.time.local_name}. If it has none, give its index other labels."
+            )
+
+
+def _drifts(calendar: Calendar, met: Mapping[Variable, set[int]]) -> bool:
+    """Whether the index runs ahead of the periods, as that of a list with two entries for each."""
+    leads = [calendar.period(variable.origin) - min(own) for variable, own in met.items()]
+    ahead = [each for each in leads if each > 0]
+    return len(set(ahead)) > _MOST_DRIFT
