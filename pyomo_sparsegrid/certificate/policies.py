@@ -57,12 +57,11 @@ def _failure(lane: Lane, t: int) -> Gap:
 class PathGaps:
     """The cost less the bound on each path. Under a risk measure, paths follow its weights.
 
-    Their mean then estimates the gap, at best. Of that mean, tangents have `missed` so much.
+    Their mean then estimates the gap, at best.
     """
 
     totals: Sequence[float]
     fault: str | None
-    missed: float = 0.0
 
 
 def mean_gap(*parts: PathGaps) -> Gap:
@@ -77,17 +76,16 @@ def mean_gap(*parts: PathGaps) -> Gap:
 def path_gaps(lane: Lane, paths: int, deadline: Deadline) -> PathGaps:
     totals = []
     fault = None
-    missed = 0.0
     for _ in range(paths):
         deadline.check()
         found = lane.first_stage()
         i = 0
         total = found.missed
-        missed += found.missed
         for t in range(1, len(lane.programs)):
             fault = fault or lane.programs[t - 1][i].fault(found.z)
             x = lane.state_after(t - 1, found)
             expected = found.z[-1]
+            lane.visit_rare_outcomes(t, x)
             if len(lane.owners[t]) == 1:
                 outlook = Outlook(np.zeros(1), x)  # Any bound cancels.
             elif (bounds := lane.priced(t, x) or lane.exact(t, x)) is not None:
@@ -100,11 +98,10 @@ def path_gaps(lane: Lane, paths: int, deadline: Deadline) -> PathGaps:
                 return PathGaps([math.inf], _failure(lane, t).fault)
             total += weights @ outlook.costs - expected + found.value - outlook.costs[n]
             total += found.missed
-            missed += found.missed
             i = lane.owners[t][n]
         fault = fault or lane.programs[-1][i].fault(found.z)
         totals.append(total)
-    return PathGaps(totals, fault, missed / paths)
+    return PathGaps(totals, fault)
 
 
 @dataclass

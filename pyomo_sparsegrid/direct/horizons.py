@@ -88,7 +88,7 @@ def _resumed(earlier: Policy, horizon: Horizon, options: SolveOptions) -> Traine
             "Leave out one of the two."
         )
     start = trained_from(content, horizon, "policy=")
-    own = untrained(horizon, replace(options, **start.rules_from), start.steps)
+    own = untrained(horizon, replace(options, **start.rules_from), start.steps, start.chain.units)
     return replace(own, cuts=start.cuts)
 
 
@@ -101,7 +101,7 @@ def _results(
 ) -> SolverResults:
     horizon = trained.chain.horizon
     model = horizon.calendar.model.model()
-    unit = trained.chain.stages[0].cost_unit
+    unit = trained.unit
     signed = horizon.sense * unit
     usable = trained.is_usable
     policy = Policy(trained) if usable else None

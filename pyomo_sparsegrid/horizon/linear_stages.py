@@ -1,7 +1,8 @@
 """Each stage as the arrays of a linear program, in units near one."""
 
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -24,6 +25,24 @@ _FAR = 1e9  # A bound that is so many times its variable's size means "none".
 _BOUND_WEIGHT = 0.2  # A bound says less of a variable's size than a balance does.
 _COST_SIZE = 2.0**-3  # The typical term of the cost, over its unit. HiGHS resolves 1e-7.
 _RIDGE = 1e-9  # The sizes are settled only up to a common factor, and this picks one.
+
+
+@dataclass(frozen=True)
+class Units:
+    """Sizes that a policy has shown: of the `cost`, and of `curves` by their keys."""
+
+    cost: float | None = None
+    curves: Mapping[str, float] = field(default_factory=dict)
+
+
+def curve_keys(curves: Sequence[Curve]) -> list[str]:
+    """Return a name for each of a stage's curves, which its like in other periods share."""
+    counts = Counter[str]()
+    keys = []
+    for name in (each.name.split("[")[0] for each in curves):
+        counts[name] += 1
+        keys.append(f"{name} {counts[name]}")
+    return keys
 
 
 class Entry(NamedTuple):
@@ -103,6 +122,11 @@ class LinearStage:
     @cached_property
     def prices(self) -> list[Entry]:
         return [each for each in self.random if each.row < 0 <= each.column]
+
+    def costs_in(self, outcomes: Realised, k: int) -> Array:
+        costs = self.program.cost.copy()
+        costs[[each.column for each in self.prices]] = outcomes.costs[k]
+        return costs
 
     def least_cost(self, outcomes: Realised) -> float:
         """Return a bound on the stage's own cost in any of `outcomes`, from its columns' bounds."""
@@ -268,12 +292,14 @@ def _fit(rows: Array, columns: Array, logs: Array, weights: Array, shape: tuple[
     return solution[: shape[1]]
 
 
-def linear_stages(horizon: Horizon) -> list[LinearStage]:
+def linear_stages(horizon: Horizon, units: Units | None = None) -> list[LinearStage]:
+    units = units or Units()
     with PauseGC():
         drafts = [_Draft(each) for each in horizon.stages]
         sizes = _sizes(horizon, drafts)
-    for curve in (each for draft in drafts for each in draft.curves):
-        sizes[curve.value] = _size_of(curve, sizes)
+    for draft in drafts:
+        for key, curve in zip(curve_keys(draft.curves), draft.curves, strict=True):
+            sizes[curve.value] = units.curves.get(key) or _size_of(curve, sizes)
     own = [np.array([sizes[each] for each in draft.columns], float) for draft in drafts]
     terms = np.concatenate(
         [
@@ -282,7 +308,9 @@ def linear_stages(horizon: Horizon) -> list[LinearStage]:
         ]
     )
     unit = power_of_two(float(np.median(terms[terms > 0])) / _COST_SIZE) if terms.any() else 1.0
-    return [_scaled(draft, each, unit) for draft, each in zip(drafts, own, strict=True)]
+    return [
+        _scaled(draft, each, units.cost or unit) for draft, each in zip(drafts, own, strict=True)
+    ]
 
 
 def _size_of(curve: Curve, sizes: Mapping[Variable, float]) -> float:

@@ -20,9 +20,9 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS, Seed, sample
 _MOST_OUTCOMES = 2048  # Discrete ones, that are taken one by one.
 _MOST_NODES = 8192
 _GAUSS_NODES = {1: 5, 2: 3}  # On each axis of the first rule, by the number of axes.
-# In deviations. A rule that trains a policy need not reach as far as the one that checks it.
-_REACH = 4.0
-_CHECKING_REACH = 5.0
+# In deviations. Fine rules reach further, or a cost in the tails would keep their error up.
+_REACHES = 4.0, 4.0, 4.0, 4.0, 4.5, 5.0, 5.5, 6.0
+_CHECKING_REACH = 1.0  # Further still.
 _MOMENT_NODES = 8  # On each axis of the Gauss rule that gives the true means and variances.
 _MOMENT_SAMPLE = 2**14  # In more dimensions.
 _ROUNDING = 1e-12
@@ -50,7 +50,7 @@ def rule_at_step(joint: Joint, step: int, seed: Seed, checking: bool = False) ->
                 )
     if gridded and width <= 2:
         size = spec.outcomes * round(8 * 2**step if width == 1 else 32 * 2**step)
-        reach = _CHECKING_REACH if checking else _REACH
+        reach = _REACHES[min(step, FINEST_STEP)] + _CHECKING_REACH * checking
         rule = tail_rule(joint, min(size, _MOST_NODES), reach, seed)
         with suppress(MomentError, ScenarioLimitError):
             return _tilted(rule, tensor_grid(GridSpec(joint, _MOMENT_NODES), _MOST_NODES))

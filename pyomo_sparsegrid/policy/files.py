@@ -7,7 +7,7 @@ import uuid
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -16,6 +16,7 @@ import numpy as np
 from pyomo_sparsegrid.errors import ScenarioLimitError, SparseGridError, listed
 from pyomo_sparsegrid.expressions.graph import NUMPY, Node, evaluate, total
 from pyomo_sparsegrid.horizon.convex_terms import limits_of
+from pyomo_sparsegrid.horizon.linear_stages import Units
 from pyomo_sparsegrid.horizon.rules import FINEST_STEP, rule_at_step
 from pyomo_sparsegrid.horizon.stages import Horizon
 from pyomo_sparsegrid.methods.options import solve_options
@@ -27,6 +28,7 @@ FORMAT = "pyomo_sparsegrid policy"
 VERSION = 1
 _LARGEST = 2**28  # Bytes.
 _SAME = 1e-9
+_FARTHEST_UNIT = 1e100
 
 
 def fingerprint(horizon: Horizon) -> dict[str, float]:
@@ -108,6 +110,7 @@ def content_of(trained: Trained) -> dict[str, Any]:
         "periods": list(map(str, chain.horizon.calendar.periods)),
         "fingerprint": fingerprint(chain.horizon),
         "rules": trained.rules_from,
+        "units": asdict(chain.units),
         "stages": stages,
     }
 
@@ -199,9 +202,12 @@ def _trained(content: Mapping[str, Any], horizon: Horizon) -> Trained:
     rules_from = {name: content["rules"][name] for name in RULE_OPTIONS}
     if len(steps) != len(horizon.stages):
         raise ValueError("the number of stages")
-    start = untrained(
-        horizon, solve_options(**{k: v for k, v in rules_from.items() if v is not None}), steps
-    )
+    units = Units(**content.get("units", {}))
+    sizes = [*units.curves.values(), 1.0 if units.cost is None else units.cost]
+    if not all(1 / _FARTHEST_UNIT < each < _FARTHEST_UNIT for each in sizes):
+        raise ValueError("the units")
+    options = solve_options(**{k: v for k, v in rules_from.items() if v is not None})
+    start = untrained(horizon, options, steps, units)
     cuts: list[PlacedCut] = []
     for t, (stage, own) in enumerate(zip(start.chain.stages, content["stages"], strict=True)):
         names = [each.name for each in stage.stage.outgoing]

@@ -5,7 +5,7 @@ import time
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from pyomo.opt import TerminationCondition
@@ -20,7 +20,7 @@ from pyomo_sparsegrid.certificate.policies import (
     path_gaps,
     rule_errors,
 )
-from pyomo_sparsegrid.horizon.linear_stages import linear_stages
+from pyomo_sparsegrid.horizon.linear_stages import Units, linear_stages
 from pyomo_sparsegrid.horizon.rules import (
     FINEST_STEP,
     is_exact,
@@ -42,7 +42,7 @@ from pyomo_sparsegrid.methods.sddp.lane import (
     StageRules,
 )
 from pyomo_sparsegrid.methods.sddp.lanes import Lanes
-from pyomo_sparsegrid.methods.sddp.stage_program import FINEST_TOLERANCE
+from pyomo_sparsegrid.policy.units import better_units, finer_tangents, seen_on_a_path
 from pyomo_sparsegrid.programs.solution import Ending
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
@@ -51,7 +51,7 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 
 RULE_OPTIONS = ("level", "size", "method", "seed", "scramble")
 _TANGENT_SHARE = 0.1  # Of the tolerance, that the tangents of a convex term may be off by.
-_MISSED_SHARE = 0.12  # Of the allowed error, that all tangents may miss along a path.
+_RESCALINGS = 4
 _UNKNOWN = Gap(math.inf, 0.0)
 _DEFAULT = 1e-3
 _ACCEPTED_GAP = 1e-2  # By default, once the bound has its three digits.
@@ -79,6 +79,9 @@ _MOST_SOLVES = 3_000_000  # Without a time limit.
 _OFTEN_INFEASIBLE = 1e-3  # Over all periods. StageRules that miss so much are refined.
 _LEAST_SIZE = 1e-3  # Of one term of the cost.
 
+# What training starts again with: the steps of finer rules, or other units.
+_Change: TypeAlias = list[int | None] | Units | None
+
 
 @dataclass(frozen=True)
 class Trained:
@@ -100,6 +103,10 @@ class Trained:
     rule_error: RuleErrors | None = None
     history: tuple[tuple[float, float, int, float], ...] = ()
     untried: float = 0.0
+
+    @property
+    def unit(self) -> float:
+        return self.chain.stages[0].cost_unit
 
     @property
     def is_usable(self) -> bool:
@@ -164,15 +171,24 @@ def tolerance_of(options: SolveOptions) -> float:
 
 
 def untrained(
-    horizon: Horizon, options: SolveOptions, steps: Sequence[int | None] | None = None
+    horizon: Horizon,
+    options: SolveOptions,
+    steps: Sequence[int | None] | None = None,
+    units: Units | None = None,
 ) -> Trained:
+    units = units or Units()
     steps = steps or first_steps(horizon)
     highs = {
         name: value for name, value in options.backend.items() if name not in FOR_A_WHOLE_SOLVE
     }
     tolerance = max(_TANGENT_SHARE * tolerance_of(options), _EXACT)
     chain = Chain(
-        horizon, linear_stages(horizon), rules_for(horizon, steps, options), tolerance, highs
+        horizon,
+        linear_stages(horizon, units),
+        rules_for(horizon, steps, options),
+        tolerance,
+        highs,
+        units,
     )
     rules_from = {name: getattr(options, name) for name in RULE_OPTIONS}
     return Trained(Ending(TerminationCondition.unknown, ""), chain, steps, rules_from)
@@ -183,21 +199,40 @@ def train(start: Trained, options: SolveOptions, deadline: Deadline, progress: P
     last = start
     best: Trained | None = None
     states: list[Array] = []
+    rescalings = 0 if start.cuts else _RESCALINGS
     while True:
         with Lanes(last.chain, (options.seed, len(last.cuts)), options.workers, last.cuts) as lanes:
-            last, finer = _Training(last, lanes, options, deadline, progress).run(states)
+            training = _Training(last, lanes, options, deadline, progress, rescalings > 0)
+            last, finer = training.run(states)
             states = lanes.main.visited(_CARRIED_STATES) if finer else []
+        if isinstance(finer, Units):
+            rescalings -= 1
+            last = _in_units(last, finer, options)
+            continue
         if finer is None:
             # A limit may come before the new rules have caught up with the last ones.
-            behind = best is not None and not last.ending.solved and not last.error < best.error
+            behind = (
+                best is not None
+                and not last.ending.solved
+                and not last.error * last.unit < best.error * best.unit
+            )
             if best and behind:
                 return replace(best, ending=last.ending)
             if _can_refine(last, options):
-                last = replace(last, untried=best.rules_error if best else math.inf)
+                untried = best.rules_error * best.unit / last.unit if best else math.inf
+                last = replace(last, untried=untried)
             return last
         best = last
         chain = replace(last.chain, rules=rules_for(last.chain.horizon, finer, options))
         last = Trained(last.ending, chain, finer, last.rules_from, history=last.history)
+
+
+def _in_units(last: Trained, units: Units, options: SolveOptions) -> Trained:
+    """Start again. Cuts that were made in poor units may not hold."""
+    start = untrained(last.chain.horizon, options, last.steps, units)
+    ratio = last.unit / start.unit
+    history = tuple((ratio * v, ratio * error, nodes, at) for v, error, nodes, at in last.history)
+    return replace(start, history=history)
 
 
 def _can_refine(state: Trained, options: SolveOptions) -> bool:
@@ -214,7 +249,9 @@ class _Training:
         options: SolveOptions,
         deadline: Deadline,
         progress: Progress,
+        may_rescale: bool,
     ) -> None:
+        self._may_rescale = may_rescale
         self._state = replace(start, untried=0.0)
         self._lanes = lanes
         self._options = options
@@ -230,8 +267,8 @@ class _Training:
         # An exact gap is worth little on rules that may yet be replaced.
         self._tree_budget = _SMALL_TREE if self._refines else _LARGEST_TREE
 
-    def run(self, states: Sequence[Array]) -> tuple[Trained, list[int | None] | None]:
-        """Return the result, and finer steps if the rules are what keeps it from the tolerance."""
+    def run(self, states: Sequence[Array]) -> tuple[Trained, _Change]:
+        """Return the result, and the change to start again with, if one is needed."""
         finer = None
         try:
             if not self._state.cuts:
@@ -275,11 +312,11 @@ class _Training:
         options = self._options
         size = abs(self._state.bound)
         if options.tol and relative is None:
-            absolute = options.tol * max(1 / self._state.chain.stages[0].cost_unit, size)
+            absolute = options.tol * max(1 / self._state.unit, size)
             return min(absolute, options.rtol * size) if options.rtol else absolute
         return (relative or tolerance_of(options)) * max(size, _LEAST_SIZE)
 
-    def _iterate(self) -> tuple[Ending, list[int | None] | None]:
+    def _iterate(self) -> tuple[Ending, _Change]:
         lanes = self._lanes
         next_check = 0.0
         paths = float(_LATER_PATHS if self._state.history or self._state.cuts else _FIRST_PATHS)
@@ -289,8 +326,8 @@ class _Training:
             paths *= _PATH_GROWTH
             self._note_bound()
             self._deadline.check()
-            if math.isfinite(self._state.bound):
-                self._tighten_tangents()
+            if math.isfinite(self._state.bound) and (units := self._refit()):
+                return Ending(TerminationCondition.maxEvaluations, "The units are off"), units
             if lanes.solves < next_check or not math.isfinite(self._state.bound):
                 if lanes.solves < _MOST_SOLVES or math.isfinite(self._state.bound):
                     continue
@@ -330,7 +367,7 @@ class _Training:
             )
             self._bounds.append(self._state.bound)
         chain = self._state.chain
-        unit = chain.stages[0].cost_unit
+        unit = self._state.unit
         bound = chain.horizon.sense * unit * self._state.bound
         line = f"pass {len(self._bounds):4d}  bound {bound:.8g}"
         self._progress.show(f"{line}  gap {unit * self._state.gap.mean:.2g}", repeat=False)
@@ -359,7 +396,7 @@ class _Training:
             self._paths = min(2 * self._paths, _MOST_GAP_PATHS)
         return gap
 
-    def _check(self) -> tuple[Ending, list[int | None] | None] | None:
+    def _check(self) -> tuple[Ending, _Change] | None:
         before = self._lanes.main.first_stage().value
         gap = self._measure_gap()
         if self._is_exact and math.isfinite(gap.mean):  # Its cuts may have raised the bound since.
@@ -382,16 +419,19 @@ class _Training:
         ending = self._ending(allowed, stalled)
         return None if ending is None else (ending, None)
 
-    def _tighten_tangents(self) -> None:
-        """A term's own size says little where terms cancel, or were taken for larger ones."""
+    def _refit(self) -> Units | None:
+        """Tighten the tangents where that is needed. Return other units, if those are."""
         chain = self._state.chain
-        if chain.tolerance <= FINEST_TOLERANCE or not any(each.curves for each in chain.stages):
-            return
-        missed = sum(each.missed for each in self._lanes.both(path_gaps, 1, self._deadline)) / LANES
-        if (excess := missed / (_MISSED_SHARE * self._allowed())) > 1:
-            tolerance = max(chain.tolerance / np.clip(2 * excess, 3, 100), FINEST_TOLERANCE)
+        is_young = len(self._bounds) <= _FEWEST_PASSES and self._may_rescale
+        if not (any(each.curves for each in chain.stages) or abs(self._state.bound) < 1):
+            return None
+        paths = self._lanes.both(seen_on_a_path)
+        if is_young and (units := better_units(chain, paths, self._state.bound)):
+            return units
+        if (tolerance := finer_tangents(chain.tolerance, paths, self._allowed())) < chain.tolerance:
             self._lanes.both(Lane.set_tolerance, tolerance)
             self._state = replace(self._state, chain=replace(chain, tolerance=tolerance))
+        return None
 
     def _is_close(self, allowed: float) -> bool:
         """By default only the value, which is in the middle of the gap, needs its digits."""

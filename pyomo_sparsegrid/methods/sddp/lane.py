@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.errors import listed
-from pyomo_sparsegrid.horizon.linear_stages import LinearStage
+from pyomo_sparsegrid.horizon.linear_stages import LinearStage, Units
 from pyomo_sparsegrid.horizon.stages import Horizon
 from pyomo_sparsegrid.methods.sddp.stage_pool import StagePool
 from pyomo_sparsegrid.methods.sddp.stage_program import Cut, Response, StageProgram
@@ -39,7 +39,8 @@ _ROUNDING = 1e-9
 _NOISE = 1e-6  # HiGHS lets a solution break its cuts by a tenth of this.
 _RETREATS = 200  # On one path, from an infeasible stage to the one before.
 _CULPRITS = 3
-_EXTREMES = 4  # Outcomes that are tried until one fails.
+_SUSPECTS = 4  # Extreme outcomes that are tried until one fails.
+_RARE = 1 / 128  # Paths would seldom meet an outcome that is less likely.
 _FEW_OUTCOMES = 2  # So few are all solved.
 _MANY_OUTCOMES = 16  # Up to here, outcomes with other costs are solved sooner than priced.
 _FIRST_DUALS = 8
@@ -63,6 +64,7 @@ class Chain:
     rules: StageRules
     tolerance: float
     options: Mapping[str, Any]
+    units: Units = field(default_factory=Units)
 
     @cached_property
     def transitions(self) -> list[Array]:
@@ -157,6 +159,7 @@ class Lane:
         self._pools: dict[tuple[int, int], StagePool] = {}
         self._trials: list[list[Trial]] = []
         self._culprits: dict[int, dict[int, None]] = defaultdict(dict)  # The worst come first.
+        self._far: dict[int, list[int]] = {}
         self._searched: set[int] = set()
         self._gains: dict[int, float] = {}
         self.news = News()
@@ -320,6 +323,23 @@ class Lane:
                 for n in self._rng.permutation(np.flatnonzero(self.owners[t] == j))[:_FIRST_DUALS]:
                     self.solve(t, x, n)
 
+    def _extremes(self, t: int) -> list[int]:
+        """Return outcomes that are far from the middle and from each other, the farthest first."""
+        if t not in self._far:
+            nodes = np.vstack([rule.nodes for rule in self.chain.rules[t]])
+            count = max(2 * nodes.shape[1], _SUSPECTS)
+            self._far[t] = farthest(nodes, np.median(nodes, axis=0)[None], count)
+        return self._far[t]
+
+    def visit_rare_outcomes(self, t: int, x: Array) -> None:
+        """Solve two extreme outcomes, in turn. Without their duals, a pool hides a rare penalty."""
+        chances = self.chances[t]
+        if self._has_pool[t] and chances[chances > 0].min() < _RARE:
+            extremes = self._extremes(t)
+            for n in extremes[:2]:
+                self.solve(t, x, n)
+            self._far[t] = extremes[2:] + extremes[:2]
+
     def _survives_the_worst(self, t: int, x: Array) -> bool:
         """Solve the outcomes that may be infeasible, which a pool of duals would never show.
 
@@ -329,8 +349,7 @@ class Lane:
             return True
         suspects = list(self._culprits[t])[:_CULPRITS]
         if t not in self._searched:
-            nodes = np.vstack([rule.nodes for rule in self.chain.rules[t]])
-            suspects += farthest(nodes, np.median(nodes, axis=0)[None], _EXTREMES)
+            suspects += self._extremes(t)[:_SUSPECTS]
         found = {n: self.solve(t, x, n) for n in dict.fromkeys(suspects)}
         if failed := {n: each.value for n, each in found.items() if not each.feasible}:
             worst = max(failed, key=failed.__getitem__)
@@ -407,6 +426,8 @@ class Lane:
             self._trials = [self.forward(*each) for each in kinds if not deadline.late()]
         reached = (path[t - 1] for path in self._trials if len(path) >= t)
         points = list({(each[0], each[1].tobytes()): each for each in reached}.values())
+        if points:
+            self.visit_rare_outcomes(t, points[0][1])
         self._cut_all(t, points + self._earlier_points(t - 1, points, paths), deadline)
 
     def _earlier_points(self, t: int, points: Sequence[Trial], paths: int) -> list[Trial]:

@@ -23,7 +23,6 @@ _TANGENT_ROUNDS = 60
 _ROUGHER = 5  # Times the tolerance. A cut from a rough solve is still valid.
 _WITHIN_HIGHS = 0.02  # Its tolerances, as a share of the tangents'.
 _HIGHS_TOLERANCES = 1e-10, 1e-7  # The least that it takes, and its default.
-FINEST_TOLERANCE = _HIGHS_TOLERANCES[0] / _WITHIN_HIGHS
 _LEAST_SLOPE = 1e-9  # HiGHS drops smaller coefficients, or ends as unknown on them.
 _DIGITS = 12  # Slopes that agree to so many places are the same.
 _FLAT = 1e-6
@@ -192,9 +191,7 @@ class StageProgram:
     def _missed(self, z: Array, solution: Any, outcomes: Realised, k: int) -> tuple[float, float]:
         if self._tangents is None:
             return 0.0, 0.0
-        own = self.stage.program
-        costs = own.cost.copy()
-        costs[self._priced] = outcomes.costs[k]
+        costs = self.stage.costs_in(outcomes, k)
         duals = np.array(solution.row_dual[: self._height]) * solution.dual_valid
         worth = self._by_column @ duals
         for i, row, column in self.entries.changing:
@@ -203,6 +200,14 @@ class StageProgram:
         # A term that is undefined at the solution has its tangent from just inside.
         misses = np.nan_to_num(np.maximum(self._tangents.misses(z), 0), posinf=0)
         return float(abs(costs[places]) @ misses), float(abs(worth[places]) @ misses)
+
+    def on_the_curves(self, z: Array) -> Array:
+        """Return a response's own columns, with each convex term at its true value."""
+        z = z[: self._width].copy()
+        if self._tangents is not None:
+            sides = [each.side for each in self.stage.curves]
+            z[self._tangents.values] += sides * np.nan_to_num(self._tangents.misses(z), posinf=0)
+        return z
 
     @cached_property
     def _by_column(self) -> sparse.csr_array:
