@@ -31,6 +31,7 @@ from pyomo_sparsegrid.expansion.planner import targeted
 from pyomo_sparsegrid.methods.options import SOLVE_CONFIG, SolveOptions, solve_options
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.programs.solution import INTERRUPTED
+from pyomo_sparsegrid.scaling.faint_parameters import warn_of_faint_parameters
 from pyomo_sparsegrid.structure.analysis import read_structure
 from pyomo_sparsegrid.structure.parameters import undo_on_error
 from pyomo_sparsegrid.structure.structure import Structure
@@ -95,6 +96,7 @@ class DirectSolver(SolverInterface):
                 return solve_large_tree(structure, own, policy, deadline)
             if policy is not None:
                 raise SparseGridError("policy= is for a model over a horizon. Leave it out.")
+            warn_of_faint_parameters(structure)
             # A search over integers has a plan long before it ends, which is worth keeping.
             searches = structure.has_integers and own.solver is None
             with deadline.ended_by_ctrl_c() if searches else nullcontext():

@@ -4,7 +4,6 @@ import logging
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from pyomo.opt import TerminationCondition
@@ -39,6 +38,10 @@ logger = logging.getLogger("pyomo_sparsegrid")
 
 _LOOSEST_GAP = 1e-5  # For a method, so that the samples' spread is not the method's own.
 _FORESIGHT = 8  # A sample is expected to grow by its excess of error, but at most so many times.
+# Small replicates overstate the error. Where the sample cannot grow, and is within so many times
+# the tolerance, it is judged again by replicates of half its size.
+_NEARLY = 5
+_LAST_SHARE = 2
 _MOST_EVENTS = 64
 _WIDER = 4  # How many times larger the sample is that must confirm a failure.
 _WIDE = 20  # In more dimensions, Sobol points gain little over random ones.
@@ -71,10 +74,6 @@ def _samples_by(
     ]
 
 
-def _replicate(designs: Mapping[Planner, Design], size: int, number: int) -> list[Quadrature]:
-    return _samples_by(designs, max(size // REPLICATES, 1), (size, number))
-
-
 class Sampling:
     """Each block's `Design` learns from the rounds so far."""
 
@@ -105,9 +104,8 @@ class Sampling:
         while True:
             if not (solution := self._solve()).solved:
                 return Failed(solution)
-            replicates = Replicates(
-                refiner, solution, partial(_replicate, dict(self._designs), self._size)
-            ).extended()
+            designs = dict(self._designs)
+            replicates = self._replicates(solution, designs, REPLICATES)
             if (
                 replicates.has_failed
                 and self._problem.deadline.late()
@@ -116,8 +114,11 @@ class Sampling:
                 return Failed(out_of_time())  # The round before stays, since it has an estimate.
             unseen, added = self._look_for_events(solution, replicates.estimate)
             rest = refiner.estimated(solution, unseen)
-            while replicates.may_reach(rest.allowed - rest.estimate):
-                replicates = replicates.extended()
+            target = rest.allowed - rest.estimate
+            replicates = replicates.towards(target)
+            if self._size >= self._limit and target < replicates.estimate < _NEARLY * target:
+                larger = self._replicates(solution, designs, _LAST_SHARE).towards(target)
+                replicates = replicates if larger.has_failed else larger
             estimate = replicates.estimate
             estimated = refiner.estimated(solution, estimate + unseen)
             self.error = estimated.estimate
@@ -134,6 +135,18 @@ class Sampling:
             trend.append((self._size, estimated.estimate))
             if ending := self._grow(estimated, trend):
                 return ending
+
+    def _replicates(
+        self, solution: Solution, designs: Mapping[Planner, Design], share: int
+    ) -> Replicates:
+        """Each has so many times fewer scenarios than the solution."""
+        size = max(self._size // share, 1)
+        stream = (self._size,) if share == REPLICATES else (self._size, 0, share)
+
+        def draw(number: int) -> list[Quadrature]:
+            return _samples_by(designs, size, (*stream, number))
+
+        return Replicates(self._refiner, solution, draw).extended()
 
     def _calibrated_rounds(self) -> Rounds:
         """Each solution is corrected on a far larger sample, so it gains only in its decisions.

@@ -59,11 +59,12 @@ class Replicates:
         spread = np.std(self.optima, ddof=1) / math.sqrt(count)
         return float(3 * spread + abs(np.mean(self.optima) - self.solution.objective))
 
-    def may_reach(self, target: float) -> bool:
-        """Whether more of them may show `target`, for less than a larger sample would cost."""
+    def towards(self, target: float) -> "Replicates":
+        """Add more while they may show `target`, for less than a larger sample would cost."""
         if self.has_failed or len(self.optima) >= _MOST_REPLICATES:
-            return False
-        return self._estimate_with(_MOST_REPLICATES) <= target < self.estimate
+            return self
+        may_reach = self._estimate_with(_MOST_REPLICATES) <= target < self.estimate
+        return self.extended().towards(target) if may_reach else self
 
     def gap(self) -> tuple[float, float] | None:
         """Return a 95% interval on the solution's optimality gap (Mak, Morton and Wood, 1999)."""

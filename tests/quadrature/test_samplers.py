@@ -55,3 +55,23 @@ def test_bad_sampler_arguments_are_refused():
     for arguments in ((0,), (8, "latin"), (8, "sobol", -1)):
         with pytest.raises(SparseGridError):
             sample(UNIFORM, *arguments)
+
+
+@pytest.mark.parametrize("law", [stats.poisson(3), stats.zipf(3.5), stats.nbinom(2, 1e-3)])
+def test_a_large_sample_of_counts_has_scipys_quantiles(law):
+    shares = sample([stats.uniform()], 512).nodes
+    assert (sample([law], 512).nodes == law.ppf(shares)).all()
+
+
+class TwoBumps(stats.rv_continuous):
+    def _cdf(self, x):
+        return (stats.uniform.cdf(x) + stats.uniform.cdf(x, 5)) / 2
+
+    def _pdf(self, x):
+        return (stats.uniform.pdf(x) + stats.uniform.pdf(x, 5)) / 2
+
+
+@pytest.mark.parametrize(("law", "size"), [(stats.vonmises(2), 2**15), (TwoBumps(a=0, b=6), 256)])
+def test_a_large_sample_needs_no_search_for_each_quantile_unless_the_density_has_gaps(law, size):
+    shares = sample([stats.uniform()], size).nodes
+    assert abs(law.cdf(sample([law], size).nodes) - shares).max() < 1e-8

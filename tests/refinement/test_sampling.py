@@ -13,6 +13,7 @@ import pyomo_sparsegrid as sg
 from benchmarks import plants
 from pyomo_sparsegrid.quadrature.distributions.catalogue import as_joint
 from pyomo_sparsegrid.quadrature.samplers.importance import Design, Shifted
+from pyomo_sparsegrid.refinement import by_samples
 from pyomo_sparsegrid.refinement.replicates import REPLICATES, Replicates
 from tests.models import direct
 
@@ -75,3 +76,23 @@ def test_more_replicates_spare_a_larger_sample_and_give_the_gap(monkeypatch):
     assert len(replicates.optima) > REPLICATES and None not in replicates.starts
     assert from_the_starts == approx(from_fresh_solves, rel=1e-3)
     assert 0 < results.gap_interval[1] < results.error_estimate
+
+
+def test_a_last_sample_near_the_tolerance_is_judged_by_larger_replicates(monkeypatch):
+    options = {"rtol": 4e-3, "max_scenarios": 1024}
+    results = direct(m := orders([[0]]), **options)
+    assert abs(pyo.value(m.obj) - LOSS) <= results.error_estimate
+    monkeypatch.setattr(by_samples, "_NEARLY", 1)
+    results = pyo.SolverFactory("sparsegrid").solve(orders([[0]]), **options)
+    assert not pyo.check_optimal_termination(results)
+
+
+def test_a_spread_that_the_solvers_cannot_resolve_gets_a_warning(caplog):
+    for mean in (1e4, 1e8):
+        m = pyo.ConcreteModel()
+        m.need, m.order = pyo.Param(mutable=True), pyo.Var()
+        m.short = pyo.Var(bounds=(0, None))
+        m.cover = pyo.Constraint(expr=m.order + m.short >= m.need)
+        m.cost = pyo.Objective(expr=m.order + 2 * m.short)
+        direct(sg.two_stage(m, {"need": stats.norm(mean, 1)}, [m.order]), size=16)
+        assert ("'scenario.need': the spread" in caplog.text) == (mean > 1e6)

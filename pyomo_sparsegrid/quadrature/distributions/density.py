@@ -32,6 +32,7 @@ class Density:
     quantile: Callable[[Array], Array]
     upper_quantile: Callable[[Array], Array]  # From the probability of exceeding it.
     jumps: tuple[float, ...] = ()  # Where the density is known to jump, or to change fast.
+    searches: bool = False  # Whether each quantile takes a search of the CDF.
 
 
 @dataclass(frozen=True)

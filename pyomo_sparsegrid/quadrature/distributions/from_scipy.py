@@ -153,7 +153,9 @@ def _member(family: Any, shapes: list[float], loc: float, scale: float) -> Scala
         key = (family.name, *shapes, low, high) if catalogued else _own_key(family, *shapes)
         # A histogram has no public way to its bins.
         jumps = tuple(np.asarray(getattr(family, "_hbins", ()), float).tolist())
-        density = Density(name, (low, high), member.pdf, member.cdf, member.ppf, member.isf, jumps)
+        searches = type(family)._ppf is stats.rv_continuous._ppf  # The hook for subclasses.
+        functions = member.pdf, member.cdf, member.ppf, member.isf
+        density = Density(name, (low, high), *functions, jumps, searches)
         standard = Scalar(FromDensity(key, density))
 
     return _moved(standard, loc, scale)

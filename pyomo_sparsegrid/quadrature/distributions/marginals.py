@@ -4,7 +4,7 @@ Equal marginals compare equal, so caches compute their rules once.
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import lru_cache
@@ -21,6 +21,7 @@ from pyomo_sparsegrid.quadrature.distributions.density import (
     count_measure,
     discretise,
 )
+from pyomo_sparsegrid.quadrature.distributions.quantiles import MANY, fitted_inverse, in_steps
 from pyomo_sparsegrid.quadrature.rules.recurrence import Recurrence, from_moments, from_points
 
 _CLOSED_FORM_DEGREE = 1023
@@ -149,7 +150,7 @@ class Gamma(Marginal):
         return Recurrence(range(0, 2 * size, 2), [Fraction(1), *b])
 
     def quantile(self, u: Array) -> Array:
-        return special.gammaincinv(self.shape, u)
+        return -special.log1p(-u) if self.shape == 1 else special.gammaincinv(self.shape, u)
 
 
 class Measured(Marginal):
@@ -189,7 +190,14 @@ class FromDensity(Measured):
         return discretise(self.density)
 
     def quantile(self, u: Array) -> Array:
+        if self.density.searches and np.size(u) >= MANY:
+            return _inverse_of(self)(u)
         return self.density.quantile(u)
+
+
+@lru_cache(maxsize=256)
+def _inverse_of(marginal: FromDensity) -> Callable[[Array], Array]:
+    return fitted_inverse(marginal.density)
 
 
 @lru_cache(maxsize=4096)
@@ -291,7 +299,7 @@ class Countable(Measured):
         return count_measure(self.bounds, self.pmf, self.inverse_cdf)
 
     def quantile(self, u: Array) -> Array:
-        return self.inverse_cdf(u)
+        return in_steps(self.inverse_cdf, u)
 
     def require_degree(self, degree: int) -> None:
         if degree > self.max_degree:
