@@ -47,6 +47,8 @@ class Plan:
         self.chances = rng.dirichlet(np.full(count, 3), count + 1)
         if "markov" not in self.traits:
             self.chances[:] = self.chances[0]
+        # Each makes the coefficients a poor guide to the cost's size.
+        self.traits |= {name for name in ("penalty", "dead stock") if rng.random() < 0.25}
 
     def period(self, t, v, size, demand, price, keep):
         """Return a period's constraints and cost. `v(name, good, period)` is a variable."""
@@ -62,7 +64,8 @@ class Plan:
             rows += [v("short", g, t) <= 0] * ("must serve" in self.traits)
             rows += [v("level", g, t) >= unit] * (t == self.periods[-1])
             cost += self.ordering[g, t] * v("order", g, t) + price * v("buy", g, t)
-            cost += 0.3 * v("level", g, t) + 20 * v("short", g, t) + v("waste", g, t)
+            penalty = 1e5 if "penalty" in self.traits else 20
+            cost += 0.3 * v("level", g, t) + penalty * v("short", g, t) + v("waste", g, t)
         rows.append(sum(v("buy", g, t) for g in self.goods) <= size)
         return rows, self.discount**t * self.money / unit * cost
 
@@ -86,8 +89,11 @@ class Plan:
         for name in NAMES:
             m.add_component(name, pyo.Var(m.goods, m.T, bounds=(0, None)))
 
+        dead = 1e5 * self.unit * ("dead stock" in self.traits)
+        m.level.setlb(dead)
+
         def v(name, g, t):
-            return m.component(name)[g, t]
+            return m.level[g, t] - dead if name == "level" else m.component(name)[g, t]
 
         size, total = self.first_stage(m)
         m.rows = pyo.ConstraintList(rule=lambda m: iter(self.cap(v)))

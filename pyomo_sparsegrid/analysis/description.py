@@ -28,7 +28,7 @@ from pyomo_sparsegrid.methods.choice import choose_method
 from pyomo_sparsegrid.methods.options import solve_options
 from pyomo_sparsegrid.methods.problem import new_problem
 from pyomo_sparsegrid.policy.simulation import column_name
-from pyomo_sparsegrid.policy.training import first_steps, untrained
+from pyomo_sparsegrid.policy.trained import first_steps, untrained
 from pyomo_sparsegrid.quadrature.distributions.catalogue import Empirical, labelled_items
 from pyomo_sparsegrid.quadrature.distributions.from_scipy import frozen_arguments
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint

@@ -13,8 +13,9 @@ import numpy as np
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.horizon.rules import rule_at_step
-from pyomo_sparsegrid.methods.sddp.lane import LANES, Lane, Outlook, farthest
+from pyomo_sparsegrid.methods.sddp.lane import LANES, Lane, Outlook
 from pyomo_sparsegrid.methods.sddp.lanes import Lanes
+from pyomo_sparsegrid.methods.sddp.spacing import farthest
 from pyomo_sparsegrid.methods.sddp.stage_pool import StagePool
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature

@@ -1,6 +1,5 @@
 """Make a deterministic model over a horizon stochastic."""
 
-import logging
 from collections.abc import Collection
 from numbers import Real
 from typing import Any
@@ -15,19 +14,17 @@ from pyomo.core.base.expression import ScalarExpression
 from pyomo_sparsegrid.components.lookup import find, inside
 from pyomo_sparsegrid.components.statistic import Declared
 from pyomo_sparsegrid.conversion.sources import own_copy
-from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError, listed
+from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.expressions.placeholder import Placeholder, Statistic
 from pyomo_sparsegrid.expressions.pyomo_types import Expression
-from pyomo_sparsegrid.expressions.statements import variables_in
 from pyomo_sparsegrid.horizon.calendar import Calendar
+from pyomo_sparsegrid.horizon.doubts import warn_of_early_decisions
 from pyomo_sparsegrid.horizon.linear_stages import linear_stages
 from pyomo_sparsegrid.horizon.randomness import random_members
 from pyomo_sparsegrid.horizon.stages import Horizon, read_horizon
 from pyomo_sparsegrid.measures.blend import Blend
 from pyomo_sparsegrid.measures.cvar import TailMean
 from pyomo_sparsegrid.measures.mean import Mean
-
-logger = logging.getLogger("pyomo_sparsegrid")
 
 
 class PolicyValue(Statistic, ScalarExpression):
@@ -172,23 +169,5 @@ def multi_stage(
     with PauseGC():  # So that one collection finds all of this reading's garbage.
         horizon = stochastic.value.horizon()
         linear_stages(horizon)  # A mistake should show here.
-    _warn_of_end_values(horizon)
+    warn_of_early_decisions(horizon.calendar, [(s.period, s.rows) for s in horizon.stages])
     return stochastic
-
-
-def _warn_of_end_values(horizon: Horizon) -> None:
-    """A shortfall at the end is often written with no index, and would then be a commitment."""
-    last = len(horizon.calendar.periods) - 1
-    earlier = (each for each in horizon.stages if each.period < last)
-    read = variables_in([row.body for stage in earlier for row in stage.rows])
-    own = [each for each in horizon.stages[0].outgoing if each not in read]
-    ends = variables_in([row.body for row in horizon.stages[-1].rows])
-    names = [repr(v.name) for v in own if v in ends and v.origin is not None]
-    if names and last:
-        logger.warning(
-            "%s: only the last period's constraints read this, but it has no period, so it is "
-            "decided before any outcome. To let it wait, index it by a set of the last period, "
-            "declared within=%s.",
-            listed(names, 4),
-            horizon.calendar.time.local_name,
-        )

@@ -22,7 +22,8 @@ from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.methods.sddp.stage_program import StageProgram
 from pyomo_sparsegrid.policy.files import content_of, trained_from
 from pyomo_sparsegrid.policy.policy import Policy
-from pyomo_sparsegrid.policy.training import RULE_OPTIONS, Trained, train, untrained
+from pyomo_sparsegrid.policy.trained import RULE_OPTIONS, Trained, untrained
+from pyomo_sparsegrid.policy.training import train
 from pyomo_sparsegrid.programs.solution import INTERRUPTED, ModelSolution
 from pyomo_sparsegrid.refinement.rounds import Round
 from pyomo_sparsegrid.subproblems.workers.sharing import Workers

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -82,7 +82,8 @@ class LinearStage:
     """`columns` are the stage's variables, the incoming ones, and those of its `curves`.
 
     A column's value is `sizes` times the program's. Row -1 of an `Entry` is the cost, and column -1
-    the constant. `program` has the entries that are not `random`.
+    the constant. `program` has the entries that are not `random`. The cost's unit is the `share`
+    of what the coefficients suggest, so the variables may be as much smaller than their sizes.
     """
 
     stage: Stage
@@ -95,6 +96,7 @@ class LinearStage:
     sizes: Array
     row_sizes: Array
     cost_unit: float
+    share: float = 1.0
 
     def places(self, variables: Sequence[Variable]) -> Array:
         return np.array([self._places[each] for each in variables], np.int32)
@@ -308,9 +310,8 @@ def linear_stages(horizon: Horizon, units: Units | None = None) -> list[LinearSt
         ]
     )
     unit = power_of_two(float(np.median(terms[terms > 0])) / _COST_SIZE) if terms.any() else 1.0
-    return [
-        _scaled(draft, each, units.cost or unit) for draft, each in zip(drafts, own, strict=True)
-    ]
+    stages = (_scaled(d, each, units.cost or unit) for d, each in zip(drafts, own, strict=True))
+    return [replace(each, share=each.cost_unit / unit) for each in stages]
 
 
 def _size_of(curve: Curve, sizes: Mapping[Variable, float]) -> float:

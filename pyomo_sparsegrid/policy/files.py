@@ -20,9 +20,9 @@ from pyomo_sparsegrid.horizon.linear_stages import Units
 from pyomo_sparsegrid.horizon.rules import FINEST_STEP, rule_at_step
 from pyomo_sparsegrid.horizon.stages import Horizon
 from pyomo_sparsegrid.methods.options import solve_options
-from pyomo_sparsegrid.methods.sddp.lane import PlacedCut
+from pyomo_sparsegrid.methods.sddp.chain import PlacedCut
 from pyomo_sparsegrid.methods.sddp.stage_program import Cut
-from pyomo_sparsegrid.policy.training import RULE_OPTIONS, Trained, untrained
+from pyomo_sparsegrid.policy.trained import RULE_OPTIONS, Trained, untrained
 
 FORMAT = "pyomo_sparsegrid policy"
 VERSION = 1

@@ -28,7 +28,7 @@ from pyomo_sparsegrid.policy.simulation import (
     simulated,
     told_states,
 )
-from pyomo_sparsegrid.policy.training import Trained
+from pyomo_sparsegrid.policy.trained import Trained
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number, finite_array
 from pyomo_sparsegrid.quadrature.nodes import require_count
 from pyomo_sparsegrid.structure.analysis import read_structure

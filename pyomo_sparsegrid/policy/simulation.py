@@ -18,7 +18,8 @@ from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.extras import optional
 from pyomo_sparsegrid.horizon.calendar import NO_PERIOD
 from pyomo_sparsegrid.horizon.stages import Horizon
-from pyomo_sparsegrid.methods.sddp.lane import Chain, Lane
+from pyomo_sparsegrid.methods.sddp.chain import Chain
+from pyomo_sparsegrid.methods.sddp.lane import Lane
 from pyomo_sparsegrid.quadrature.arrays import Array, finite_array
 from pyomo_sparsegrid.quadrature.samplers.sampling import stratified_points
 

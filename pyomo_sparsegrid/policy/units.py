@@ -12,10 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_sparsegrid.horizon.linear_stages import Units, curve_keys
-from pyomo_sparsegrid.methods.sddp.lane import Chain, Lane
+from pyomo_sparsegrid.methods.sddp.chain import Chain
+from pyomo_sparsegrid.methods.sddp.lane import Lane
 from pyomo_sparsegrid.scaling.parts import power_of_two
 
 _LEAST_COST = 2.0**-5  # Along a whole path, in its unit.
+_CANCELLED = 2.0**-10  # Terms that cancel leave a cost of at least this share of them.
 _FAR_OFF = 2.0**5  # A convex term's usual value, over its size or under it.
 _LARGEST_PRICE = 2.0**24  # HiGHS's dual simplex method fails on far larger costs.
 _MISSED_SHARE = 0.12  # Of the allowed error, that all tangents may miss along a path.
@@ -61,7 +63,7 @@ def better_units(chain: Chain, paths: Sequence[Seen], bound: float) -> Units | N
     """Return None if the units will do. The costs' follows from those of the convex terms."""
     if resized := _curves_far_off(chain, paths):
         return Units(None, {**chain.units.curves, **resized})
-    cost = max(abs(bound), *(each.terms for each in paths))
+    cost = max(abs(bound), *(_CANCELLED * each.terms for each in paths))
     if not 0 < cost < _LEAST_COST:
         return None
     prices = (

@@ -69,7 +69,7 @@ def test_a_shortfall_at_the_end_needs_a_period_to_wait(caplog):
         return pyo.value(s.objective)
 
     assert savings(True) == approx(5 / 3) and not caplog.text
-    assert savings(False) == approx(4) and "'short': only the last period" in caplog.text
+    assert savings(False) == approx(4) and "'short': only one period" in caplog.text
 
 
 def test_a_discretised_time_is_a_set_of_periods():

@@ -9,20 +9,18 @@ import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.errors import listed
-from pyomo_sparsegrid.horizon.linear_stages import LinearStage, Units
-from pyomo_sparsegrid.horizon.stages import Horizon
+from pyomo_sparsegrid.methods.sddp.chain import Chain, PlacedCut
+from pyomo_sparsegrid.methods.sddp.spacing import farthest, tour
 from pyomo_sparsegrid.methods.sddp.stage_pool import StagePool
 from pyomo_sparsegrid.methods.sddp.stage_program import Cut, Response, StageProgram
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.result import Quadrature
 
 LANES = 2
 _POOL_ROOM = 400
@@ -44,43 +42,10 @@ _RARE = 1 / 128  # Paths would seldom meet an outcome that is less likely.
 _FEW_OUTCOMES = 2  # So few are all solved.
 _MANY_OUTCOMES = 16  # Up to here, outcomes with other costs are solved sooner than priced.
 _FIRST_DUALS = 8
-_LONGEST_TOUR = 512
 _WIDENING = 0.5  # This power of its probabilities doubles a normal's variance.
 
-# A rule for each Markov state of each stage. One without an outcome has the single, empty node.
-StageRules: TypeAlias = Sequence[Sequence[Quadrature]]
-# A cut with its stage, its Markov state, and the state that it was made at.
-PlacedCut: TypeAlias = tuple[int, int, Cut, Array | None]
 # A stage's Markov state, its outgoing state, and the cost to come that its cuts give there.
 Trial: TypeAlias = tuple[int, Array, float]
-
-
-@dataclass(frozen=True)
-class Chain:
-    """All that a lane needs. ``transitions[t][i, j]`` leads into stage t."""
-
-    horizon: Horizon
-    stages: Sequence[LinearStage]
-    rules: StageRules
-    tolerance: float
-    options: Mapping[str, Any]
-    units: Units = field(default_factory=Units)
-
-    @cached_property
-    def transitions(self) -> list[Array]:
-        found = [np.eye(1)]
-        for stage in self.horizon.stages[1:]:
-            found.append(
-                stage.randomness.transition if stage.randomness else np.eye(found[-1].shape[1])
-            )
-        return found
-
-    @property
-    def has_integers(self) -> bool:
-        return any(each.program.integer.any() for each in self.stages)
-
-    def weights(self, costs: Array, probabilities: Array) -> Array:
-        return self.horizon.measure.weights(costs, probabilities)
 
 
 class InfeasibleError(Exception):
@@ -151,7 +116,7 @@ class Lane:
                 chain.transitions, self.owners, chain.rules, strict=True
             )
         ]
-        self._tours = [_tour(np.vstack([rule.nodes for rule in own])) for own in chain.rules]
+        self._tours = [tour(np.vstack([rule.nodes for rule in own])) for own in chain.rules]
         self._has_pool = [
             len(owners) > (_MANY_OUTCOMES if len(own[0].entries.columns) else 1)
             for own, owners in zip(self.programs, self.owners, strict=True)
@@ -464,35 +429,3 @@ class Lane:
             self.cut(t, x, outlook, expected, i if is_new else -1)
         if gains:
             self._gains[t] = sum(gains) / len(gains)
-
-
-def farthest(rows: Array, others: Array, count: int) -> list[int]:
-    """Choose up to `count` of `rows`, each the farthest from `others` and those before it.
-
-    Distance is partly by rank, so that the choice is dense where the states are.
-    """
-    if not rows.size:
-        return []
-    both = np.vstack([rows, others])
-    ranks = np.column_stack([np.sort(each).searchsorted(each) for each in both.T]) / len(both)
-    places = ranks + (both - both.min(axis=0)) / (np.ptp(both, axis=0) + _ROUNDING)
-    own = places[: len(rows)]
-    chosen: list[int] = []
-    distances = cdist(own, places[len(rows) :]).min(axis=1)
-    while len(chosen) < count and distances.max() > _ROUNDING:
-        chosen.append(k := int(distances.argmax()))
-        distances = np.minimum(distances, cdist(own, own[k : k + 1])[:, 0])
-    return chosen
-
-
-def _tour(nodes: Array) -> list[int]:
-    """Order outcomes from each to its nearest, so that a basis needs few steps to the next."""
-    if not (_FEW_OUTCOMES < len(nodes) <= _LONGEST_TOUR and nodes.shape[1] > 1):
-        return list(range(len(nodes)))
-    scores = nodes / (nodes.std(axis=0) + _ROUNDING * abs(nodes).max(axis=0) + 1e-300)
-    distances = cdist(scores, scores)
-    order = [int(distances.sum(axis=1).argmax())]
-    while len(order) < len(nodes):
-        distances[:, order[-1]] = np.inf
-        order.append(int(distances[order[-1]].argmin()))
-    return order

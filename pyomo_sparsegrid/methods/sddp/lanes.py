@@ -18,7 +18,8 @@ from multiprocessing.connection import Connection
 from typing import Any, Self, TypeAlias, TypeVar, cast
 
 from pyomo_sparsegrid.backends.deadline import Deadline
-from pyomo_sparsegrid.methods.sddp.lane import Chain, Lane, News, PlacedCut
+from pyomo_sparsegrid.methods.sddp.chain import Chain, PlacedCut
+from pyomo_sparsegrid.methods.sddp.lane import Lane, News
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _AWAKE = 0.05  # Seconds.

@@ -102,10 +102,16 @@ class StageProgram:
     def set_tolerance(self, tolerance: float) -> None:
         """Set that of the tangents. HiGHS would not notice one that is broken within its own."""
         self._tolerance = tolerance
-        if self.stage.curves:
-            own = float(np.clip(_WITHIN_HIGHS * tolerance, *_HIGHS_TOLERANCES))
-            for name in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
-                self._highs.setOptionValue(name, self._options.get(name, own))
+        for_tangents = _WITHIN_HIGHS * tolerance if self.stage.curves else np.inf
+        wanted = {
+            "primal_feasibility_tolerance": min(
+                for_tangents, self.stage.share * _HIGHS_TOLERANCES[1]
+            ),
+            "dual_feasibility_tolerance": for_tangents,
+        }
+        for name, value in wanted.items():
+            own = float(np.clip(value, *_HIGHS_TOLERANCES))
+            self._highs.setOptionValue(name, self._options.get(name, own))
 
     def _add_row(self, columns: Array, entries: Array, floor: float, cut: Cut | None) -> None:
         kept = abs(entries) > _LEAST_SLOPE
