@@ -22,6 +22,9 @@ from pyomo_sparsegrid.structure.scope import describe_scenario
 # converged solver leaves.
 _GAIN = 1e-6
 _LEEWAY = 100  # A tolerance applies to each variable, and the gain is over all.
+# Where the slope is still this share of the terms, only a huge curvature makes the gain small. That
+# may not last, as it does not for a square root beside zero.
+_STEEP = 0.1
 _MOST_SCENARIOS = 512  # That are solved again, spread over all.
 
 
@@ -38,7 +41,8 @@ def check_minimum(
             if gain > _negligible(problem, size):
                 message = f"is not stationary, and a step may gain {gain * problem.unit.size:.2g}"
                 return Fault(Kind.NOT_STATIONARY, message)
-            clear = clear or conditions.curves_upward(size, problem.deadline)
+            is_steep = abs(conditions.gradient).max() > _STEEP * size
+            clear = clear or (not is_steep and conditions.curves_upward(size, problem.deadline))
     for planner, plan in zip(problem.planners, solution.plans, strict=True):
         hidden = method.separately or plan.template.primal is not None
         if (

@@ -6,6 +6,7 @@ from scipy import stats
 
 import pyomo_sparsegrid as sg
 from benchmarks import plants, problems
+from pyomo_sparsegrid.methods.trust_region import method
 from tests.models import TIGHT, direct, ipopt, tracking
 
 
@@ -101,3 +102,24 @@ def test_a_wide_first_stage_starts_from_one_scenario():
     assert direct(m, size=16).route == "scenarios"
     ipopt(hand := plant.by_hand(m.e.quadrature), options=TIGHT)
     assert pyo.value(m.obj) == approx(pyo.value(hand.obj), rel=1e-8)
+
+
+@pytest.mark.parametrize("inside", [0.01, 0.0], ids=["by its start", "by the certificate"])
+def test_a_budget_that_starts_at_zero_does_not_stay_there(inside, monkeypatch):
+    """The recourse then has no room, and the gain from more is steep as a square root."""
+    monkeypatch.setattr(method, "_INSIDE", inside)
+    m = pyo.ConcreteModel()
+    m.gain = pyo.Param(range(3), mutable=True, initialize=1)
+    m.x, m.budget, m.other = (
+        pyo.Var(range(3), bounds=(0, None)),
+        pyo.Var(bounds=(0, None)),
+        pyo.Var(),
+    )
+    m.risk = pyo.Constraint(expr=sum(x * x for x in m.x.values()) <= m.budget)
+    gains = sum(m.gain[i] * m.x[i] for i in range(3))
+    m.obj = pyo.Objective(expr=m.budget - gains + 1000 * m.other * (m.other - 2))
+    direct(s := sg.two_stage(m, {"gain": stats.uniform(0.9, 0.2)}, [m.budget, m.other]))
+    length = sg.sparse_grid([stats.uniform(0.9, 0.2)] * 3, 4).integrate(
+        lambda gains: np.linalg.norm(gains, axis=1)
+    )
+    assert s.scenario.budget.value == approx(length**2 / 4, rel=1e-3)

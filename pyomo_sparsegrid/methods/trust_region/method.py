@@ -7,6 +7,7 @@ from dataclasses import replace
 from pyomo_sparsegrid.backends.branch_and_bound import Relaxed, branch_and_bound
 from pyomo_sparsegrid.expansion.plan import Plan, thinned
 from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.sums import mean_scenario
 from pyomo_sparsegrid.methods.extensive_form.method import ExtensiveFormByIpopt
 from pyomo_sparsegrid.methods.method import (
@@ -22,6 +23,7 @@ from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.methods.trust_region.block_model import BlockModel
 from pyomo_sparsegrid.methods.trust_region.descent import NewtonSteps
 from pyomo_sparsegrid.methods.trust_region.tails import tails_in_use, with_excesses
+from pyomo_sparsegrid.programs.algebraic import limits
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.structure.losses import Losses
 from pyomo_sparsegrid.structure.structure import Structure
@@ -30,6 +32,7 @@ _FEW_VARIABLES = 600  # Over all scenarios. Up to this, Ipopt is as fast on the 
 _FEW_BESIDE_A_TAIL = 8  # In one scenario. With fewer, the master is no smaller than the whole.
 _MOST_COUPLING = 500  # The master's Hessian is dense in the variables that the blocks read.
 _ROUGH_SCENARIOS = 8
+_INSIDE = 0.01  # As far as Ipopt moves a start from its bounds.
 
 
 class TrustRegion(Method):
@@ -86,6 +89,8 @@ class TrustRegion(Method):
     def _first_solution(
         self, problem: Problem, coarse: Sequence[Plan], whole: Sequence[Plan]
     ) -> Solution:
+        if any(model.stage.decisions for model in self._models.values()):
+            problem = replace(problem, point=_off_the_bounds(problem))
         with suppress(BreakdownError):
             return NewtonSteps(
                 problem, self._models, coarse, coarse, self._at_the_mean(problem, coarse)
@@ -139,6 +144,18 @@ class TrustRegion(Method):
             message=found.message,
             feasible=found.feasible,
         )
+
+
+def _off_the_bounds(problem: Problem) -> Point:
+    """A capacity of zero leaves the recourse no room, and its cost may have no slope there."""
+    moves = []
+    for variable in (each for each in problem.structure.first_stage() if each.is_continuous()):
+        lower, upper = limits(*variable.bounds)
+        margin = _INSIDE * min(upper - lower, 1)
+        moves.append(
+            (variable, min(max(problem.point.of(variable), lower + margin), upper - margin))
+        )
+    return problem.point.moved(moves)
 
 
 def _against(structure: Structure, planner: Planner) -> str | None:
