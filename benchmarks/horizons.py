@@ -1,7 +1,7 @@
 """SDDP beside cobre-python, if that is installed, and a plain, warm-started SDDP on highspy.
 
 Set BRAZIL_FOLDER to the data of Ding, Ahmed and Shapiro's msppy. Give the names of some parts to
-run only those: year, decade, fuel, workers, growth.
+run only those: year, decade, fuel, workers, default, growth.
 """
 
 import logging
@@ -126,6 +126,15 @@ def with_two_cores(goal, seeds=2, repeats=8):
     return np.min(times, axis=0).mean(axis=0), np.median(times, axis=0).mean(axis=0)
 
 
+def by_default(workers):
+    m, random = stochastic(12, False)
+    start = time.perf_counter()
+    s = sg.multi_stage(m, random, m.T)
+    results = pyo.SolverFactory("sparsegrid").solve(s, workers=workers)
+    pyo.assert_optimal_termination(results)
+    return time.perf_counter() - start, pyo.value(s.objective), results.error_estimate
+
+
 def main(chosen):
     table("Problem", "Bound", "Time", "Peak", "Peer", "Its time", "Ratio")
     if "year" in chosen:
@@ -141,6 +150,12 @@ def main(chosen):
                 f"To {goal:.4g}: one worker {one:.2f} s, two {two:.2f} s, {one / two:.2f} times as "
                 f"fast. By the medians, {medians[0] / medians[1]:.2f}."
             )
+    if "default" in chosen:
+        (one, value, error), (two, *_) = map(by_default, (1, 2))
+        print(
+            f"The default solve gives {value:.5g} +- {error:.2g}: one worker {one:.0f} s, two "
+            f"{two:.0f} s, {one / two:.2f} times as fast"
+        )
     if "growth" in chosen:
         runs = [[cold("ours", n, False, 1e99, 1, 3) for n in (36, 365)] for _ in range(3)]
         short, long = np.median(runs, axis=0)
@@ -151,4 +166,4 @@ def main(chosen):
 if __name__ == "__main__":
     if FOLDER is None:
         sys.exit(print("Skipped: BRAZIL_FOLDER is not set."))
-    main(sys.argv[1:] or ["year", "decade", "fuel", "workers", "growth"])
+    main(sys.argv[1:] or ["year", "decade", "fuel", "workers", "default", "growth"])

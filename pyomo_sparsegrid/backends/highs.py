@@ -95,6 +95,18 @@ def _run(highs: Any) -> None:
         highs.run()
 
 
+def _run_afresh(highs: Any) -> None:
+    """HiGHS keeps a program's first scaling, which stops suiting it as cuts come and go."""
+    _, scaling = highs.getOptionValue("simplex_scale_strategy")
+    for strategy in dict.fromkeys([scaling, 0]):
+        highs.setOptionValue("simplex_scale_strategy", strategy)
+        highs.passModel(highs.getLp())
+        _run(highs)
+        if highs.getModelStatus() != Status.kUnknown:
+            break
+    highs.setOptionValue("simplex_scale_strategy", scaling)
+
+
 def run_highs(highs: Any) -> Any:
     """Solve, and return Pyomo's termination condition. Presolve may not say which failure it is."""
     _run(highs)
@@ -105,6 +117,8 @@ def run_highs(highs: Any) -> Any:
             highs.setOptionValue("presolve", "off")
             _run(highs)
             highs.setOptionValue("presolve", presolve)
+    if highs.getModelStatus() == Status.kUnknown:
+        _run_afresh(highs)
     return _CONDITIONS.get(highs.getModelStatus(), TerminationCondition.internalSolverError)
 
 
