@@ -1,6 +1,6 @@
 """Place the variables that Pyomo makes for disjunctions and logic, whose indices are no periods."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import pyomo.environ as pyo
@@ -40,7 +40,9 @@ def _is_generated(item: ComponentBase) -> bool:
     return block is not None and (block.local_name.startswith(_GENERATED) or _is_generated(block))
 
 
-def stages_of_auxiliaries(model: BlockData, stage_of: Callable[[VarData], int]) -> dict[int, int]:
+def stages_of_auxiliaries(
+    model: BlockData, owners: Mapping[int, Owner], stage_of: Callable[[VarData], int]
+) -> dict[int, int]:
     """Return, by id, the stage of each variable that only serves to state a condition.
 
     Those that share a constraint state one condition. Like a constraint, it belongs to the last
@@ -49,7 +51,6 @@ def stages_of_auxiliaries(model: BlockData, stage_of: Callable[[VarData], int]) 
     blocks = model.component_objects(pyo.Block, descend_into=_BLOCKS)
     if not any(each.local_name.startswith(_GENERATED) for each in blocks):
         return {}
-    owners = owners_in(model)
     conditions = DisjointSet()
     reads: list[tuple[int, int]] = []
     for variables in _variables_by_constraint(model):

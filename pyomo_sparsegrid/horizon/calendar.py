@@ -33,7 +33,7 @@ class Calendar:
         self.time = time
         self.periods = list(time)
         self._numbers = {period: t for t, period in enumerate(self.periods)}
-        self._owners = owners_in(model)
+        self.owners = owners_in(model)
         self._places: dict[int, tuple[int | None, bool]] = {}
         self._around: dict[int, list[tuple[ComponentBase, int, bool]]] = {}
 
@@ -94,7 +94,7 @@ class Calendar:
 
     def _owner(self, item: ComponentBase) -> Owner | None:
         """A disjunct takes the period of its disjunction, unless it surely has one itself."""
-        owner = self._owners.get(id(item))
+        owner = self.owners.get(id(item))
         if owner is None or not owner.numbers:
             return owner
         is_sure = any(sure for *_, sure in self._own_and_around(item))

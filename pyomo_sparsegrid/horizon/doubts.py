@@ -44,7 +44,7 @@ def refuse_doubts(calendar: Calendar, bodies: Sequence[Node]) -> None:
             len(own) < count for own in members.values()
         )
         drifts = guessed and _drifts(calendar, {v: local[v] for v in members if local[v]})
-        if everywhere or drifts if guessed else in_turn:
+        if (everywhere or drifts) if guessed else in_turn:
             raise UnsupportedModelError(
                 f"It is not clear whether '{component.name}' has a period: its index "
                 f"{'holds' if guessed else 'does not hold'} every period, but its constraints say "

@@ -114,6 +114,10 @@ class LinearStage:
         return self.places(self.stage.outgoing)
 
     @cached_property
+    def curve_values(self) -> Array:
+        return self.places([each.value for each in self.curves])
+
+    @cached_property
     def random_rows(self) -> Array:
         return np.array(sorted({each.row for each in self.random} - {-1}), np.int32)
 

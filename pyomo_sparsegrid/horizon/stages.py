@@ -106,7 +106,9 @@ class Splitter:
             self.stages.append(Stage(t, own, offset))
         self._columns = {id(each): i for i, each in enumerate(self.parameters)}
         self._derived = ComponentMap(derived_parameters(calendar.model, self.parameters))
-        self._auxiliaries = stages_of_auxiliaries(calendar.model, self._stage_by_index)
+        self._auxiliaries = stages_of_auxiliaries(
+            calendar.model, calendar.owners, self._stage_by_index
+        )
         self._home: dict[Variable, int] = {}
         self._last_read: dict[Variable, int] = {}
         self._copies: dict[Hashable, Variable] = {}

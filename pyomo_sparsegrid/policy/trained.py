@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.opt import TerminationCondition
 
-from pyomo_sparsegrid.certificate.policies import (
-    Gap,
-    RuleErrors,
-)
+from pyomo_sparsegrid.certificate.policies import Gap, RuleErrors
 from pyomo_sparsegrid.horizon.linear_stages import Units, linear_stages
 from pyomo_sparsegrid.horizon.rules import (
     is_exact,

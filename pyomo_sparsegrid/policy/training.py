@@ -20,9 +20,7 @@ from pyomo_sparsegrid.certificate.policies import (
     rule_errors,
 )
 from pyomo_sparsegrid.horizon.linear_stages import Units
-from pyomo_sparsegrid.horizon.rules import (
-    FINEST_STEP,
-)
+from pyomo_sparsegrid.horizon.rules import FINEST_STEP
 from pyomo_sparsegrid.methods.method import BreakdownError
 from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.methods.sddp.first_states import first_states

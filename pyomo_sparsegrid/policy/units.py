@@ -22,7 +22,7 @@ _FAR_OFF = 2.0**5  # A convex term's usual value, over its size or under it.
 _LARGEST_PRICE = 2.0**24  # HiGHS's dual simplex method fails on far larger costs.
 _MISSED_SHARE = 0.12  # Of the allowed error, that all tangents may miss along a path.
 _STEPS = 3, 100  # The least and the most by which the tangents' tolerance falls at a time.
-FINEST_TANGENTS = 1e-8
+_FINEST_TANGENTS = 1e-8
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def seen_on_a_path(lane: Lane) -> Seen:
         costs = stage.costs_in(lane.outcomes[t][state], lane.numbers[t][n])
         terms += float(abs(costs) @ abs(z))
         missed += found.missed
-        sizes = abs(z * stage.sizes)[stage.places([each.value for each in stage.curves])]
+        sizes = abs(z * stage.sizes)[stage.curve_values]
         for key, size in zip(curve_keys(stage.curves), sizes.tolist(), strict=True):
             curves[key].append(size)
         x = lane.state_after(t, found)
@@ -96,4 +96,4 @@ def finer_tangents(tolerance: float, paths: Sequence[Seen], allowed: float) -> f
     excess = np.mean([each.missed for each in paths]) / (_MISSED_SHARE * allowed)
     if excess <= 1:
         return tolerance
-    return max(tolerance / float(np.clip(2 * excess, *_STEPS)), FINEST_TANGENTS)
+    return max(tolerance / float(np.clip(2 * excess, *_STEPS)), _FINEST_TANGENTS)

@@ -36,7 +36,7 @@ def orders(groups):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_cost_that_reads_one_sum_of_many_parameters_needs_few_scenarios(seed):
-    """Plain Sobol points leave an relative error of 2e-3 there, with 16,384 scenarios."""
+    """Plain Sobol points leave a relative error of 2e-3 there, with 16,384 scenarios."""
     m = orders([range(HOURS)])
     results = direct(m, seed=seed)
     assert abs(pyo.value(m.obj) - LOSS * math.sqrt(HOURS)) <= results.error_estimate

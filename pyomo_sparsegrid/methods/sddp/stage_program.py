@@ -202,7 +202,7 @@ class StageProgram:
         worth = self._by_column @ duals
         for i, row, column in self.entries.changing:
             worth[column] += outcomes.entries[k, i] * duals[row]
-        places = self._tangents.values
+        places = self.stage.curve_values
         # A term that is undefined at the solution has its tangent from just inside.
         misses = np.nan_to_num(np.maximum(self._tangents.misses(z), 0), posinf=0)
         return float(abs(costs[places]) @ misses), float(abs(worth[places]) @ misses)
@@ -212,7 +212,7 @@ class StageProgram:
         z = z[: self._width].copy()
         if self._tangents is not None:
             sides = [each.side for each in self.stage.curves]
-            z[self._tangents.values] += sides * np.nan_to_num(self._tangents.misses(z), posinf=0)
+            z[self.stage.curve_values] += sides * np.nan_to_num(self._tangents.misses(z), posinf=0)
         return z
 
     @cached_property
@@ -306,7 +306,7 @@ class StageProgram:
         stage = self.stage
         if self._boxed:
             free = np.asarray(np.isinf(stage.program.bounds).any(axis=0))
-            free[stage.places([each.value for each in stage.curves])] = False
+            free[stage.curve_values] = False
             for i in np.flatnonzero(free & (abs(z[: self._width]) > _BOX / 2)).tolist():
                 return f"the objective improves without limit as '{stage.columns[i].name}' grows"
         errors = self._tangents.errors(z) if self._tangents else ()

@@ -27,7 +27,6 @@ class Tangents:
     def __init__(self, stage: LinearStage) -> None:
         self._stage = stage
         self._columns = [stage.places([each.value, *each.arguments]) for each in stage.curves]
-        self.values = stage.places([each.value for each in stage.curves])
         self._functions = [self._compiled(each) for each in stage.curves]
         self._inside = [self._interior(i) for i in range(len(stage.curves))]
 
@@ -105,7 +104,8 @@ class Tangents:
 
     def errors(self, z: Array) -> Array:
         """Return the `misses`, relative to the terms' sizes."""
-        return np.asarray(self.misses(z) / np.maximum(abs(z[self.values]), _LEAST_TERM))
+        sizes = np.maximum(abs(z[self._stage.curve_values]), _LEAST_TERM)
+        return np.asarray(self.misses(z) / sizes)
 
     def at(self, z: Array, curves: Iterable[int]) -> Iterator[tuple[Array, Array, float]]:
         return (self._tangent(i, z[self._columns[i][1:]]) for i in curves)
