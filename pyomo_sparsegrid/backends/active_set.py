@@ -24,8 +24,8 @@ _ROUNDING = 1e-14  # By which share the objective may rise in a step.
 
 
 def solve_by_active_set(program: Program) -> ProgramSolution | None:
-    """Return None if a step meets dependent constraints or curvature that is not positive, if the
-    steps do not converge, or if they end at a worse point than the start."""
+    """Return None if a step meets dependent constraints or a flat direction, if the steps do not
+    converge to a minimum, or if they end at a worse point than the start."""
     lower = np.concatenate([[-np.inf], program.row_lower[1:], program.lower])
     upper = np.concatenate([[np.inf], program.row_upper[1:], program.upper])
     if program.is_small and len(program.start) and (lower <= upper).all():
@@ -54,7 +54,9 @@ def _iterate(program: Program, lower: Array, upper: Array) -> ProgramSolution | 
         multipliers = np.eye(1, len(lower))[0]
         multipliers[active] = basis.multipliers(slopes[0])
         hessian = program.hessian(z, multipliers[:height], dense=True) * np.outer(scales, scales)
-        step = basis.step(slopes[0], hessian, (targets - values)[active])
+        step, is_convex = basis.step(slopes[0], hessian, (targets - values)[active])
+        if released.any() and not is_convex:  # A bound may have hidden a maximum.
+            return None
         multipliers[active] = basis.multipliers(slopes[0] + hessian @ step)
         z = np.where(sides[height:], targets[height:], z + step * scales)
         values = np.append(program.values(z), z)
@@ -69,7 +71,7 @@ def _iterate(program: Program, lower: Array, upper: Array) -> ProgramSolution | 
         released |= (before != 0) & ~holding
         if (sides == before).all() and (abs(step) * scales <= _CONVERGED * abs(z) + 1e-15).all():
             mended = abs(multipliers) @ abs(start - np.clip(start, lower, upper))
-            if not values[0] <= start[0] + 2 * mended + _ROUNDING * abs(start[0]):
+            if not (is_convex and values[0] <= start[0] + 2 * mended + _ROUNDING * abs(start[0])):
                 return None
             duals = multipliers[:height], multipliers[height:]
             return ProgramSolution(
@@ -93,13 +95,16 @@ class _Basis:
     def multipliers(self, gradient: Array) -> Array:
         return np.asarray(-self._across @ gradient)
 
-    def step(self, gradient: Array, hessian: Array, misses: Array) -> Array:
-        """Minimise the quadratic among the steps that change the constraints by `misses`."""
+    def step(self, gradient: Array, hessian: Array, misses: Array) -> tuple[Array, bool]:
+        """Minimise the quadratic among the steps that change the constraints by `misses`.
+
+        Also return whether it is convex along them. Negative curvature is taken as positive, so
+        the step leads downhill, to the bound that a trust region has in every direction.
+        """
         step = misses @ self._across
-        along = self._along
-        reduced = along.T @ hessian @ along
-        pivots = np.linalg.cholesky(reduced).diagonal()
-        if not (pivots > _LEAST_PIVOT * np.sqrt(abs(hessian).max())).all():
+        curvatures, axes = np.linalg.eigh(self._along.T @ hessian @ self._along)
+        if not (abs(curvatures) > _LEAST_PIVOT**2 * abs(hessian).max()).all():
             raise np.linalg.LinAlgError
-        slope = along.T @ (gradient + hessian @ step)
-        return np.asarray(step - along @ np.linalg.solve(reduced, slope))
+        along = self._along @ axes
+        slopes = along.T @ (gradient + hessian @ step)
+        return step - along @ (slopes / abs(curvatures)), bool((curvatures > 0).all())

@@ -15,7 +15,7 @@ from pyomo_sparsegrid.horizon.linear_stages import linear_stages
 from pyomo_sparsegrid.horizon.nested import Nested, read_nested
 from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.policy.policy import Policy
-from pyomo_sparsegrid.quadrature.grids.smolyak import all_outcomes
+from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.structure.structure import Structure
 
 _FEWEST_BRANCHES = 3  # Of a stage whose outcomes cannot be enumerated.
@@ -47,9 +47,15 @@ def is_too_large(structure: Structure, options: SolveOptions) -> bool:
     """Whether even the first tree of a solve to a tolerance would pass the limit."""
     if not structure.is_tree or options.fixed_by or options.solver is not None:
         return False
-    joints = (each.joint for each in structure.stages)
-    rules = (joint and all_outcomes(joint, options.max_scenarios) for joint in joints)
-    return math.prod(len(each or ()) or _FEWEST_BRANCHES for each in rules) > options.max_scenarios
+    limit = options.max_scenarios
+    specs = (each.joint and GridSpec(each.joint, 1) for each in structure.stages)
+    counts = (
+        spec.outcomes
+        if spec and not spec.dimensions and spec.outcomes <= limit
+        else _FEWEST_BRANCHES
+        for spec in specs
+    )
+    return math.prod(counts) > limit
 
 
 def as_horizon(structure: Structure) -> Nested:

@@ -73,7 +73,9 @@ class LimitSearch:
         self._planner = planner
         self._joint = planner.joint
         self._subproblem = problem.subproblem(planner, losses=True)
-        self._request = self._subproblem.request(point, None, margins=True, patient=False)
+        self._request = self._subproblem.request(
+            point, None, margins=True, patient=False, rough=True
+        )
         self._ends = np.array([each.support for each in self._joint.marginals], float).T
         self._is_continuous = [not isinstance(m, Finite | Countable) for m in self._joint.marginals]
 
@@ -143,7 +145,7 @@ class LimitSearch:
         return np.append(np.arange(count), rest), margins
 
     def _worst_from(self, points: Array, margins: Array) -> Array:
-        usual = np.median(margins, axis=0)
+        usual = np.median(margins[:_BOUNDED_SAMPLE], axis=0)
         if len(corners := self._corners(points, margins, usual)):
             points = np.vstack([points, corners])
             margins = np.vstack([margins, self._at(corners)])
@@ -192,7 +194,7 @@ class LimitSearch:
         if known.sum() < 2:
             return points[:0]
         centre = points[known].mean(axis=0)
-        slopes = np.linalg.lstsq(points[known] - centre, margins[known] - usual, rcond=None)[0].T
+        slopes = (np.linalg.pinv(points[known] - centre) @ (margins[known] - usual)).T
         ends = np.where(slopes > 0, *self._ends)
         is_end = np.isfinite(ends) & self._is_continuous
         corners = np.where(is_end, ends, points[margins.argmin(axis=0)])

@@ -2,13 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grids.differences import Differences, Index
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
-from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely
 from pyomo_sparsegrid.quadrature.rules.sequences import rule_at
 from pyomo_sparsegrid.quadrature.samplers.sampling import stratified_points
 from pyomo_sparsegrid.refinement.probe import NotSmoothError, Probe
@@ -18,6 +20,7 @@ SOLVER_LIMIT = "the solver's tolerances, or the barrier, allow no more"
 _NODES_AT_ONCE = 400_000
 _CHEAP = 40_000  # Nodes times variables. So much work is never worth saving.
 _FEWEST_SAMPLED = 12
+_ONE_BATCH = 1024  # Up to so many nodes, a call of an engine costs about as much as its work.
 
 
 class OutOfRoomError(Exception):
@@ -245,6 +248,14 @@ class IndexSearch:
         """Return the indices' effects at the centre, or their mean over the anchors."""
         node_sets, weights = self.differences.nodes(indices, anchors, deep)
         sharing = max(len(self.effects), len(indices))
+        count = len(node_sets)
+        if count > 1 and probe.template.free and count * len(node_sets[0]) <= _ONE_BATCH:
+            with suppress(NotSmoothError):  # The loop below then finds the anchor to blame.
+                nodes = equally_likely(np.vstack([each.nodes for each in node_sets]))
+                changes = probe.measure(nodes, sparse.block_diag([weights] * count), keep=False)
+                return np.asarray(
+                    sum(probe.effects(c, sharing) for c in changes.split(count)) / count
+                )
         effects = []
         for i, nodes in enumerate(node_sets):
             try:

@@ -29,6 +29,7 @@ from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 # variable moved by this share of its size, which also keeps the decisions accurate.
 _MOVE = 0.1
 _ERRATIC = 1e-6  # A change in value that is so much smaller than that in the gradient is none.
+_LOOSE = 1e-7  # Of the integrands' sizes: a hundred times the error of a rough answer.
 _STILL = 1e-7  # In moderate units. A first stage that moves less has not moved.
 
 
@@ -55,6 +56,10 @@ class Change:
     gradients: Array
     watched: Array
     kinked: Array
+
+    def split(self, count: int) -> list["Change"]:
+        fields = self.values, self.gradients, self.watched, self.kinked
+        return list(map(Change, *(np.split(each, count) for each in fields)))
 
     def __sub__(self, other: "Change") -> "Change":
         return Change(
@@ -154,6 +159,12 @@ class Probe:
         )
         return bool(still.all() and np.allclose(self.prices, other.prices, rtol=0.01, atol=1e-9))
 
+    @property
+    def _is_loose(self) -> bool:
+        """Whether the error that matters is far above that of a rough answer."""
+        size = abs(self.watch.table).mean(axis=0) @ abs(self.prices)
+        return bool(self.target >= _LOOSE * size)
+
     @cached_property
     def _request(self) -> Request:
         return self._stage.request(self._at, self.prices, patient=False)
@@ -174,14 +185,18 @@ class Probe:
         return found
 
     def costs(self, nodes: Quadrature, smooth: bool = False) -> Array:
-        """Return each scenario's cost: infinite if it is infeasible, and NaN if it failed."""
+        """Return each scenario's cost: infinite if it is infeasible, and NaN if it failed.
+
+        With `smooth` the nodes are a test of the grid, which an inequality that switches fails.
+        """
         template = self.template
+        rough = smooth and self._is_loose
         smooth &= self.may_switch
         if not template.free:
             if smooth:
                 require_no_switching(template, {}, nodes, self._at)
             return read_out(template, [self._cost], {}, nodes, self._at)[:, 0]
-        found = self._solve(replace(self._request, values=smooth), nodes)
+        found = self._solve(replace(self._request, values=smooth, rough=rough), nodes)
         if smooth and found.feasible.all():
             require_no_switching(template, self._stage.by_variable(found.values), nodes, self._at)
         failed = np.where(found.shortfall > 0, np.inf, np.nan)
@@ -220,7 +235,8 @@ class Probe:
         kinked = np.zeros(weights.shape[0], bool)
         gradients = np.zeros((weights.shape[0], len(self._variables)))
         margins = self.planner.has_decisions and bool(len(self.template.symbolic.sides[0]))
-        request = replace(self._request, seeds=self.prices[None], margins=margins)
+        rough = self._is_loose and not keep
+        request = replace(self._request, seeds=self.prices[None], margins=margins, rough=rough)
         source = self._problem.solved_nodes(self.planner, self._losses) if keep else self._stage
         for part, found in source.batches(request, nodes):
             if not found.feasible.all():

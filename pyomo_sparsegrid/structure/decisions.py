@@ -20,6 +20,7 @@ _CLEARLY_REGULAR = 1e-9  # The least singular value of an equilibrated block, ov
 _SINGULAR = 1e-10  # A smaller singular value or pivot counts as zero.
 _MOVES = 1e-6  # A variable with a smaller part in every free direction is a state.
 _SOLVED = 1e-13  # A relative step.
+_LEAST_ROW = 1e-8  # A row whose slopes are all smaller is not scaled up any further.
 _DAMPING = 1e-12  # It gives a step where the equations leave directions free.
 
 
@@ -31,9 +32,9 @@ def free_decisions(symbolic: Symbolic, point: Array) -> tuple[int, list[Variable
     """
     free = symbolic.free
     integers = [variable for variable in free if variable.integer]
-    if not (symbolic.equal & symbolic.local_rows).any():
+    if not len(bodies := symbolic.slots.body[symbolic.equal & symbolic.local_rows]):
         return len(free), free
-    pattern = symbolic.memo("pattern", lambda: _pattern(symbolic))
+    pattern = symbolic.tape.pattern(bodies, len(free))
     matched = csgraph.maximum_bipartite_matching(pattern, perm_type="row")
     if integers or (matched < 0).any():
         moved = _reachable(pattern, matched)
@@ -56,21 +57,9 @@ def _reachable(pattern: Any, matched: Array) -> Array:
         moved = moved | touched[matched]
 
 
-def _residuals(symbolic: Symbolic) -> casadi.SX:
-    e = symbolic.expressions
-    return pick(e.body - e.lower, np.flatnonzero(symbolic.equal & symbolic.local_rows))
-
-
-def _pattern(symbolic: Symbolic) -> sparse.csr_array:
-    """Return which variables each equality reads."""
-    found = casadi.jacobian_sparsity(_residuals(symbolic), symbolic.expressions.free)
-    starts, columns = found.get_crs()
-    return sparse.csr_array((np.ones(len(columns)), columns, starts), shape=found.shape)
-
-
 def _equalities(symbolic: Symbolic) -> tuple[Batched, Batched]:
     e = symbolic.expressions
-    residuals = _residuals(symbolic)
+    residuals = pick(e.body - e.lower, np.flatnonzero(symbolic.equal & symbolic.local_rows))
     inputs = [e.free, casadi.vertcat(e.decided, e.given, e.data)]
     return Batched(inputs, residuals), Batched(inputs, casadi.jacobian(residuals, e.free))
 
@@ -111,18 +100,16 @@ class _System:
     def _solve(self, start: Array, others: Array) -> Array:
         """Move onto the equalities by damped Gauss-Newton: some are redundant only there."""
         y = start
-        identity = sparse.eye_array(len(start))
+        damping = _DAMPING * sparse.eye_array(len(start), format="csc")
         residuals, jacobian = self._at(y, others)
         for _ in range(30):
             if not (np.isfinite(residuals).all() and np.isfinite(jacobian.data).all()):
                 break
-            scale = 1 / np.maximum(abs(jacobian).max(axis=1).toarray().ravel(), 1e-8)
+            scale = _scale_rows(jacobian)
             size = np.linalg.norm(scale * residuals)
             if size < _SOLVED * (1 + np.linalg.norm(y)):
                 return y
-            scaled = sparse.diags_array(scale) @ jacobian
-            normal = sparse.csc_array(scaled.T @ scaled + _DAMPING * identity)
-            step = splu(normal).solve(scaled.T @ (scale * residuals))
+            step = splu(jacobian.T @ jacobian + damping).solve((scale * residuals) @ jacobian)
             for length in 0.5 ** np.arange(12):
                 residuals, jacobian = self._at(y - length * step, others)
                 if np.linalg.norm(scale * residuals) < size:
@@ -131,6 +118,15 @@ class _System:
             else:
                 break
         return start
+
+
+def _scale_rows(matrix: Any) -> Array:
+    """Divide each row of a CSR array by its largest entry, in place. Return the factors."""
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    largest = np.full(matrix.shape[0], _LEAST_ROW)
+    np.maximum.at(largest, rows, abs(matrix.data))
+    matrix.data /= largest[rows]
+    return 1 / largest
 
 
 def _nullity(jacobian: Any, matched: Array) -> tuple[int, Array]:

@@ -25,7 +25,8 @@ class Request:
     takes integers as continuous. `options` are for HiGHS. A batch that takes over `seconds` is of
     no use, so an engine may leave it unfinished. With `degenerate`, some scenarios are known to
     have multipliers that are not unique, whether or not the central one does. `hint` is what
-    the engine has made of the lessons of earlier batches.
+    the engine has made of the lessons of earlier batches. A `rough` answer serves only as a check,
+    and nine digits will do.
     """
 
     decided: Array
@@ -39,6 +40,7 @@ class Request:
     patient: bool = True
     thorough: bool = False
     degenerate: bool = False
+    rough: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
     seconds: float | None = None
     hint: Any = None

@@ -47,11 +47,11 @@ class SolvedNodes:
         new = np.flatnonzero(places < 0)
         if len(new) == len(nodes):
             for part, found in stage.batches(whole, nodes, warm):
-                self._keep(keys[part], found, room)
+                self._keep(keys[part], found)
                 yield part, found
             return
         for part, found in stage.batches(whole, part_of(nodes, new)) if len(new) else ():
-            places[new[part]] = self._keep([keys[k] for k in new[part].tolist()], found, room)
+            places[new[part]] = self._keep([keys[k] for k in new[part].tolist()], found)
         yield slice(0, len(nodes)), Responses(*(each[places] for each in self._columns))
 
     def _room(self, request: Request) -> int:
@@ -60,14 +60,22 @@ class SolvedNodes:
         width = len(symbolic.given) + len(symbolic.outputs) + 2 * len(symbolic.sides[0]) + 16
         return int(_ROOM // (width + engine.count + len(request.seeds) * engine.width))
 
-    def _keep(self, keys: list[bytes], found: Responses, room: int) -> range:
+    def _keep(self, keys: list[bytes], found: Responses) -> range:
+        """The arrays double as they fill. All the room at once would cost a small solve dear."""
         columns = found.columns
         rows = range(self._count, self._count + len(keys))
-        shapes = [(room, *each.shape[1:]) for each in columns]
-        if shapes != [each.shape for each in self._columns]:
-            self._columns = [np.empty(s, c.dtype) for s, c in zip(shapes, columns, strict=True)]
+        if not rows.start:
+            self._columns = [each[:0] for each in columns]
+        if rows.stop > len(self._columns[0]):
+            self._columns = [_lengthened(each, 2 * rows.stop) for each in self._columns]
         for kept, column in zip(self._columns, columns, strict=True):
             kept[rows.start : rows.stop] = column
         self._places.update(zip(keys, rows, strict=True))
         self._count = rows.stop
         return rows
+
+
+def _lengthened(table: Array, length: int) -> Array:
+    longer = np.empty((length, *table.shape[1:]), table.dtype)
+    longer[: len(table)] = table
+    return longer

@@ -60,6 +60,11 @@ def test_a_maximum_is_no_answer_even_at_a_bound(bounds):
     assert scalar(lambda x: 1e-12 * x * np.sign(sum(bounds)) - x**2, bounds, 0) is None
 
 
+@pytest.mark.parametrize("start", [-0.3, 0.1, 0.6])
+def test_a_concave_cost_is_followed_downhill_to_a_bound(start):
+    assert scalar(lambda x: -(x**2), (-1, 2), start).z == approx(2 if start > 0 else -1)
+
+
 def test_a_jump_to_a_worse_valley_is_no_answer():
     assert scalar(lambda x: -pyo.cos(x) + x**2 / 35, (None, None), 1.5) is None
     assert scalar(lambda x: -pyo.cos(x) + x**2 / 35, (None, None), 1).z == approx(0)

@@ -12,11 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sparsegrid.expressions.algebras import CASADI
-from pyomo_sparsegrid.expressions.graph import NUMPY, Node
+from pyomo_sparsegrid.expressions.graph import NUMPY, RELATIONS, Node
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _T = TypeVar("_T")
 _kept = threading.local()
+_MOST_WORDS = 2**20  # Of 64 bits, held at once.
+_STEPWISE = ("floor", "ceil", *RELATIONS)
 _FEW_TERMS = 10_000  # Below this, a sparse product costs more to set up than it saves.
 
 
@@ -75,6 +77,7 @@ class Tape:
         order = [*range(len(leaves)), *numbers.values(), *(i for k in keys for i in groups[k][0])]
         self._slots = np.argsort(order)
         self._number = number
+        self._degrees: dict[bytes, Array] = {}
         self._calls = {int(self._slots[slot]): node for slot, node in calls.items()}
         self.width = len(leaves)
         self.size = len(order)
@@ -92,7 +95,14 @@ class Tape:
 
     def degrees(self, variable: Array) -> Array:
         """Return 0, 1 or 2 for each slot: constant, linear or not in the leaves `variable`."""
-        degrees = np.zeros(self.size, int)
+        key = np.packbits(variable).tobytes()
+        if key not in self._degrees:
+            self._degrees[key] = self._degrees_in(variable)
+            self._degrees[key].setflags(write=False)
+        return self._degrees[key]
+
+    def _degrees_in(self, variable: Array) -> Array:
+        degrees = np.zeros(self.size, np.int8)
         start = self.width + len(self._numbers)
         degrees[: self.width] = variable
         for op, _, args, ends in self._steps:
@@ -106,6 +116,31 @@ class Tape:
             degrees[start : start + len(own)] = np.minimum(own, 2)
             start += len(own)
         return degrees
+
+    def pattern(self, slots: Array, count: int) -> sparse.csr_array:
+        """Return which of the first `count` leaves each of `slots` may have a slope in."""
+        stride = 64 * max(_MOST_WORDS // self.size, 1)
+        found = [np.zeros((2, 0), int)]
+        for first in range(0, count, stride):
+            leaves = np.arange(first, min(first + stride, count))
+            words = self._reads(leaves)[slots].view(np.uint8)
+            rows, places = np.nonzero(words)
+            which, bits = np.nonzero(np.unpackbits(words[rows, places, None], axis=1))
+            found.append(np.array([rows[which], first + 8 * places[which] + bits]))
+        rows, columns = np.hstack(found)
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(slots), count))
+
+    def _reads(self, leaves: Array) -> Array:
+        """Return a row of words for each slot, with a bit for each of `leaves`."""
+        pool = np.zeros((self.size, -(-len(leaves) // 64)), np.uint64)
+        bits = np.arange(len(leaves))
+        pool.view(np.uint8)[leaves, bits // 8] = 128 >> bits % 8
+        start = self.width + len(self._numbers)
+        for op, _, args, ends in self._steps:
+            own = slice(start, start := start + len(ends) - 1)
+            if op not in _STEPWISE:
+                pool[own] = np.bitwise_or.reduceat(pool[args], ends[:-1])
+        return pool
 
     @cached_property
     def operations(self) -> tuple[Array, Array, Array, Array]:
@@ -163,14 +198,14 @@ class Tape:
     def run(self, leaves: Any, external: Callable[..., Any]) -> Any:
         """Return every slot as a CasADi expression. `external` gets arguments, then a name."""
         start = self.width + len(self._numbers)
-        pool = casadi.vertcat(leaves, casadi.DM(self._numbers), casadi.DM.zeros(self.size - start))
-        pool = casadi.SX(pool)
+        pool = casadi.SX.zeros(self.size)
+        pool.nz[:start] = casadi.vertcat(leaves, casadi.DM(self._numbers))
         for op, name, args, ends in self._steps:
             count = len(ends) - 1
             if op == "sum":
                 totals = np.repeat(np.arange(count), np.diff(ends)).tolist()
                 pattern = casadi.Sparsity(count, len(args), list(range(len(args) + 1)), totals)
-                values = casadi.mtimes(casadi.SX(pattern, 1), pick(pool, args))
+                values = casadi.mtimes(casadi.SX.ones(pattern), pick(pool, args))
             else:
                 columns = [pick(pool, each) for each in args.reshape(count, -1).T]
                 values = external(*columns, name) if op == "external" else CASADI[op](*columns)

@@ -61,7 +61,8 @@ _OPERATIONS: dict[int, Any] = {
     casadi.OP_CONSTPOW: np.power,
     **{getattr(casadi, f"OP_{name.upper()}"): getattr(np, name) for name in _SAME_NAME},
 }
-_VALUES_AT_ONCE = 2**19
+# Twice so many are under 4 MB, from where NumPy asks for huge pages, which are slow to touch first.
+_VALUES_AT_ONCE = 250_000
 
 
 def _work_space(rows: int, columns: int) -> Array:
@@ -80,6 +81,7 @@ class Vectorised:
         depths = [0] * self._firsts[-1]
         numbers = dict[int, float]()
         held = dict[int, int]()
+        known = dict[tuple[int, ...], int]()
         groups: dict[tuple[int, int], list[tuple[int, ...]]] = defaultdict(list)
         results = np.zeros(function.nnz_out(0), int)
         self.steps: list[tuple[Any, slice, Array]] | None = None
@@ -90,9 +92,11 @@ class Vectorised:
             op = kind(k)
             if op in _OPERATIONS:
                 args = [held[register] for register in reads(k)]
-                held[writes(k)[0]] = len(depths)
-                depths.append(1 + max(depths[args[0]], depths[args[-1]]))
-                groups[depths[-1], op].append((len(depths) - 1, *args))
+                # Derivatives repeat their function's calls: a sine's needs the cosine beside it.
+                held[writes(k)[0]] = slot = known.setdefault((op, *args), len(depths))
+                if slot == len(depths):
+                    depths.append(1 + max(depths[args[0]], depths[args[-1]]))
+                    groups[depths[-1], op].append((slot, *args))
             elif op == casadi.OP_OUTPUT:
                 results[writes(k)[1]] = held[reads(k)[0]]
             elif op == casadi.OP_INPUT:

@@ -12,6 +12,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array, rows_of
 
 MOST_UNKNOWNS = 300  # With more, a dense inverse costs as much to apply as sparse factors to find.
 _CONVERGED = 1e-12  # The error that may be left, relative to the unknowns' sizes.
+_ROUGHLY_CONVERGED = 1e-9
 _NOISE = 1e-11  # Rounding can keep a step from getting shorter.
 _LEAST_SIZE = 1e-2  # Of an unknown, in a model of moderate sizes.
 _ITERATIONS = 12  # So many cost about as much as Newton's method does.
@@ -36,14 +37,15 @@ class Chord:
         draws = np.random.default_rng(0).normal(size=len(central))
         self._offset = _OFFSET * has_saddles * sizes * draws
 
-    def solve(self, start: Array, known: Array) -> tuple[Array, Array]:
+    def solve(self, start: Array, known: Array, rough: bool = False) -> tuple[Array, Array]:
         """Return the points, and which are solutions.
 
         A system that is too slow keeps its last point. One that does not contract keeps its start.
         """
         found = np.array(start, order="F")
         solved = np.zeros(len(found), bool)
-        if len(found) > 4 * _PILOTS and not self._suits(found, known):
+        tolerance = _ROUGHLY_CONVERGED if rough else _CONVERGED
+        if len(found) > 4 * _PILOTS and not self._suits(found, known, tolerance):
             return found, solved
         rows = np.arange(len(found))
         u = found + self._offset
@@ -54,8 +56,8 @@ class Chord:
             rate = np.where(length > _NOISE, length / before, 0)
             before = length
             contracts = rate <= _MOST_RATE
-            done = contracts & (np.maximum(rate, _LEAST_RATE) * length <= _CONVERGED)
-            is_too_slow = contracts & (rate ** (left + 1) * length > _CONVERGED)
+            done = contracts & (np.maximum(rate, _LEAST_RATE) * length <= tolerance)
+            is_too_slow = contracts & (rate ** (left + 1) * length > tolerance)
             ended = going & (done | is_too_slow)
             solved[rows[going & done]] = True
             going &= contracts & ~ended
@@ -71,12 +73,14 @@ class Chord:
                 rows, before, going = (each[going] for each in (rows, before, going))
         return found, solved
 
-    def _suits(self, start: Array, known: Array) -> bool:
-        """Whether most of a few systems contract."""
+    def _suits(self, start: Array, known: Array, tolerance: float) -> bool:
+        """Whether most of a few systems contract, and fast enough."""
         rows = np.linspace(0, len(start) - 1, _PILOTS).astype(int)
         u, known = (rows_of(each, rows) for each in (start, known))
         first, second = (self._step(u, known) for _ in range(2))
-        return bool((second <= _MOST_RATE * first + _NOISE).mean() >= _WORTHWHILE)
+        rate = np.where(second > _NOISE, second / first, 0)
+        will_end = (rate <= _MOST_RATE) & (rate ** (_ITERATIONS - 1) * second <= tolerance)
+        return bool(will_end.mean() >= _WORTHWHILE)
 
     def _step(self, u: Array, known: Array) -> Array:
         """Move `u`, and return the steps' relative lengths."""

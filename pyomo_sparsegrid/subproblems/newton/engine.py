@@ -1,6 +1,7 @@
 """Solve scenarios by Newton's method: on their equations, or on their optimality conditions."""
 
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -210,8 +211,7 @@ class NewtonEngine(Engine):
         n = self.count
         warm = warm if warm and warm.suit(request.start) else None
         with np.errstate(all="ignore"):
-            u, solved, _, _, factors = self._unknowns(request, known, warm)
-            factors = factors or self.newton.factors(u, known)
+            u, is_solved, factors = self._factored(request, known, warm)
             if self.is_large:  # Where only Ipopt finds the solution, the Jacobian is no guide.
                 last = factors.solve(system.residuals.at(u, known))
                 weights = weights * (abs(last) < _REGULAR * (1 + abs(u)))[:, :n].all(axis=1)
@@ -228,7 +228,21 @@ class NewtonEngine(Engine):
             moves[n:] = -np.eye(len(moves) - n, self.width)[:, None]
             moves = moves.reshape(-1, self.width)
             total = moves.T @ (system.curvature.interleaved(curvature) @ moves)
-        return np.asarray(total if solved.all() else np.full_like(total, np.nan))
+        return np.asarray(total if is_solved else np.full_like(total, np.nan))
+
+    def _factored(
+        self, request: Request, known: Array, warm: Earlier | None
+    ) -> tuple[Array, bool, Factors]:
+        """Return rough solutions, whether all are, and their factors. Often `warm` has them."""
+        if warm and len(warm.rows) == len(known) and not self.is_degenerate:
+            u = request.start + warm.offsets
+            factors = self.newton.factors(u, known)
+            steps = factors.solve(self._system.residuals.at(u, known))
+            if (abs(steps) < _LAST_STEP * (1 + abs(u))).all():
+                return u, True, factors
+        batch = self._unknowns(replace(request, rough=True), known, warm)
+        u = batch.unknowns
+        return u, bool(batch.solved.all()), batch.factors or self.newton.factors(u, known)
 
     def _unknowns(self, request: Request, known: Array, warm: Earlier | None) -> _Batch:
         u = np.tile(request.start[:, None], len(known)).T
@@ -239,7 +253,7 @@ class NewtonEngine(Engine):
             self._keep_signs(u, known)
         solved = np.zeros(len(u), bool)
         if (chord := self._chord_for(request)) is not None:
-            u, solved = chord.solve(u, known)
+            u, solved = chord.solve(u, known, request.rough)
             if box := self.box(known):
                 solved &= ((box[0] <= u) & (u <= box[1])).all(axis=1)
             if request.thorough:
@@ -290,6 +304,8 @@ class NewtonEngine(Engine):
             roots, reached = followed(newton, centre, known[rows])
             u[rows[reached]] = roots[reached]
             solved[rows[reached]] = True
+        if request.rough and not self.decisions and solved.all():
+            return _Batch(u, solved, shortfall, hard, None)
         factors = newton.factors(u, known)
         solved &= self._is_minimum(factors, len(u), request.thorough)
         if len(left := self._from_cold_starts(request, known, u, solved, shortfall, tries)):

@@ -29,6 +29,7 @@ _ROWS_PER_LEVEL = 60  # What a level's calls cost, in rows that SuperLU handles 
 # Up to this order and count, LAPACK is done before a sparse matrix is set up and analysed.
 _DENSE_ORDER = 128
 _DENSE_COUNT = 24
+_DENSE_WASTE = 300  # The most entries of all dense matrices, for each nonzero of one.
 
 
 class _Adder:
@@ -247,7 +248,8 @@ def _independent_pivots(r: Array, c: Array, sizes: Array, n: int) -> Array:
 
 
 def _is_small(plan: Elimination, count: int) -> bool:
-    return bool(plan.order <= _DENSE_ORDER and 0 < count <= _DENSE_COUNT)
+    is_wasteful = count * plan.order**2 > _DENSE_WASTE * len(plan.rows)
+    return bool(plan.order <= _DENSE_ORDER and 0 < count <= _DENSE_COUNT and not is_wasteful)
 
 
 class _DenseFactors:

@@ -55,13 +55,14 @@ class System:
             least = casadi.fmax(barrier, _LEAST_BARRIER)
             gaps = complementarity(slacks + barrier, side_multipliers, least, casadi.sqrt)
             unknowns = casadi.vertcat(e.free, multipliers, side_multipliers)
-            # A gradient repeats its function's calls: that of a sine needs the cosine beside it.
-            residuals = casadi.cse(casadi.vertcat(gradient(lagrangian, e.free), equations, gaps))
+            residuals = casadi.vertcat(gradient(lagrangian, e.free), equations, gaps)
+            jacobian = _optimality_jacobian(residuals, slacks, unknowns, count)
+        else:
+            jacobian = casadi.jacobian(equations, e.free)
 
         self.order = unknowns.numel()
         inputs = [unknowns, known]
         moved = casadi.vertcat(e.decided, prices)
-        jacobian = casadi.jacobian(residuals, unknowns)
         pushes = casadi.jacobian(residuals, moved)
         self.residuals = Batched(inputs, casadi.densify(residuals))
         self.jacobian = Batched(inputs, jacobian)
@@ -71,16 +72,16 @@ class System:
         adjoint = casadi.SX.sym("adjoint", self.order)
         seeded = casadi.dot(seed, e.outputs)
         self.seeded = Batched([*inputs, seed], gradient(seeded, unknowns))
-        total = gradient(seeded - casadi.dot(adjoint, residuals), moved)
+        total = casadi.densify(gradient(seeded, moved) - casadi.mtimes(pushes.T, adjoint))
         self.total = Batched([*inputs, seed, adjoint], total)
 
         if decisions:  # The optimality conditions have been differentiated already.
             mixed = pushes[:count, : e.decided.numel()]
-            first = casadi.jacobian(gradient(lagrangian, e.decided), e.decided)
+            first = _symmetric_jacobian(gradient(lagrangian, e.decided), e.decided)
             curvature = casadi.blockcat(jacobian[:count, :count], mixed, mixed.T, first)
         else:
             both = casadi.vertcat(e.free, e.decided)
-            curvature = casadi.jacobian(gradient(lagrangian, both), both)
+            curvature = _symmetric_jacobian(gradient(lagrangian, both), both)
         adjoints = casadi.SX(0, 1) if decisions else multipliers
         self.curvature = Batched([*inputs, adjoints], curvature, seldom=True)
 
@@ -93,6 +94,23 @@ class System:
         sides = places[self.sides], signs[self.sides]
         layout = Layout(len(symbolic.rows), rows, self.equalities, *sides)
         self.interior = InteriorPoint(program, layout, decisions)
+
+
+def _symmetric_jacobian(slopes: casadi.SX, symbols: casadi.SX) -> casadi.SX:
+    """Differentiate a gradient. A row that reads all symbols then costs one sweep, not one each."""
+    return casadi.jacobian(slopes, symbols, {"symmetric": True})
+
+
+def _optimality_jacobian(
+    residuals: casadi.SX, slacks: casadi.SX, unknowns: casadi.SX, count: int
+) -> casadi.SX:
+    """The first `count` rows are a gradient, whose slopes in the multipliers the others have."""
+    variables = unknowns[:count, :]
+    hessian = _symmetric_jacobian(residuals[:count, :], variables)
+    below = casadi.jacobian(residuals[count:, :], unknowns)
+    equations = below[: below.size1() - slacks.numel(), :count]
+    above = casadi.horzcat(hessian, equations.T, -casadi.jacobian(slacks, variables).T)
+    return casadi.vertcat(above, below)
 
 
 def _independent(symbolic: Symbolic, equalities: Array, most: int) -> Array:
