@@ -11,7 +11,7 @@ import math
 import sys
 import sysconfig
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +19,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pyomo
 import pyomo.environ as pyo
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
@@ -34,6 +35,7 @@ Assignments = dict[int, tuple[object, NumericValue]]
 _LIBRARIES = ("pyomo", "pyomo_sparsegrid", "numpy", "scipy", "pandas")  # Wherever they are.
 _FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _WITH_TWINS = frozenset(map(id, (*OF_EACH, *OF_ALL, np.interp)))  # Not all globals have a hash.
+_BUILTINS = ("max", "min", "round", "float")
 _NEW_ARRAYS = (np.zeros, np.ones, np.empty)
 
 
@@ -71,7 +73,7 @@ class Tracer:
     def stand_in(self, original: Any) -> Any:
         """Return what takes the place of a module or a function, which may be the same."""
         if isinstance(original, ModuleType):
-            is_known = original in (math, np) or vars(original).get("value") is pyo.value
+            is_known = original in (math, np, pyomo) or vars(original).get("value") is pyo.value
             return _Module(original, self) if is_known else original
         if id(original) in _WITH_TWINS:
             return _Function(original, partial(self._call, original))
@@ -123,10 +125,14 @@ class Tracer:
                 is_input = _is_of_parameters(item) and tracer.reads_an_input(item)
                 return is_input or isinstance(item, float)
 
-        return Kind("float", (float,), {"dtype": np.dtype(float)})
+        return Kind("float", (float, _StandIn), {"dtype": np.dtype(float), "_original": float})
 
 
-class _Function:
+class _StandIn:
+    _original: Any
+
+
+class _Function(_StandIn):
     """It keeps the attributes of `original`, such as ``np.maximum.accumulate``."""
 
     def __init__(self, original: Any, call: Callable[..., Any]) -> None:
@@ -140,9 +146,12 @@ class _Function:
         return getattr(object.__getattribute__(self, "_original"), name)
 
 
-class _Module(ModuleType):
+class _Module(ModuleType, _StandIn):
     def __init__(self, original: ModuleType, tracer: Tracer) -> None:
         super().__init__(original.__name__)
+        self._original = original
+        public = (name for name in vars(original) if not name.startswith("_"))
+        self.__all__ = list(getattr(original, "__all__", public))  # For ``import *``.
         self._find = lambda name: tracer.stand_in(getattr(original, name))
 
     def __getattr__(self, name: str) -> Any:
@@ -193,14 +202,45 @@ def _with_reductions(original: Callable[..., Any]) -> Callable[..., Any]:
     return apply
 
 
-def _with_stand_ins(original: Any, tracer: Tracer, spaces: Collection[object]) -> Any:
-    """An import inside a function must get the stand-ins too."""
+class _Spaces:
+    """The user's namespaces that hold the stand-ins of `tracer`."""
 
-    def load(name: str, globals: object = None, *rest: Any, **keywords: Any) -> Any:
-        module = original(name, globals, *rest, **keywords)
-        return tracer.stand_in(module) if any(globals is each for each in spaces) else module
+    def __init__(self, tracer: Tracer) -> None:
+        self._tracer = tracer
+        self._spaces: dict[int, tuple[dict[str, Any], list[str]]] = {}
 
-    return load
+    def add(self, space: dict[str, Any]) -> None:
+        inherent = {name: getattr(builtins, name) for name in _BUILTINS if name not in space}
+        self._spaces[id(space)] = space, list(inherent)
+        for name, original in (inherent | space).items():
+            if (stand_in := self._tracer.stand_in(original)) is not original:
+                space[name] = stand_in
+
+    def restore(self) -> None:
+        """An import may have brought a stand-in under any name, so all names are looked at."""
+        for space, inherent in self._spaces.values():
+            for name, item in list(space.items()):
+                kind = item if issubclass(type(item), type) else type(item)
+                if _StandIn in kind.__bases__:
+                    space[name] = item._original
+                    if name in inherent and item._original is getattr(builtins, name):
+                        del space[name]
+
+    def importing(self, original: Callable[..., Any]) -> Callable[..., Any]:
+        """An import must get the stand-ins too: in a function, or in a script that one runs."""
+
+        def load(name: str, globals: Any = None, *rest: Any, **keywords: Any) -> Any:
+            module = original(name, globals, *rest, **keywords)
+            if id(globals) not in self._spaces and self._is_a_script(globals):
+                self.add(globals)
+            return self._tracer.stand_in(module) if id(globals) in self._spaces else module
+
+        return load
+
+    def _is_a_script(self, space: Any) -> bool:
+        if threading.get_ident() != self._tracer.thread or "__builtins__" not in (space or ()):
+            return False
+        return is_users(space.get("__name__") or "", str(space.get("__file__") or "<string>"))
 
 
 def _formatted(item: NumericValue, spec: str) -> str:
@@ -239,21 +279,13 @@ def traced(
 ) -> Iterator[None]:
     """Give the stand-ins to the module of `function`, and to all that are not installed."""
     tracer = Tracer(is_random, keeps_numbers, threading.get_ident())
-    inherent = {name: getattr(builtins, name) for name in ("max", "min", "round", "float")}
+    spaces = _Spaces(tracer)
     with ExitStack() as stack:
         stack.enter_context(replaced(NumericNDArray, "__array_ufunc__", _with_reductions))
         stack.enter_context(replaced(NumericValue, "__format__", lambda _: _formatted))
-        spaces = _namespaces(function)
-        importing = partial(_with_stand_ins, tracer=tracer, spaces=spaces)
-        stack.enter_context(replaced(builtins, "__import__", importing))
+        stack.callback(spaces.restore)
         stack.callback(setattr, tracer, "thread", None)
-        for space in spaces:
-            for name, original in (inherent | space).items():
-                if (stand_in := tracer.stand_in(original)) is original:
-                    continue
-                if name in space:
-                    stack.callback(space.__setitem__, name, original)
-                else:
-                    stack.callback(space.pop, name, None)
-                space[name] = stand_in
+        for space in _namespaces(function):
+            spaces.add(space)
+        stack.enter_context(replaced(builtins, "__import__", spaces.importing))
         yield

@@ -1,6 +1,7 @@
 """Inputs that pass through `math`, NumPy and Python's own functions, beside plain builds."""
 
 import math
+import runpy
 from math import exp
 
 import numpy as np
@@ -29,9 +30,10 @@ def filled(d):
 def script(d):
     import math
 
+    import pyomo.environ as own
     from numpy import sqrt
 
-    rate = math.exp(d) * sqrt(d)
+    rate = math.exp(d) * sqrt(own.value(d))
     print(f"{rate:.3g}")
     return rate
 
@@ -194,3 +196,34 @@ def test_the_users_names_are_restored_after_a_refusal():
     with pytest.raises(sg.UnsupportedModelError, match=r"needs 'd' as a plain number.*norm\.ppf"):
         sg.two_stage(build, {"d": sg.Empirical(OUTCOMES)}, ["x"])
     assert globals() == before
+
+
+SCRIPT = """
+from math import exp as growth
+from pyomo.core import *
+
+model = ConcreteModel()
+model.d = Param(initialize=0.5)
+model.x = Var()
+model.y = Var(bounds=(max(value(model.d), 0.4), None))
+model.miss = Objective(expr=(model.x - growth(value(model.d))) ** 2 + model.y)
+"""
+
+
+@pytest.mark.parametrize("way", ["run_path", "exec"])
+def test_a_script_that_the_function_runs_is_followed_and_keeps_its_names(way, tmp_path):
+    (file := tmp_path / "plant.py").write_text(SCRIPT)
+    spaces = []
+
+    def build():
+        if way == "run_path":
+            return runpy.run_path(str(file))["model"]
+        exec(SCRIPT, space := {})
+        spaces.append(space)
+        return space["model"]
+
+    s = sg.two_stage(build, {"d": sg.Empirical(OUTCOMES)}, ["x"])
+    direct(s)
+    assert value(s.objective) == approx(np.exp(OUTCOMES).var() + np.maximum(OUTCOMES, 0.4).mean())
+    for space in spaces:
+        assert (space["growth"], space["value"], space.get("max")) == (exp, value, None)
