@@ -109,6 +109,11 @@ class _Callback(casadi.Callback):
         return 0
 
 
+def stopping_callback(n: int, m: int, parameters: int, is_over: Callable[[], bool]) -> Any:
+    """Return an ``iteration_callback``, for a program of that size, which ends Ipopt's solve."""
+    return _Callback([n, 1, m, n, m, parameters], [1], lambda *_: [is_over()], [])
+
+
 class _Evaluator:
     """The program in scaled variables and rows, without the rows that no variable enters."""
 
@@ -195,13 +200,13 @@ def solve_program(
         "grad_f": ([n, 0], [1, n], evaluator.gradient),
         "jac_g": ([n, 0], [m, evaluator.jacobian_pattern.sparsity], evaluator.jacobian),
         "hess_lag": ([n, 0, 1, m], [evaluator.hessian_pattern.sparsity], evaluator.hessian),
-        "iteration_callback": ([n, 1, m, n, m, 0], [1], lambda *_: [any(interrupts)]),
     }
     functions = {name: _Callback(*spec, failures) for name, spec in callbacks.items()}
     x = casadi.MX.sym("x", n)
     nothing = casadi.MX(0, 0)
     problem = {"x": x, "f": functions["f"](x, nothing), "g": functions["g"](x, nothing)}
     settings = {name: each for name, each in functions.items() if name not in problem}
+    settings["iteration_callback"] = stopping_callback(n, m, 0, lambda: any(interrupts))
     z_scale = evaluator.z_scale
     row_scale = evaluator.row_scale
     arguments = {

@@ -176,11 +176,12 @@ def _cut_short(
 ) -> Solution:
     late = isinstance(ending, Failed)
     why = "the time limit is reached" if isinstance(ending, Failed) else ending.why.rstrip(".")
+    error = f"estimated error is {estimate:.1e}" if math.isfinite(estimate) else "error is unknown"
     return replace(
         solution,
         condition=TerminationCondition.maxTimeLimit
         if late
         else TerminationCondition.maxEvaluations,
-        message=f"The estimated error is {estimate:.1e} when refinement stops, because {why}",
+        message=f"The {error} when refinement stops, because {why}",
         feasible=True,
     )

@@ -24,6 +24,7 @@ from pyomo_sparsegrid.subproblems.engine import Request, Responses
 from pyomo_sparsegrid.subproblems.linear_engine import LinearEngine
 from pyomo_sparsegrid.subproblems.newton.engine import NewtonEngine
 from pyomo_sparsegrid.subproblems.solver_engine import SolverEngine
+from pyomo_sparsegrid.subproblems.workers.pool import Task
 from pyomo_sparsegrid.subproblems.workers.sharing import Workers
 
 
@@ -121,6 +122,7 @@ class Subproblem:
         prices = prices if self._loss is None else np.eye(len(prices))[self._loss]
         data = symbolic.data_values(point)
         key = np.concatenate([decided, prices, data])
+        deadline = self.workers.deadline
         if self._settled is None or not np.array_equal(key, self._settled[0]):
             origin = self.table(self._typical)[0]
             seeds = np.zeros((0, len(prices)))
@@ -133,12 +135,13 @@ class Subproblem:
                 thorough=context.thorough,
                 degenerate=context.degenerate,
                 options=context.options,
+                seconds=deadline.remaining,
             )
             earlier = None if self._settled is None else self._settled[1]
             start = self.engine.settle(request, origin, self._guess, earlier)
             self._guess = start if np.isfinite(start).all() else self._guess
             self._settled = key, replace(request, start=self._guess, origin=origin)
-        return replace(self._settled[1], seconds=self.workers.deadline.remaining, **wanted)
+        return replace(self._settled[1], seconds=deadline.remaining, **wanted)
 
     def table(self, nodes: Quadrature, rows: slice | Array = slice(None)) -> Array:
         """Return what the engine is given in each of the scenarios `rows`."""
@@ -158,9 +161,14 @@ class Subproblem:
         parts = list(itertools.starmap(slice, itertools.pairwise([*firsts, len(nodes)])))
         if warm is not None:  # A single batch stays in this process, so its starts cost nothing.
             request = replace(request, keep="hard" if len(parts) > 1 else "all")
-        request = replace(request, hint=self._hint)
         lessons = []
-        tasks = ((request, self.table(nodes, part), memory.get(part.start)) for part in parts)
+
+        def task(part: slice) -> Task:
+            own = replace(request, hint=hint, seconds=self.workers.deadline.remaining)
+            return own, self.table(nodes, part), memory.get(part.start)
+
+        hint = self._hint
+        tasks = map(task, parts)
         if isinstance(self.engine, SolverEngine):  # A solver object cannot travel.
             results: SolverResults = (self.engine.solve(*task) for task in tasks)
         else:

@@ -1,5 +1,8 @@
 """The engine's starts, what it does not solve twice, and its linear algebra."""
 
+from dataclasses import replace
+
+import casadi
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -9,8 +12,12 @@ from pytest import approx
 from scipy import sparse, stats
 
 from benchmarks import plants
+from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.backends.symbolic_ipopt import SymbolicIpopt
+from pyomo_sparsegrid.expressions.compiled.batched import Batched
 from pyomo_sparsegrid.subproblems import solved_nodes
 from pyomo_sparsegrid.subproblems.newton.engine import NewtonEngine
+from pyomo_sparsegrid.subproblems.newton.iteration import PATIENT, Newton
 from pyomo_sparsegrid.subproblems.newton.neighbours import Earlier, Neighbours
 from pyomo_sparsegrid.subproblems.newton.sparse_lu import Elimination, Factors
 from tests.models import TIGHT, direct, ipopt, tracking
@@ -143,3 +150,17 @@ def test_a_singular_matrix_stays_singular_when_its_pivot_is_raised(half):
     plan = Elimination(sparse.eye_array(2, format="csr"), switching=True)
     found = Factors(plan, entries).solve(np.ones((2 * half, 2)))
     assert np.isnan(found[:half]).all() and (found[half:] == 1).all()
+
+
+def test_newtons_method_and_ipopt_leave_a_scenario_unsolved_at_the_deadline():
+    y, p = casadi.SX.sym("y"), casadi.SX.sym("p")
+    slope = Batched([y, p], 3 * y**2)
+    newton = Newton(Batched([y, p], y**3 - p), slope, Elimination(sparse.csr_array([[3.0]])))
+    ipopt = SymbolicIpopt(y, p, casadi.cosh(y - p), casadi.SX(0, 1), {})
+    free, no_rows = (np.array([-np.inf]), np.array([np.inf])), (np.zeros(0), np.zeros(0))
+    for deadline, end in ((Deadline(-1), 1), (Deadline(None), 2)):
+        own = replace(newton, deadline=deadline)
+        roots, counts = own.solve(np.ones((1, 1)), np.full((1, 1), 8.0), PATIENT, [])
+        found = ipopt.solve(np.ones(1), np.array([2.0]), free, no_rows, deadline)
+        assert (roots.item(), found.z.item()) == approx((end, end))
+        assert bool(counts[0]) == found.solved == (end == 2)

@@ -30,7 +30,7 @@ def equilibrium():
 
 def test_traces_keep_their_logarithms_defined_and_start_warm(monkeypatch):
     starts, solve = [], InteriorPoint.solve
-    monkeypatch.setattr(InteriorPoint, "solve", lambda *a: starts.append(a[-1]) or solve(*a))
+    monkeypatch.setattr(InteriorPoint, "solve", lambda *a: starts.append(a[-2]) or solve(*a))
     m = equilibrium()
     s = sg.two_stage(m, {"peak": stats.uniform(0, 5)}, [m.shift])
     assert direct(s, size=8).route == "scenarios"

@@ -225,6 +225,7 @@ class BlockModel:
             groups.append((*tail.few(max(len(few) // 2, 1)), prices * (places == i)))
         total = sum(self._hessian(request, *group) for group in groups)
         if not np.isfinite(total).all():
+            self.stage.workers.deadline.check()  # The engine may have left it unfinished.
             raise BreakdownError(f"the scenarios of {self.planner.name} have no unique solution")
         self.curvature = np.asarray(total + np.transpose(total)) / 2
         if self.stage.is_dear:

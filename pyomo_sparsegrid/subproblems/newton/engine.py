@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -106,31 +107,33 @@ class NewtonEngine(Engine):
         cold = len(guess) != self.order
         u = np.append(guess, np.zeros(self.order - len(guess)))
         solved = False
+        deadline = Deadline(request.seconds)
+        by_ipopt = partial(self._by_ipopt, known[0], deadline)
         with np.errstate(all="ignore"):
             if cold and self.is_large and not request.thorough:
-                u, solved, _ = self._by_ipopt(known[0], guess, warm=True)
+                u, solved, _ = by_ipopt(guess, warm=True)
             elif cold and not request.thorough:
                 u, solved = self._directly(u, known)
             if cold and not solved:  # From afar, Newton's method would as soon find a maximum.
-                u, solved, _ = self._by_ipopt(known[0], guess)
+                u, solved, _ = by_ipopt(guess)
             is_new = self._newton is None
             is_known = is_new and (request.degenerate or self._is_pinned(known))
             if is_known or (is_new and solved and self._needs_stabilising(u, known)):
                 self.is_degenerate = True
                 self._jacobian = self._jacobian.plus_diagonal(self._diagonal)
-                relaxed, again, _ = self._by_ipopt(known[0], u[: self.count], self.is_large)
+                relaxed, again, _ = by_ipopt(u[: self.count], self.is_large)
                 u = relaxed if again else u
-            newton = self._newton or self._analysed(u, known)
+            newton = replace(self._newton or self._analysed(u, known), deadline=deadline)
             if request.thorough and earlier is not None and self.count and not self.decisions:
                 root, reached = followed(newton, Root(u[None], earlier.known(node[None])), known)
                 u = root[0] if reached[0] else u
             effort = QUICK if self.is_large else PATIENT
             found, reached = self._reach(newton, u[None], known, request.thorough, effort)
             if not (reached[0] or cold) and self.is_large:
-                u, solved, _ = self._by_ipopt(known[0], guess, warm=True)
+                u, solved, _ = by_ipopt(guess, warm=True)
                 solved &= self._is_minimum(newton.factors(u[None], known), 1, request.thorough)[0]
             if not (reached[0] or cold or solved):
-                u, solved, _ = self._by_ipopt(known[0], guess)
+                u, solved, _ = by_ipopt(guess)
             u = found[0] if reached[0] else u
             if self._newton is None:
                 self._newton = self._analysed(u, known)
@@ -287,15 +290,16 @@ class NewtonEngine(Engine):
         self, request: Request, known: Array, start: Array, has_own_start: Array, tries: int
     ) -> _Batch:
         """An impatient request gives Ipopt only so many `tries` on small scenarios."""
-        newton = self.newton
+        deadline = Deadline(request.seconds)
+        newton = replace(self.newton, deadline=deadline)
         u, counts = newton.solve(start, known, QUICK, self.box(known))
         solved = counts > 0
         hard = ~solved | (counts > _EASY)
         if not solved.all() and self.box(known[:1]):
-            self._beyond_bounds(request, known, u, solved)
+            self._beyond_bounds(newton, request, known, u, solved)
         shortfall = np.zeros(len(u))
         if not solved.all() and self.is_large:
-            shortfall = self._from_warm_starts(request, known, u, solved, has_own_start)
+            shortfall = self._from_warm_starts(request, known, u, solved, has_own_start, deadline)
         elif not solved.all():
             self._go_further(newton, request, known, u, solved)
         if request.thorough and self.count and not self.decisions:
@@ -304,11 +308,12 @@ class NewtonEngine(Engine):
             roots, reached = followed(newton, centre, known[rows])
             u[rows[reached]] = roots[reached]
             solved[rows[reached]] = True
-        if request.rough and not self.decisions and solved.all():
+        if (request.rough and not self.decisions and solved.all()) or deadline.late():
             return _Batch(u, solved, shortfall, hard, None)
         factors = newton.factors(u, known)
         solved &= self._is_minimum(factors, len(u), request.thorough)
-        if len(left := self._from_cold_starts(request, known, u, solved, shortfall, tries)):
+        left = self._from_cold_starts(request, known, u, solved, shortfall, tries, deadline)
+        if len(left):
             effort = QUICK if self.is_large else PATIENT
             polished, reached = self._reach(newton, u[left], known[left], request.thorough, effort)
             u[left[reached]] = polished[reached]
@@ -329,23 +334,34 @@ class NewtonEngine(Engine):
             np.copyto(y, lower, where=(y <= 0) & (lower > 0))
 
     def _from_warm_starts(
-        self, request: Request, known: Array, u: Array, solved: Array, has_own_start: Array
+        self,
+        request: Request,
+        known: Array,
+        u: Array,
+        solved: Array,
+        has_own_start: Array,
+        deadline: Deadline,
     ) -> Array:
         """Fill in `u` and `solved` by Ipopt, and return the scenarios' shortfalls."""
-        deadline = Deadline(request.seconds)
         shortfall = np.zeros(len(u))
         for k, nearest in outwards(known - request.known(request.origin[None]), solved):
             if deadline.late():
                 break
             start = u[k] if has_own_start[k] or nearest is None else u[nearest]
-            u[k], solved[k], shortfall[k] = self._by_ipopt(known[k], start, warm=True)
+            u[k], solved[k], shortfall[k] = self._by_ipopt(known[k], deadline, start, warm=True)
         return shortfall
 
     def _from_cold_starts(
-        self, request: Request, known: Array, u: Array, solved: Array, shortfall: Array, tries: int
+        self,
+        request: Request,
+        known: Array,
+        u: Array,
+        solved: Array,
+        shortfall: Array,
+        tries: int,
+        deadline: Deadline,
     ) -> Array:
         """Fill in `u`, `solved` and `shortfall` by Ipopt, and return the rows that it was for."""
-        deadline = Deadline(request.seconds)
         left = np.flatnonzero(~solved)
         if not request.patient:
             left = left[np.argsort(shortfall[left], kind="stable")]
@@ -353,7 +369,7 @@ class NewtonEngine(Engine):
         confirmed = 0
         for k in itertools.takewhile(lambda _: not deadline.late(), left):
             if request.patient or not shortfall[k] or confirmed < _CONFIRMATIONS:
-                u[k], solved[k], own = self._by_ipopt(known[k], request.start)
+                u[k], solved[k], own = self._by_ipopt(known[k], deadline, request.start)
                 confirmed += bool(shortfall[k] and not solved[k])
                 shortfall[k] = shortfall[k] or own
         return left
@@ -372,14 +388,14 @@ class NewtonEngine(Engine):
             counts *= self._is_minimum(newton.factors(u, known), len(u), thorough)
         return u, counts > 0
 
-    def _beyond_bounds(self, request: Request, known: Array, u: Array, solved: Array) -> None:
+    def _beyond_bounds(
+        self, newton: Newton, request: Request, known: Array, u: Array, solved: Array
+    ) -> None:
         """A bound may be a limit that the scenario breaks. Fill in those on the central branch."""
         rows = np.flatnonzero(~solved)
-        roots, counts = self.newton.solve(
-            np.tile(request.start, (len(rows), 1)), known[rows], QUICK, []
-        )
+        roots, counts = newton.solve(np.tile(request.start, (len(rows), 1)), known[rows], QUICK, [])
         centre = Root(request.start[None], request.known(request.origin[None]))
-        counts[doubtful(self.newton, centre, Root(roots, known[rows]))] = 0
+        counts[doubtful(newton, centre, Root(roots, known[rows]))] = 0
         u[rows[counts > 0]] = roots[counts > 0]
         solved[rows] = counts > 0
 
@@ -449,9 +465,11 @@ class NewtonEngine(Engine):
             images[:, i] = vector = factors.solve(right)[:, : self.count]
         return _has_no_negative_part(images @ basis.transpose(0, 2, 1))
 
-    def _by_ipopt(self, known: Array, start: Array, warm: bool = False) -> Found:
+    def _by_ipopt(
+        self, known: Array, deadline: Deadline, start: Array, warm: bool = False
+    ) -> Found:
         bounds = [each[0] for each in self.bounds(known[None])]
-        return self._system.interior.solve(known, bounds, start, self.is_degenerate, warm)
+        return self._system.interior.solve(known, bounds, start, self.is_degenerate, warm, deadline)
 
 
 def _worth_keeping(request: Request, batch: _Batch, warm: Earlier | None) -> Earlier | None:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
+from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.symbolic_ipopt import SymbolicIpopt
 from pyomo_sparsegrid.expressions.point import nudged
 from pyomo_sparsegrid.quadrature.arrays import Array, squared_norms
@@ -67,7 +68,13 @@ class InteriorPoint:
         return self._solvers[degenerate]
 
     def solve(
-        self, known: Array, bounds: list[Array], start: Array, degenerate: bool, warm: bool
+        self,
+        known: Array,
+        bounds: list[Array],
+        start: Array,
+        degenerate: bool,
+        warm: bool,
+        deadline: Deadline,
     ) -> Found:
         """`bounds` are the engine's. A `warm` start may have multipliers after the variables."""
         if not self._count:
@@ -79,13 +86,13 @@ class InteriorPoint:
         solver = self._solver(degenerate)
         y, of_equalities, of_sides = np.split(start, np.cumsum([self._count, len(equalities)]))
         if not warm:
-            outcome = solver.solve(nudged(y, 1) if self._decisions else y, known, *limits)
+            outcome = solver.solve(nudged(y, 1) if self._decisions else y, known, *limits, deadline)
         elif len(start) == len(y):
-            outcome = solver.solve_warm(y, known, *limits, None)
+            outcome = solver.solve_warm(y, known, *limits, deadline, None)
         else:
             duals[equalities] = of_equalities
             np.add.at(duals, places, -signs * of_sides)
-            outcome = solver.solve_warm(y, known, *limits, (duals[rows], duals[height:]))
+            outcome = solver.solve_warm(y, known, *limits, deadline, (duals[rows], duals[height:]))
         if not self._decisions:
             return Found(outcome.z, outcome.solved)
         duals[rows] = outcome.multipliers

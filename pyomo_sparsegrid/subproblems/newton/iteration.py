@@ -3,10 +3,11 @@
 Tables have one row per system. They are kept in Fortran's order, in which NumPy's loops are long.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.expressions.compiled.batched import Batched
 from pyomo_sparsegrid.quadrature.arrays import Array, rows_of, squared_norms
 from pyomo_sparsegrid.subproblems.newton.sparse_lu import Elimination, Factors
@@ -33,13 +34,15 @@ PATIENT = Effort(40, 24)
 class Newton:
     """`residuals` and `jacobian` take the unknowns and what is known. `plan` has the pivots.
 
-    Relative residuals within `rounding` call for no further step.
+    Relative residuals within `rounding` call for no further step. At the `deadline`, the systems
+    that are not yet solved have failed.
     """
 
     residuals: Batched
     jacobian: Batched
     plan: Elimination
     rounding: float = 0.0
+    deadline: Deadline = field(default_factory=lambda: Deadline(None))
 
     def factors(self, u: Array, known: Array) -> Factors:
         return Factors(self.plan, self.jacobian.at(u, known))
@@ -53,6 +56,8 @@ class Newton:
         """
         found = np.array(np.clip(start, *box) if box else start, order="F")
         counts = np.zeros(len(found), int)
+        if self.deadline.late():
+            return found, counts
         active = np.arange(len(found))
         u = found.copy("F")
         residuals = self.residuals.at(u, known)
@@ -84,7 +89,7 @@ class Newton:
                 noise = worse & (abs(full) <= _NOISE * scales).all(axis=1)
                 waiting = np.flatnonzero(worse & ~noise)
                 for length in 0.5 ** np.arange(1, effort.halvings + 1):
-                    if not len(waiting):
+                    if not len(waiting) or self.deadline.late():
                         break
                     shorter = rows_of(u, waiting) - length * rows_of(step, waiting)
                     after = self.residuals.at(shorter, rows_of(known, waiting))
@@ -99,7 +104,7 @@ class Newton:
                 going[waiting] = going[noise] = False
             u = trial
             del factors  # The next ones then take their place in the cache.
-            if not going.any():
+            if not going.any() or self.deadline.late():
                 break
             if not going.all():
                 u, known, residuals, *box = (rows_of(t, going) for t in (u, known, residuals, *box))
