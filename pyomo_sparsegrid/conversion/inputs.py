@@ -22,7 +22,7 @@ from pyomo.core.base.transformation import Transformation
 from pyomo.core.expr import NumericValue, identify_mutable_parameters
 
 from pyomo_sparsegrid.conversion.conditions import Condition, answered_conditions, users_line
-from pyomo_sparsegrid.conversion.tracing import Assignments, noted_assignments, traced
+from pyomo_sparsegrid.conversion.tracing import Assignments, Scripts, noted_assignments, traced
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError, listed
 from pyomo_sparsegrid.expressions.patching import replaced
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -100,6 +100,7 @@ class Builder:
         self._is_random: Callable[[ParamData], bool] = lambda member: False
         self.assignments: Assignments = {}
         self.conditions: list[Condition] = []
+        self._scripts: Scripts = []
         self._random_states = random.getstate(), np.random.get_state()
         self.name = getattr(getattr(source, "func", source), "__name__", "the model")
         if isinstance(source, BlockData):
@@ -140,6 +141,7 @@ class Builder:
             param.construct()
             arguments[name] = back({key: param[key] for key in table})
         named = {*self._params, *mutable}
+        self._scripts = []
         own = set(map(id, params.values()))
         self._is_random = lambda member: (
             id(param := member.parent_component()) in own or _is_among(param, named)
@@ -166,7 +168,7 @@ class Builder:
             table, back = _as_table(default)
             arguments[name] = back({**table, **values.get(name, {})})
         own = {name: members for name, members in values.items() if name not in self._defaults}
-        with self._traced(lambda member: False, keeps_numbers=True):  # `own` are made mutable.
+        with self._traced(lambda member: False, True, []):  # `own` are made mutable.
             return self._built(arguments, set(), own)[0]
 
     def reads_an_input(self, item: object) -> bool:
@@ -177,14 +179,14 @@ class Builder:
 
     def following_inputs(self) -> AbstractContextManager[None]:
         """Run the user's code within it, to get expressions of the last symbolic model's inputs."""
-        return self._traced(self._is_random, self.tracing is not Tracing.EVERYTHING)
+        return self._traced(self._is_random, self.tracing is not Tracing.EVERYTHING, self._scripts)
 
     def _traced(
-        self, is_random: Callable[[ParamData], bool], keeps_numbers: bool
+        self, is_random: Callable[[ParamData], bool], keeps_numbers: bool, scripts: Scripts
     ) -> AbstractContextManager[None]:
         if self.tracing is Tracing.PYOMO:
             return nullcontext()
-        return traced(self._function, is_random, keeps_numbers)
+        return traced(self._function, is_random, keeps_numbers, scripts)
 
     def _built(
         self, arguments: Mapping[str, Any], mutable: Collection[str], values: Mapping[str, Members]

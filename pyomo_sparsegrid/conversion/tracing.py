@@ -31,6 +31,7 @@ from pyomo_sparsegrid.expressions.patching import replaced
 
 # By a member's id: the member, which keeps that id from being used again, and its expression.
 Assignments = dict[int, tuple[object, NumericValue]]
+Scripts = list[dict[str, Any]]  # Their namespaces, which are no module's.
 
 _LIBRARIES = ("pyomo", "pyomo_sparsegrid", "numpy", "scipy", "pandas")  # Wherever they are.
 _FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
@@ -179,7 +180,7 @@ def _as_numbers(item: Any) -> Any:
     return item
 
 
-def _namespaces(function: object) -> list[dict[str, Any]]:
+def _namespaces(function: object, scripts: Scripts) -> list[dict[str, Any]]:
     spaces = [
         vars(module)
         for name, module in list(sys.modules.items())
@@ -188,7 +189,8 @@ def _namespaces(function: object) -> list[dict[str, Any]]:
     ]
     own = getattr(getattr(function, "func", function), "__globals__", {})
     is_library = own.get("__name__", "").partition(".")[0] in _LIBRARIES
-    return list({id(each): each for each in (*spaces, {} if is_library else own)}.values())
+    spaces += [*scripts, {} if is_library else own]
+    return list({id(each): each for each in spaces}.values())
 
 
 def _with_reductions(original: Callable[..., Any]) -> Callable[..., Any]:
@@ -205,8 +207,9 @@ def _with_reductions(original: Callable[..., Any]) -> Callable[..., Any]:
 class _Spaces:
     """The user's namespaces that hold the stand-ins of `tracer`."""
 
-    def __init__(self, tracer: Tracer) -> None:
+    def __init__(self, tracer: Tracer, scripts: Scripts) -> None:
         self._tracer = tracer
+        self._scripts = scripts
         self._spaces: dict[int, tuple[dict[str, Any], list[str]]] = {}
 
     def add(self, space: dict[str, Any]) -> None:
@@ -233,6 +236,7 @@ class _Spaces:
             module = original(name, globals, *rest, **keywords)
             if id(globals) not in self._spaces and self._is_a_script(globals):
                 self.add(globals)
+                self._scripts.append(globals)
             return self._tracer.stand_in(module) if id(globals) in self._spaces else module
 
         return load
@@ -275,17 +279,20 @@ def noted_assignments() -> Iterator[Assignments]:
 
 @contextmanager
 def traced(
-    function: object, is_random: Callable[[ParamData], bool], keeps_numbers: bool
+    function: object, is_random: Callable[[ParamData], bool], keeps_numbers: bool, scripts: Scripts
 ) -> Iterator[None]:
-    """Give the stand-ins to the module of `function`, and to all that are not installed."""
+    """Give the stand-ins to the module of `function`, and to all that are not installed.
+
+    So too to `scripts`, whose rules may be called again. Those that run meanwhile join that list.
+    """
     tracer = Tracer(is_random, keeps_numbers, threading.get_ident())
-    spaces = _Spaces(tracer)
+    spaces = _Spaces(tracer, scripts)
     with ExitStack() as stack:
         stack.enter_context(replaced(NumericNDArray, "__array_ufunc__", _with_reductions))
         stack.enter_context(replaced(NumericValue, "__format__", lambda _: _formatted))
         stack.callback(spaces.restore)
         stack.callback(setattr, tracer, "thread", None)
-        for space in _namespaces(function):
+        for space in _namespaces(function, scripts):
             spaces.add(space)
         stack.enter_context(replaced(builtins, "__import__", spaces.importing))
         yield

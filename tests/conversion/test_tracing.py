@@ -205,7 +205,8 @@ from pyomo.core import *
 model = ConcreteModel()
 model.d = Param(initialize=0.5)
 model.x = Var()
-model.y = Var(bounds=(max(value(model.d), 0.4), None))
+model.least = Param(initialize=lambda m: max(value(m.d), 0.4))
+model.y = Var(bounds=(value(model.least), None))
 model.miss = Objective(expr=(model.x - growth(value(model.d))) ** 2 + model.y)
 """
 
