@@ -6,7 +6,13 @@ from typing import Any
 import casadi
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
-from pyomo.core.expr import MaxExpression, MinExpression, NPV_MaxExpression, NPV_MinExpression
+from pyomo.core.expr import (
+    MaxExpression,
+    MinExpression,
+    NPV_Expr_ifExpression,
+    NPV_MaxExpression,
+    NPV_MinExpression,
+)
 from pyomo.core.expr.numvalue import is_potentially_variable
 
 from pyomo_sparsegrid.expressions.graph import ARITHMETIC, SMOOTH_FUNCTIONS, Algebra
@@ -20,9 +26,9 @@ def _branch(condition: Any, first: Any, second: Any) -> Any:
     """Pyomo's writers misread a truth value as a condition, and fail on one of Params alone."""
     if type(condition) in native_types:
         return first if condition else second
-    if not condition.is_potentially_variable() and any(
-        map(is_potentially_variable, (first, second))
-    ):
+    if not any(map(is_potentially_variable, (condition, first, second))):
+        return NPV_Expr_ifExpression((condition, first, second))
+    if not condition.is_potentially_variable():
         holds = pyo.Expression(expr=pyo.Expr_if(condition, 1, 0))
         holds.construct()
         condition = holds >= 0.5

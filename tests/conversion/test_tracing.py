@@ -16,7 +16,7 @@ from scipy import stats
 import pyomo_sparsegrid as sg
 from pyomo_sparsegrid.conversion import trials
 from pyomo_sparsegrid.conversion.twins import OF_EACH
-from tests.models import direct
+from tests.models import direct, ipopt
 
 OUTCOMES = [0.05, 0.25, 0.3, 0.45, 0.5, 0.65, 0.75, 0.95]
 
@@ -228,3 +228,18 @@ def test_a_script_that_the_function_runs_is_followed_and_keeps_its_names(way, tm
     assert value(s.objective) == approx(np.exp(OUTCOMES).var() + np.maximum(OUTCOMES, 0.4).mean())
     for space in spaces:
         assert (space["growth"], space["value"], space.get("max")) == (exp, value, None)
+
+
+def test_a_choice_between_an_input_and_a_param_can_be_written_for_any_solver(tmp_path):
+    def build():
+        m = pyo.ConcreteModel()
+        m.d = pyo.Param([1, 2], initialize={1: 2, 2: 3})
+        m.x = pyo.Var()
+        m.miss = pyo.Objective(expr=(m.x - max(value(m.d[1]), value(m.d[2]))) ** 2)
+        return m
+
+    s = sg.two_stage(build, {"d[1]": sg.Empirical([1, 5])}, ["x"])
+    pyo.TransformationFactory("sparsegrid.expand").apply_to(s)
+    s.write(str(tmp_path / "model.nl"))
+    ipopt(s)
+    assert (s.scenario.x.value, value(s.objective)) == approx((4, 1))
