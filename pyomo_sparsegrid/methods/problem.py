@@ -87,6 +87,10 @@ class Problem:
     def starting_at(self, solution: Solution) -> Self:
         return replace(self, point=solution.point, typical=solution.typical_values(), near=solution)
 
+    def with_new_subproblems(self) -> Self:
+        """Return the problem for a trial that must leave this one's scenarios where they are."""
+        return replace(self, _subproblems={})
+
     def nudged(self, side: int) -> Self:
         """Return the problem with its start moved a little to one `side`."""
         variables = [each for each in self.structure.first_stage() if each.is_continuous()]

@@ -19,6 +19,7 @@ from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 from pyomo_sparsegrid.structure.readout import ACTIVE
+from pyomo_sparsegrid.structure.template import Template
 from pyomo_sparsegrid.subproblems.engine import Request
 
 _VIOLATED = 1e-8
@@ -255,6 +256,12 @@ class BlockModel:
         miss = change[: len(step)] - own @ step
         if abs(miss @ step) > 0.05 * np.linalg.norm(miss) * np.linalg.norm(step):
             own += np.outer(miss, miss) / (miss @ step)
+
+
+def block_models(problem: Problem) -> dict[Template, BlockModel]:
+    """Return one for each block that has variables."""
+    models = [BlockModel(problem, planner) for planner in problem.planners if planner.original.free]
+    return {model.template: model for model in models}
 
 
 def by_importance(nodes: Quadrature, pulls: Array, size: int) -> tuple[Quadrature, Array]:

@@ -24,9 +24,10 @@ from pyomo_sparsegrid.methods.method import (
 )
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution
-from pyomo_sparsegrid.methods.trust_region.block_model import BlockModel
+from pyomo_sparsegrid.methods.trust_region.block_model import block_models
 from pyomo_sparsegrid.methods.trust_region.descent import NewtonSteps, NoRecourseError
 from pyomo_sparsegrid.methods.trust_region.joined import rows_among
+from pyomo_sparsegrid.methods.trust_region.rival import better_rival, may_have_a_rival
 from pyomo_sparsegrid.methods.trust_region.tails import tails_in_use, with_excesses
 from pyomo_sparsegrid.programs.algebraic import limits
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -48,10 +49,7 @@ class TrustRegion(Method):
 
     def __init__(self, problem: Problem, reason: str) -> None:
         super().__init__(problem, reason)
-        models = [
-            BlockModel(problem, planner) for planner in problem.planners if planner.original.free
-        ]
-        self._models = {model.template: model for model in models}
+        self._models = block_models(problem)
 
     @classmethod
     def accepts(cls, problem: Problem, counts: Sequence[int]) -> Suited | Unsuited:
@@ -132,6 +130,19 @@ class TrustRegion(Method):
         return Solution(found.condition, found.message, plans=plans, suspects=suspects)
 
     def _first_solution(
+        self, problem: Problem, coarse: Sequence[Plan], whole: Sequence[Plan]
+    ) -> Solution:
+        found = self._from_own_values(problem, coarse, whole)
+        if not may_have_a_rival(problem, [model.stage for model in self._models.values()]):
+            return found
+        if (rival := better_rival(problem, coarse, whole, found)) is None:
+            return found
+        self._models = block_models(problem)  # Their curvature and edges were another minimum's.
+        for model in self._models.values():
+            model.stage.start_from(rival.typical_values())
+        return NewtonSteps(problem, self._models, coarse, coarse, rival).run()
+
+    def _from_own_values(
         self, problem: Problem, coarse: Sequence[Plan], whole: Sequence[Plan]
     ) -> Solution:
         if any(model.stage.decisions for model in self._models.values()):

@@ -88,6 +88,7 @@ class NewtonEngine(Engine):
         # The least cost's slope needs no solve, since its adjoint is the multipliers, so signed.
         self._envelope = np.repeat([0.0, -1.0, 1.0], counts)
         self.is_degenerate = False
+        self.started_near = False  # Whether the first guess led straight to a minimum.
         batch = _VALUES_PER_BATCH // (3 * self._jacobian.size + known_symbols(symbolic)[2].numel())
         self.batch = 2 ** int(np.log2(np.clip(batch, *_BATCH_SIZES)))
 
@@ -104,7 +105,7 @@ class NewtonEngine(Engine):
     @one_blas_thread()
     def settle(self, request: Request, node: Array, guess: Array, earlier: Request | None) -> Array:
         known = request.known(node[None])
-        cold = len(guess) != self.order
+        cold = len(guess) != self.order or (self.decisions and earlier is None)
         u = np.append(guess, np.zeros(self.order - len(guess)))
         solved = False
         deadline = Deadline(request.seconds)
@@ -114,6 +115,7 @@ class NewtonEngine(Engine):
                 u, solved, _ = by_ipopt(guess, warm=True)
             elif cold and not request.thorough:
                 u, solved = self._directly(u, known)
+                self.started_near |= solved and self._newton is None
             if cold and not solved:  # From afar, Newton's method would as soon find a maximum.
                 u, solved, _ = by_ipopt(guess)
             is_new = self._newton is None
