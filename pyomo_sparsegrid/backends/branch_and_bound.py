@@ -73,12 +73,14 @@ def contenders(branches: Sequence[Closed], doubt: float) -> tuple[Closed, ...]:
 class Searched(Ending, Generic[_T]):
     """`last` has all integers fixed if it is `feasible`. Otherwise it is the first relaxation.
 
-    If the search is complete, its `branches` hold all feasible integers.
+    If the search is complete, its `branches` hold all feasible integers. With `relaxation_fails`,
+    it has found no solution even with fractions.
     """
 
     last: Relaxed[_T]
     feasible: bool
     branches: tuple[Closed, ...] = ()
+    relaxation_fails: bool = False
 
 
 @dataclass(frozen=True, order=True)
@@ -108,6 +110,7 @@ def branch_and_bound(
     that are `known` from a like problem take the place of `bounds`.
     """
     numbers = itertools.count(step=-1)
+    is_whole = not known
     known = known or [Closed(np.ceil(bounds[0]), np.floor(bounds[1]), -np.inf)]
     waiting = [
         _Branch(e.bound, next(numbers), e.lower, e.upper, None, e.doubt) for e in reversed(known)
@@ -160,9 +163,10 @@ def branch_and_bound(
     if trouble is not None:
         return Searched(trouble.condition, trouble.message, best or root, best is not None)
     if best is None:
-        return Searched(
-            TerminationCondition.infeasible, "No whole numbers are feasible", root, False
-        )
+        fails = is_whole and not root.solution.solved
+        what = "decisions" if fails else "whole numbers"
+        message = f"No {what} are feasible, as far as a local search shows"
+        return Searched(TerminationCondition.infeasible, message, root, False, (), fails)
     message = (
         "Branching ends with the best of its local optima, which is global if the model is convex"
     )

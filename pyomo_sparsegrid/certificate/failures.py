@@ -43,8 +43,11 @@ def confirmed(problem: Problem, solution: Solution) -> Solution | Fault:
     structure = problem.structure
     claim = solution
     problem = replace(problem, point=solution.origin) if solution.origin.values else problem
-    if problem.needs_its_solver or (structure.has_integers and not structure.linear):
-        return solution  # No second method can read such a model.
+    rests_on_branching = structure.has_integers and not (
+        structure.linear or solution.relaxation_fails
+    )
+    if problem.needs_its_solver or rests_on_branching:
+        return solution  # There is no second method for those.
     plans = _telling(solution.plans, solution.suspects)
     form = ExtensiveForm(structure, plans, problem.point, problem.starts, linear=structure.linear)
     closest, violations = _least_violation(problem, form)

@@ -8,13 +8,16 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.gdp import Disjunct
 
 from pyomo_sparsegrid.components.statistics import Expectation
 from pyomo_sparsegrid.conversion.ordered_sets import replace_ordered_sets
 from pyomo_sparsegrid.conversion.sources import Source, own_copy
 from pyomo_sparsegrid.errors import listed
 from pyomo_sparsegrid.expressions.reader import leaves
+from pyomo_sparsegrid.horizon.auxiliaries import owners_in, stages_of_auxiliaries
 from pyomo_sparsegrid.structure.analysis import read_structure
 from pyomo_sparsegrid.structure.derived import derived_parameters
 from pyomo_sparsegrid.structure.parameters import declared_on
@@ -64,6 +67,7 @@ def two_stage(model: Any, distribution: Any, first_stage: Any, *, data: Any = No
     early = source.find(first_stage, "first_stage")
     members = [each for item in early for each in (item.values() if item.is_indexed() else [item])]
     early += replace_ordered_sets(source.model, members)
+    early += _auxiliaries_of(source.model, members)
     _bound_in_each_scenario(source, members)
     if fixed := [f"'{each.name}'" for each in members if getattr(each, "fixed", False)]:
         logger.warning(
@@ -84,6 +88,16 @@ def two_stage(model: Any, distribution: Any, first_stage: Any, *, data: Any = No
     move_suffixes(stochastic, objective)
     read_structure(stochastic)  # So that a mistake shows here.
     return stochastic
+
+
+def _auxiliaries_of(model: BlockData, members: Sequence[ComponentBase]) -> list[VarData]:
+    """Return the variables that Pyomo has made to state logic among the first-stage `members`."""
+    early = set(map(id, members))
+    stages = stages_of_auxiliaries(model, owners_in(model), lambda each: id(each) not in early)
+    if not stages:
+        return []
+    variables = model.component_data_objects(pyo.Var, descend_into=(pyo.Block, Disjunct))
+    return [each for each in variables if stages.get(id(each)) == 0]
 
 
 def _bound_in_each_scenario(source: Source, members: Sequence[ComponentBase]) -> None:

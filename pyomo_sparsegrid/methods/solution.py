@@ -47,7 +47,7 @@ class Solution(ModelSolution):
     from fresh samples, by statistic, and `losses` take the place of the forms' own.
     `at_start` is the objective at the first stage that the method
     started from, if it was feasible and the method knows. `branches` are where a search over
-    a nonlinear model's integers ended.
+    a nonlinear model's integers ended, and with `relaxation_fails` that was at once.
     """
 
     plans: Sequence[Plan] = ()
@@ -61,6 +61,7 @@ class Solution(ModelSolution):
     witness: Witness | None = None
     at_start: float | None = None
     branches: tuple[Closed, ...] = ()
+    relaxation_fails: bool = False
 
     @cached_property
     def point(self) -> Point:

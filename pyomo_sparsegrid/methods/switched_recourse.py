@@ -84,7 +84,8 @@ class _Shortcuts:
         outcome, program = self._relaxations.solve(lower, upper)
         found = Relaxed[Solution | None](outcome, program, self._relaxations.columns, None)
         if outcome.condition == TerminationCondition.infeasible:
-            return replace(found, result=Solution(outcome.condition, "", plans=self._plans))
+            # The certificate then tests the verdict on those few scenarios.
+            return replace(found, result=Solution(outcome.condition, "", plans=self._form.plans))
         if not outcome.solved:
             return None
         if is_first:

@@ -221,3 +221,47 @@ def test_an_ordered_set_without_bounds_is_refused_with_the_ways_out():
     m.cost = pyo.Objective(expr=sum(m.x.values()))
     with pytest.raises(sg.UnsupportedModelError, match="'scenario.few'.*have bounds"):
         direct(sg.two_stage(m, {"aim": stats.uniform(1, 1)}, [m.x[0]]))
+
+
+@pytest.mark.parametrize("early", [True, False])
+def test_logic_belongs_to_the_stage_of_its_disjunctions(early):
+    """Exactly one of three coolers is fitted, and the largest only with a pump."""
+    areas, prices = [1.0, 2.0, 4.0], [0.05, 0.1, 0.2]
+    m = pyo.ConcreteModel()
+    m.u, m.left = pyo.Param(mutable=True, initialize=1), pyo.Var(bounds=(0, 1))
+    m.area, m.price = pyo.Var(bounds=(0, 4)), pyo.Var(bounds=(0, 1))
+    m.choice = gdp.Disjunction(
+        range(3), rule=lambda m, k: [[m.area <= areas[k], m.price >= prices[k]], [m.area >= 0]]
+    )
+    fitted = [m.choice[k].disjuncts[0].indicator_var for k in range(3)]
+    m.pump = pyo.BooleanVar()
+    m.one = pyo.LogicalConstraint(expr=pyo.exactly(1, fitted))
+    m.needs = pyo.LogicalConstraint(expr=fitted[2].implies(m.pump))
+    m.cooling = pyo.Constraint(expr=m.left >= 1 - m.u * m.area / 4)
+    m.cost = pyo.Objective(expr=m.left + m.price)
+    s = sg.two_stage(m, {"u": sg.Empirical([0.05, 0.9])}, [m.choice, m.pump] if early else [])
+    assert ("_logical" in str(sg.describe(s)).partition("Block 'scenario'")[2]) != early
+    direct(s)
+    costs = 1 - np.outer([0.05, 0.9], areas) / 4 + prices
+    right = costs.mean(axis=0).min() if early else costs.min(axis=1).mean()
+    assert pyo.value(s.objective) == approx(right)
+
+
+@pytest.mark.parametrize("reach", [3, 0.5])
+def test_a_relaxation_that_seems_infeasible_gets_a_second_method(reach):
+    """The start lies on a lower hill, and only the higher one is tall enough."""
+    m = pyo.ConcreteModel()
+    m.d = pyo.Param(mutable=True, initialize=1)
+    m.x, m.on = pyo.Var(bounds=(-2, reach), initialize=-1.2), pyo.Var(domain=pyo.Binary)
+    m.y = pyo.Var(bounds=(0, 99))
+    m.height = pyo.Constraint(expr=m.x**3 - 3 * m.x + m.on >= 4 + m.d)
+    m.spent = pyo.Constraint(expr=m.y >= m.d * m.x**2)
+    m.cost = pyo.Objective(expr=m.y + 9 * m.on)
+    s = sg.two_stage(m, {"d": sg.Empirical([0.5, 1])}, [m.x, m.on])
+    ending = pyo.SolverFactory("sparsegrid").solve(s).solver
+    if reach < 3:
+        assert ending.termination_condition == pyo.TerminationCondition.infeasible
+        assert "scenario.d = 1" in ending.message and "scenario.height" in ending.message
+    else:
+        assert ending.termination_condition == pyo.TerminationCondition.optimal
+        assert pyo.value(s.objective) == approx(0.75 * np.roots([1, 0, -3, -5]).real.max() ** 2)

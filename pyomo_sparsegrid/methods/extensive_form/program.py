@@ -302,7 +302,9 @@ class ExtensiveForm:
             "feasible": found.feasible,
         }
         solution = last.result or self.solution(replace(last.solution, **ending), last.program)
-        return replace(solution, **ending, branches=found.branches)
+        return replace(
+            solution, **ending, branches=found.branches, relaxation_fails=found.relaxation_fails
+        )
 
     def require_few_fractions(
         self, relaxation: Program, outcome: ProgramSolution, deadline: Deadline
