@@ -169,8 +169,8 @@ class Probe:
     def _request(self) -> Request:
         return self._stage.request(self._at, self.prices, patient=False)
 
-    def respond(self, nodes: Quadrature) -> Responses:
-        return self._solve(replace(self._request, margins=True), nodes)
+    def respond(self, nodes: Quadrature, patient: bool = False) -> Responses:
+        return self._solve(replace(self._request, margins=True, patient=patient), nodes)
 
     def _solve(self, request: Request, nodes: Quadrature) -> Responses:
         """Return the block's own integrands, also where the subproblem gives losses."""

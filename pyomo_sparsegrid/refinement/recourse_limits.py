@@ -52,8 +52,8 @@ class _Search:
         self._bounded = _bounded(planner)
         self._is_linear = refiner.problem.subproblem(planner).is_linear
 
-    def _respond(self, scores: Array) -> Responses:
-        return self._probe.respond(at_scores(self._planner.joint, scores))
+    def _respond(self, scores: Array, patient: bool = False) -> Responses:
+        return self._probe.respond(at_scores(self._planner.joint, scores), patient)
 
     def shortfalls(self, scores: Array) -> Array:
         return _shortfalls(self._respond(scores))
@@ -79,6 +79,8 @@ class _Search:
         stretch = np.where(self._bounded, 1, further * wanted / reach)
         scores = self._extremes[:count] * stretch
         found = self._respond(scores)
+        if not (found.feasible.all() or found.shortfall.any()):  # They may only be hard to solve.
+            found = self._respond(scores, patient=True)
         amounts = _shortfalls(found)
         if len(scores) < count:  # Those are all the corners.
             return scores, amounts
@@ -131,10 +133,18 @@ class _Search:
             amount = amounts.max()
         return point
 
-    def failures(self) -> tuple[int, int]:
-        """Return how many scenarios of a fresh sample have no recourse, and its size."""
+    def failures(self) -> tuple[float, int]:
+        """Return how many scenarios of a fresh sample have no recourse, and its size.
+
+        Of those that the engine has given up on, some get its whole effort, and stand for all.
+        """
         size = _FRESH_SAMPLE if self._is_linear else _FRESH_SAMPLE // 4
-        return int(np.count_nonzero(self.shortfalls(self._sample(size, 1)))), size
+        found = self._respond(scores := self._sample(size, 1))
+        count = float(np.count_nonzero(found.shortfall[~found.feasible] > 0))
+        if len(untried := scores[~found.feasible & ~(abs(found.shortfall) > 0)]):
+            again = self._respond(untried[:_NONLINEAR_TRIES], patient=True)
+            count += len(untried) * float((_shortfalls(again) > 0).mean())
+        return count, size
 
 
 def _shortfalls(found: Responses) -> Array:

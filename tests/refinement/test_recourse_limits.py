@@ -113,3 +113,16 @@ def test_cuts_take_whole_groups_of_scenarios_that_weigh_nothing():
     results = direct(s)
     assert results.route == "cuts" and (s.expectation.quadrature.weights == 0).sum() > 4
     assert pyo.value(s.objective) == approx(3 * s.scenario.size.value + 30, rel=1e-3)
+
+
+def test_recourse_that_only_ipopt_can_solve_is_not_reported_as_missing():
+    """The best first stage needs both units at their limits, so the recourse has no interior."""
+    m = pyo.ConcreteModel()
+    m.d = pyo.Param(mutable=True, initialize=1)
+    m.x = pyo.Var(bounds=(0, 2), initialize=1.5)
+    m.y = pyo.Var(range(2), bounds=(None, 1), initialize=0.5)
+    m.met = pyo.Constraint(expr=m.y[0] ** 3 + m.y[1] == 2 * m.x)
+    m.cost = pyo.Objective(expr=m.d * m.y[0] * m.y[1] - 9 * m.x)
+    results = direct(s := sg.two_stage(m, {"d": stats.norm(0, 0.3)}, [m.x]))
+    assert pyo.value(s.objective) == approx(-9, rel=1e-3)
+    assert results.failure_probability is None
