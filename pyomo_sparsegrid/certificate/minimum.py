@@ -1,10 +1,12 @@
 """Decide whether a feasible answer is a local minimum, in the first stage and in each scenario."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.var import VarData
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.certificate.faults import Fault, Kind
@@ -30,11 +32,12 @@ _MOST_DEAR_SCENARIOS = 32
 
 
 def check_minimum(
-    problem: Problem, method: Method, solution: Solution, size: float
+    problem: Problem, method: Method, solution: Solution, size: float, sizes: Mapping[int, float]
 ) -> Fault | None:
-    """`size` is that of the objective's terms."""
+    """`size` is that of the objective's terms, and `sizes` are the first stage's, by id."""
     witness = solution.witness
     clear = problem.structure.linear or solution.bound is not None
+    moves: list[tuple[VarData, float]] = []
     if witness is not None and len(witness.outcome.z):
         with np.errstate(all="ignore"):
             conditions = Conditions.at(witness, problem.structure.linear)
@@ -44,6 +47,10 @@ def check_minimum(
                 return Fault(Kind.NOT_STATIONARY, message)
             is_steep = abs(conditions.gradient).max() > _STEEP * size
             clear = clear or (not is_steep and conditions.curves_upward(size, problem.deadline))
+            # Integers switch such costs on and off, and the search has tried both.
+            moves = [] if problem.structure.has_integers else conditions.ways_off_cusps(size, sizes)
+    if moves and (fault := _beyond_cusps(problem, method, solution, size, moves)):
+        return fault
     for planner, plan in zip(problem.planners, solution.plans, strict=True):
         is_apart = method.separately or bool(witness and witness.carried)
         hidden = is_apart or plan.template.primal is not None
@@ -59,6 +66,28 @@ def check_minimum(
 def _negligible(problem: Problem, size: float) -> float:
     """A user who loosens the solver's tolerances, which are absolute, is held only to those."""
     return max(max(_GAIN, problem.accuracy) * size, _LEEWAY * problem.own_tolerance * max(size, 1))
+
+
+def _beyond_cusps(
+    problem: Problem,
+    method: Method,
+    solution: Solution,
+    size: float,
+    moves: Sequence[tuple[VarData, float]],
+) -> Fault | None:
+    """Solve again from the far side of the steep part, where an interior-point method starts."""
+    start = problem.starting_at(solution)
+    start = replace(start, point=start.point.moved(moves), near=None)
+    _, other = solve_plans(start, method, solution.plans)
+    problem.deadline.check()
+    gain = problem.structure.sense * (solution.objective - other.objective)
+    if not (other.usable and gain > _negligible(problem, size)):
+        return None
+    message = (
+        f"has '{moves[0][0].name}' at the foot of a steep cost, beyond which the objective "
+        f"improves by {gain * problem.unit.size:.2g}"
+    )
+    return Fault(Kind.NOT_A_MINIMUM, message, other)
 
 
 def _by_restarts(problem: Problem, method: Method, solution: Solution, size: float) -> Fault | None:

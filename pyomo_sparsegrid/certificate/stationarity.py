@@ -4,10 +4,12 @@ The tests take a program of moderate sizes. They share the derivatives with the 
 nothing of its tolerances or its reasons to stop.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.var import VarData
 from scipy import linalg, sparse
 
 from pyomo_sparsegrid.backends.deadline import Deadline
@@ -28,6 +30,7 @@ _ROUNDING = 1e-8
 # it, it may be at a point of inflection.
 _FLAT = 1e-5
 _OVERWHELMING = 1e3  # Times any curvature that the program has.
+_FAINT = 1e-2  # A variable below this share of its size is as good as zero.
 _MOST_DENSE = 400  # Variables.
 _SEMIDEFINITE = 1e-13  # The shift that lets a Hessian with a zero eigenvalue be factored.
 _DEPENDENT = 1e-10  # A smaller pivot shows that an active constraint repeats others.
@@ -63,6 +66,13 @@ class Conditions:
         weights = np.append(1, multipliers[: -len(z)])
         jacobian = _finite(program.jacobian, dense, z)
         gradient = (weights @ jacobian + multipliers[-len(z) :]) * sizes
+        # A bound that holds firmly takes up any further pull, short of one that would free it.
+        # Beside a cusp the slope changes so fast that no solver's multiplier is exact.
+        held = multipliers[-len(z) :]
+        rest = gradient / sizes
+        takes = _is_firm(held, slacks[-len(z) :]) & (held * (held - rest) > 0)
+        held -= np.where(takes, rest, 0)
+        gradient = np.where(takes, 0, gradient)
         hessian = sparse.csr_array((len(z), len(z)))
         if not is_linear:
             hessian = _scaled(sizes, _finite(program.hessian, dense, z, weights), sizes)
@@ -80,11 +90,33 @@ class Conditions:
         gaps = abs(self.multipliers[priced]) @ self.slacks[priced]
         return float(np.nan_to_num(pull * np.minimum(reach, 1), nan=np.inf).max(initial=0) + gaps)
 
+    def ways_off_cusps(
+        self, objective_size: float, sizes: Mapping[int, float]
+    ) -> list[tuple[VarData, float]]:
+        """Return the first-stage variables at the foot of a concave cost, each with a far value.
+
+        A cost like size ** 0.6 rises so steeply from zero that building nothing is always a local
+        minimum, however much a larger size would gain. `sizes` are the variables' own, by id.
+        """
+        program = self.witness.program
+        z = self.witness.outcome.z
+        is_held = _is_firm(self.multipliers, self.slacks)[-len(z) :]
+        curvatures = self.hessian.diagonal() / np.maximum(abs(z), 1) ** 2
+        moves = []
+        for k, variable in self.witness.first_stage.items():
+            size = max(sizes.get(id(variable), 1.0), abs(z[k]))
+            if curvatures[k] * size**2 < -objective_size and (
+                is_held[k] or abs(z[k]) < _FAINT * size
+            ):
+                room = max(program.upper[k] - z[k], program.lower[k] - z[k], key=abs)
+                moves.append((variable, z[k] + np.clip(room / 2, -size, size)))
+        return moves
+
     def curves_upward(self, objective_size: float, deadline: Deadline) -> bool:
         """Whether the Lagrangian rises in every direction that the firm constraints allow."""
         program = self.witness.program
         count = len(self.gradient)
-        firm = abs(self.multipliers) > _FIRM * (self.slacks + _LEAST_SLACK)
+        firm = _is_firm(self.multipliers, self.slacks)
         firm |= np.append(
             program.row_lower[1:] == program.row_upper[1:], program.lower == program.upper
         )
@@ -96,7 +128,7 @@ class Conditions:
         norms = abs(hessian).sum(axis=1)
         if not np.isfinite(norms).all():
             return False
-        first_stage = np.isin(free, self.witness.first_stage)
+        first_stage = np.isin(free, list(self.witness.first_stage))
         part = objective_size / max((first_stage & bent).sum(), 1)
         margins = np.maximum(_ROUNDING * norms, _FLAT * part * first_stage)
         margins = np.where(margins > 0, margins, _ROUNDING * objective_size)
@@ -112,6 +144,10 @@ class Conditions:
         if len(free) <= _MOST_DENSE:
             return _is_positive(_dense(hessian), _dense(normals))
         return _has_a_minimum(sparse.csr_array(hessian), sparse.csr_array(normals), deadline)
+
+
+def _is_firm(multipliers: Array, slacks: Array) -> Array:
+    return np.asarray(abs(multipliers) > _FIRM * (slacks + _LEAST_SLACK))
 
 
 def _finite(derivative: Any, dense: bool, *point: Array) -> Any:

@@ -135,8 +135,13 @@ def _beyond_feasibility(
     objectives = statement.structure.objectives
     size = reading.terms[id(objectives[0])] / problem.unit.size if objectives else 0.0
     fault = check_roots(problem, solution, statement.start)
+    own = statement.restatement
+    sizes = {
+        id(own.twin(each)): statement.scales.of(each) / own.unit(each).size
+        for each in statement.structure.first_stage()
+    }
     fault = fault or check_minimum(
-        problem, method, solution, max(size, LEAST_OBJECTIVE) if size else 1.0
+        problem, method, solution, max(size, LEAST_OBJECTIVE) if size else 1.0, sizes
     )
     if fault is None and 0 < size < LEAST_OBJECTIVE:
         return Fault(Kind.OUT_OF_SCALE, "has an objective that keeps falling towards zero")

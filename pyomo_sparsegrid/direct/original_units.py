@@ -105,7 +105,8 @@ def _first_stage_of(
     values = ComponentMap()
     for twin, value in answer.values.items():
         if (item := original(twin)) is not None and value is not None:
-            value = restatement.unit(item).original(value)
+            unit = restatement.unit(item)
+            value = 0.0 if abs(value) < unit.least else unit.original(value)
             values[item] = (
                 value if item.is_continuous() or not np.isfinite(value) else float(round(value))
             )

@@ -11,13 +11,14 @@ from pyomo.opt import TerminationCondition
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.certificate.failures import VERDICTS
 from pyomo_sparsegrid.certificate.faults import Kind
-from pyomo_sparsegrid.certificate.verdict import Statement, at_zero
+from pyomo_sparsegrid.certificate.verdict import Statement, Verdict, at_zero
 from pyomo_sparsegrid.direct.attempt import Attempt, attempt
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expansion.planner import ordinary_nodes
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.scaling.cusps import cusps_of
 from pyomo_sparsegrid.scaling.parts import Part, parts_of
 from pyomo_sparsegrid.scaling.restatement import as_written, is_well_scaled, restated
 from pyomo_sparsegrid.scaling.scales import NOISE, Scales, Seen, find_scales
@@ -65,7 +66,7 @@ def certified(structure: Structure, options: SolveOptions, deadline: Deadline) -
     tried: list[_Tried] = []
     for _ in range(_MOST_ATTEMPTS):
         scales = find_scales(parts, nodes, structure.linear, setting.seen)
-        statement = _stated(structure, parts, scales, setting, setting is first)
+        statement = _stated(structure, parts, scales, setting, setting is first, options)
         if setting is first:
             last = attempt(statement, options, deadline, setting.nudge)
         else:
@@ -83,17 +84,44 @@ def certified(structure: Structure, options: SolveOptions, deadline: Deadline) -
             break
         setting = following
     attempts = [each.attempt for each in tried]
-    return max(attempts, key=lambda each: _usefulness(each, each is attempts[-1]))
+    best = max(attempts, key=lambda each: _usefulness(each, each is attempts[-1]))
+    if best.verdict.feasible or best.verdict.condition in VERDICTS:
+        return best
+    return replace(best, verdict=_with_cusp_named(best.verdict, structure, parts, scales))
+
+
+def _with_cusp_named(
+    verdict: Verdict, structure: Structure, parts: Sequence[Part], scales: Scales
+) -> Verdict:
+    """A cusp in a scenario's variable is a likely cause where a solve finds no point."""
+    variables = (each.origin for part in parts[1:] for each in part.symbolic.free)
+    if not (cusps := cusps_of(structure, parts, scales, variables)):
+        return verdict
+    message = (
+        f"{verdict.message}. A power of '{cusps[0].variables[0].name}' has an infinite slope at "
+        "zero. If a scenario can end there, give that variable a small positive lower bound"
+    )
+    return replace(verdict, message=message)
 
 
 def _stated(
-    structure: Structure, parts: Sequence[Part], scales: Scales, setting: _Setting, first: bool
+    structure: Structure,
+    parts: Sequence[Part],
+    scales: Scales,
+    setting: _Setting,
+    first: bool,
+    options: SolveOptions,
 ) -> Statement:
-    if first and (setting.own_units or is_well_scaled(structure, scales)):
+    # The user's solver may know powers, and not their rounding.
+    may_round = not setting.own_units and options.solver is None
+    rounds = may_round and bool(cusps_of(structure, parts, scales, structure.first_stage()))
+    if first and not rounds and (setting.own_units or is_well_scaled(structure, scales)):
         restatement = as_written(structure.model)
     else:
         units = Scales({}, {}) if setting.own_units else scales
-        restatement = restated(structure, parts, units, setting.far_limits, setting.seen.values)
+        restatement = restated(
+            structure, parts, units, setting.far_limits, setting.seen.values, rounds
+        )
     shared = (
         each for part in parts[1:] for each in part.unknowns if not isinstance(each, Statistic)
     )

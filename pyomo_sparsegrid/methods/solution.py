@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.var import VarData
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.backends.branch_and_bound import Closed
@@ -25,14 +26,14 @@ from pyomo_sparsegrid.structure.template import Template
 class Witness:
     """The last `program` that a method solved, for the certificate to test its `outcome` on.
 
-    `first_stage` has the columns of the user's first-stage variables. Of a block that is solved
+    `first_stage` has the user's first-stage variables, by their columns. Of a block that is solved
     apart, the program has the scenarios in `carried`, with their costs. If it `is_rough`, its
     curvature in the first stage is only a guide for steps, and proves nothing.
     """
 
     program: Program
     outcome: ProgramSolution
-    first_stage: Array
+    first_stage: Mapping[int, VarData]
     carried: Mapping[Template, Array] = field(default_factory=dict)
     is_rough: bool = False
 

@@ -61,6 +61,11 @@ def _block_part(template: Template) -> Part:
     return Part(Symbolic(stated.variables, stated.rows, outputs), [s for s, _ in pairs], template)
 
 
+def random_parameters(structure: Structure) -> list[Any]:
+    layouts = (template.scope.layout for template in structure.stages)
+    return [each for layout in layouts for each in [*layout.parameters, *layout.derived]]
+
+
 def is_pure_number(owner: ComponentBase) -> bool:
     """Whether it is a statistic that has no units, whatever those of its arguments."""
     return isinstance(owner, Statistic) and not owner.measure.power

@@ -6,7 +6,7 @@ it has passed through here. The restated model is a clone with the original's na
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,8 @@ from pyomo.core.base.range import NumericRange
 
 from pyomo_sparsegrid.components.location_scale import with_arguments
 from pyomo_sparsegrid.expressions.placeholder import Statistic
-from pyomo_sparsegrid.scaling.parts import Part
+from pyomo_sparsegrid.scaling.cusps import LEAST_AT_A_CUSP, cusps_of
+from pyomo_sparsegrid.scaling.parts import Part, random_parameters
 from pyomo_sparsegrid.scaling.scales import Scales
 from pyomo_sparsegrid.scaling.terms import (
     Rewriter,
@@ -44,10 +45,11 @@ _ABSURD_START = 2.0**20
 
 @dataclass(frozen=True)
 class Unit:
-    """A quantity is ``offset + size * restated``."""
+    """A quantity is ``offset + size * restated``. A restated value below `least` means zero."""
 
     size: float = 1.0
     offset: float = 0.0
+    least: float = 0.0
 
     def original(self, restated: Any) -> Any:
         return self.offset + self.size * restated
@@ -99,7 +101,7 @@ def is_well_scaled(structure: Structure, scales: Scales) -> bool:
         return False
     if any(limit > FAR * scales.sizes.get(key, 1.0) for key, limit in scales.limits.items()):
         return False
-    random = _random_ids(structure)
+    random = set(map(id, random_parameters(structure)))
     costs = [(each, each.expr) for each in structure.objectives]
     costs += [(s, s.integrand) for t in structure.stages for s in t.statistics if _shifts(s)]
     return not any(split_dominant(expr, scales.of(owner), random)[0] for owner, expr in costs)
@@ -111,13 +113,14 @@ def restated(
     scales: Scales,
     far_limits: bool,
     starts: Mapping[int, float],
+    round_cusps: bool = False,
 ) -> Restatement:
     """Return a clone in the units `scales`. Without `far_limits`, those are taken to mean none.
 
     `starts` has new initial values, by the ids of the variables.
     """
     with PauseGC():
-        return _Restater(structure, parts, scales, far_limits).run(starts)
+        return _Restater(structure, parts, scales, far_limits).run(starts, round_cusps)
 
 
 def _scaled_domain(domain: Any, size: float) -> Any:
@@ -144,18 +147,26 @@ class _Restater:
         }
         self._twins.pop(id(None), None)
         self._model = structure.model.clone(self._twins)
-        self._random = {id(self._twins[key]) for key in _random_ids(structure)}
+        self._random = {id(self._twins[id(each)]) for each in random_parameters(structure)}
         self._units: dict[int, Unit] = {}
         self._rewrite = Rewriter()
         self._relaxed = self._shortened = False
 
-    def run(self, starts: Mapping[int, float]) -> Restatement:
+    def run(self, starts: Mapping[int, float], round_cusps: bool) -> Restatement:
+        own = self._structure, self._parts, self._scales, self._structure.first_stage()
+        cusps = cusps_of(*own, lambda item: self._twins[id(item)]) if round_cusps else []
+        rounded = [(each.power, each.rounded()) for each in cusps]
         unknowns = {id(each): each for part in self._parts for each in part.unknowns}
         for item in unknowns.values():
             if not isinstance(item, Statistic):
                 self._restate_variable(item, starts.get(id(item), item.value))
+        at_cusps = {id(each) for cusp in cusps for each in cusp.variables}
+        for key in (key for key in unknowns if id(self._twins[key]) in at_cusps):
+            self._units[key] = replace(self._units[key], least=LEAST_AT_A_CUSP)
         # A later stage's statistic is a term of the integrand before it, so it comes first.
         integrands = [(each, self._declare(each)) for each in reversed(self._statistics)]
+        for power, smooth in reversed(rounded):  # An inner one comes first.
+            self._rewrite.known[id(power)] = power, self._rewrite(smooth)
         for statistic, integrand in integrands:
             self._twins[id(statistic)]._restate(
                 self._rewrite, integrand, self._units[id(statistic)].size
@@ -268,11 +279,6 @@ class _Restater:
         size /= _OBJECTIVE_SIZE if self._scales.sizes else 1
         twin.expr = rest * (1 / size)
         return Unit(size, offset)
-
-
-def _random_ids(structure: Structure) -> set[int]:
-    layouts = (template.scope.layout for template in structure.stages)
-    return {id(each) for layout in layouts for each in [*layout.parameters, *layout.derived]}
 
 
 def _shifts(statistic: Any) -> bool:

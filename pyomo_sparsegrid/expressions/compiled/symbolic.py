@@ -157,6 +157,13 @@ class Symbolic:
         return bool(branches.any() and self.tape.degrees(moving)[branches].any())
 
     @cached_property
+    def takes_roots(self) -> bool:
+        """Whether it has a square root, or a power that may be fractional."""
+        ops, first, _, args = self.tape.operations
+        exponents = self.tape.numbers_at(args[first[ops == "pow"] + 1])
+        return bool((ops == "sqrt").any() or not ((exponents <= 0) | (exponents >= 1)).all())
+
+    @cached_property
     def sides(self) -> tuple[Array, Array]:
         """Each inequality's place among the rows and then the variables, and its sign.
 

@@ -93,6 +93,12 @@ class Tape:
     def slots(self, nodes: Sequence[Node]) -> Array:
         return np.asarray(self._slots[[self._number[node] for node in nodes]], int)
 
+    def numbers_at(self, slots: Array) -> Array:
+        """Return the number in each of `slots`, or NaN where it holds none."""
+        known = np.full(self.size, np.nan)
+        known[self.width : self.width + len(self._numbers)] = self._numbers
+        return np.asarray(known[slots])
+
     def degrees(self, variable: Array) -> Array:
         """Return 0, 1 or 2 for each slot: constant, linear or not in the leaves `variable`."""
         key = np.packbits(variable).tobytes()

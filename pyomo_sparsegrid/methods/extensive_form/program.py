@@ -345,7 +345,9 @@ class ExtensiveForm:
             ]
             for plan, rows in zip(self.plans, self._integrals, strict=True)
         ]
-        shared = [column for v, column in compiler.variables if v.parent_block() is not None]
+        shared = {column: v for v, column in compiler.variables if v.parent_block() is not None}
+        places = np.flatnonzero(np.isin(program.columns, list(shared))).tolist()
+        first_stage = {place: shared[program.columns[place]] for place in places}
         return Solution(
             **vars(compiler.answer(program, outcome)),
             plans=self.plans,
@@ -353,9 +355,7 @@ class ExtensiveForm:
             variables={variable: self._z[each] for variable, each in self.columns.items()},
             prices=None if program.integer.any() else prices,
             resistance={id(v): abs(self._bounds[column]) for v, column in compiler.variables},
-            witness=Witness(solved, outcome, np.searchsorted(program.columns, shared))
-            if solved
-            else None,
+            witness=Witness(solved, outcome, first_stage) if solved else None,
         )
 
     def duals(self, near: Solution) -> tuple[Array, Array]:

@@ -17,6 +17,9 @@ from pyomo_sparsegrid.methods.trust_region.descent import NewtonSteps
 from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 
 _ITERATIONS = 200  # Of Ipopt. There is a solution already, so a hard case is not worth more.
+# The author's own solve has Ipopt's default barrier, which starts wide and so leads away from the
+# bounds. Its 0.1 suits an objective near one, and a restated objective is near 64.
+_WIDE_BARRIER = {"mu_strategy": "monotone", "mu_init": 3.0}
 _BETTER = 1e-6  # Relative, in a model of moderate sizes. The certificate lets a smaller gain go.
 
 
@@ -28,8 +31,12 @@ def may_have_a_rival(problem: Problem, stages: Sequence[Subproblem]) -> bool:
     structure = problem.structure
     if problem.typical or structure.integer_first_stage or structure.has_calibrations:
         return False
-    is_far = any(each.decisions and not each.newton.started_near for each in stages)
-    return is_far and not any(each.is_dear for each in stages)
+    # A fractional power puts a minimum at zero, which is also where a variable starts by default.
+    is_open = any(
+        each.decisions and (each.symbolic.takes_roots or not each.newton.started_near)
+        for each in stages
+    )
+    return is_open and not any(each.is_dear for each in stages)
 
 
 def better_rival(
@@ -38,7 +45,7 @@ def better_rival(
     """Return a better solution on the `coarse` plans than `found`, if that start leads to one."""
     one = [Plan(plan.template, mean_scenario(plan.quadrature)) for plan in whole]
     form = ExtensiveForm(problem.structure, one, problem.point, problem.starts)
-    options = {"max_iter": _ITERATIONS, **problem.ipopt_options()}
+    options = {"max_iter": _ITERATIONS, **_WIDE_BARRIER, **problem.ipopt_options()}
     at_the_mean = form.by_ipopt(options, False, problem.scale)
     if not at_the_mean.solved:
         return None
