@@ -11,8 +11,9 @@ from pyomo.opt import TerminationCondition
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.certificate.failures import VERDICTS
 from pyomo_sparsegrid.certificate.faults import Kind
-from pyomo_sparsegrid.certificate.verdict import Statement, Verdict, at_zero
+from pyomo_sparsegrid.certificate.verdict import Statement, at_zero
 from pyomo_sparsegrid.direct.attempt import Attempt, attempt
+from pyomo_sparsegrid.direct.causes import with_likely_cause
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expansion.planner import ordinary_nodes
 from pyomo_sparsegrid.expressions.placeholder import Statistic
@@ -85,23 +86,7 @@ def certified(structure: Structure, options: SolveOptions, deadline: Deadline) -
         setting = following
     attempts = [each.attempt for each in tried]
     best = max(attempts, key=lambda each: _usefulness(each, each is attempts[-1]))
-    if best.verdict.feasible or best.verdict.condition in VERDICTS:
-        return best
-    return replace(best, verdict=_with_cusp_named(best.verdict, structure, parts, scales))
-
-
-def _with_cusp_named(
-    verdict: Verdict, structure: Structure, parts: Sequence[Part], scales: Scales
-) -> Verdict:
-    """A cusp in a scenario's variable is a likely cause where a solve finds no point."""
-    variables = (each.origin for part in parts[1:] for each in part.symbolic.free)
-    if not (cusps := cusps_of(structure, parts, scales, variables)):
-        return verdict
-    message = (
-        f"{verdict.message}. A power of '{cusps[0].variables[0].name}' has an infinite slope at "
-        "zero. If a scenario can end there, give that variable a small positive lower bound"
-    )
-    return replace(verdict, message=message)
+    return replace(best, verdict=with_likely_cause(best.verdict, structure, parts, scales))
 
 
 def _stated(

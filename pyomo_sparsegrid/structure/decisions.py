@@ -12,7 +12,7 @@ from pyomo_sparsegrid.expressions.compiled.batched import Batched
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
 from pyomo_sparsegrid.expressions.compiled.tape import pick
 from pyomo_sparsegrid.expressions.point import LOADED
-from pyomo_sparsegrid.expressions.statements import Variable
+from pyomo_sparsegrid.expressions.statements import Row, Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _LARGEST_DENSE = 1500
@@ -45,6 +45,16 @@ def free_decisions(symbolic: Symbolic, point: Array) -> tuple[int, list[Variable
     if count:  # That point may be singular by chance.
         count, moved = min((count, moved), system.null_space(matched, seed=1), key=lambda r: r[0])
     return count, [v for v, moves in zip(free, moved, strict=True) if moves]
+
+
+def surplus_equalities(symbolic: Symbolic) -> tuple[int, list[Row]]:
+    """Return how many equalities have no variable left for them, and those that compete for one."""
+    if not len(places := np.flatnonzero(symbolic.equal & symbolic.local_rows)):
+        return 0, []
+    pattern = symbolic.tape.pattern(symbolic.slots.body[places], len(symbolic.free))
+    matched = csgraph.maximum_bipartite_matching(pattern, perm_type="column")
+    competing = places[_reachable(pattern.T, matched)]
+    return int((matched < 0).sum()), [symbolic.rows[k] for k in competing]
 
 
 def _reachable(pattern: Any, matched: Array) -> Array:

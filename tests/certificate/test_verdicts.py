@@ -1,5 +1,8 @@
 """A model is called infeasible or unbounded only if it is."""
 
+from functools import partial
+
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.opt import TerminationCondition
@@ -120,3 +123,37 @@ def test_a_maximum_at_the_start_of_an_unbounded_model_is_not_optimal(form, money
     m.e = sg.Expectation(block=b, distribution=stats.uniform(1, 1), expr=money * cost[form])
     m.obj = pyo.Objective(expr=m.e)
     assert ending(m, **options)[0] == pyo.TerminationCondition.unbounded
+
+
+def tank_with_a_specification(k=1.0, exact=True):
+    m = pyo.ConcreteModel()
+    m.tau = pyo.Var(bounds=(0, 10), initialize=1)
+    m.c = pyo.Var(range(3), initialize=0.5)
+    m.c[0].fix(1)
+    m.purity = pyo.Constraint(expr=m.c[2] == 0.25 if exact else m.c[2] <= 0.25)
+    m.balance = pyo.Constraint([1, 2], rule=lambda m, i: m.c[i - 1] == (1 + k * m.tau) * m.c[i])
+    m.cost = pyo.Objective(expr=m.tau)
+    return m
+
+
+def test_a_specification_that_no_first_stage_meets_in_every_outcome_is_named():
+    rate = {"k": stats.uniform(0.5, 1)}
+    s = sg.two_stage(tank_with_a_specification, rate, ["tau"])
+    condition, message = ending(s)
+    assert condition == TerminationCondition.infeasible
+    assert "1 more equation than" in message
+    assert "such as 'scenario.purity'" in message
+
+    # Both ways out that the message names do work.
+    direct(s := sg.two_stage(partial(tank_with_a_specification, exact=False), rate, ["tau"]))
+    assert pyo.value(s.objective) == approx(2)
+    direct(s := sg.two_stage(tank_with_a_specification, rate, []))
+    assert pyo.value(s.objective) == approx(np.log(3))
+
+
+def test_a_block_with_a_variable_for_each_equation_is_not_blamed_for_too_many():
+    too_slow = {"k": stats.uniform(0.01, 1)}
+    s = sg.two_stage(partial(tank_with_a_specification, exact=False), too_slow, ["tau"])
+    condition, message = ending(s)
+    assert condition == TerminationCondition.infeasible
+    assert "more equation" not in message
