@@ -21,6 +21,8 @@ _CONDITIONS = {
     "Solved_To_Acceptable_Level": TerminationCondition.optimal,
     "Feasible_Point_Found": TerminationCondition.optimal,
     "Infeasible_Problem_Detected": TerminationCondition.infeasible,
+    # More equations than variables. The certificate finds out whether they can all hold.
+    "Not_Enough_Degrees_Of_Freedom": TerminationCondition.infeasible,
     "Diverging_Iterates": TerminationCondition.unbounded,
     "Maximum_Iterations_Exceeded": TerminationCondition.maxIterations,
     "Maximum_CpuTime_Exceeded": TerminationCondition.maxTimeLimit,
