@@ -97,6 +97,8 @@ class BlockRefiner:
             if self._adaptive or not failed:
                 break
         if search.estimate + gap <= target:
+            search.look_behind(probe, target)
+        if search.estimate + gap <= target:
             self._compare_with_samples(probe, self._sample_costs(probe), target)
 
         return search.estimate + gap

@@ -20,6 +20,9 @@ SOLVER_LIMIT = "the solver's tolerances, or the barrier, allow no more"
 _NODES_AT_ONCE = 400_000
 _CHEAP = 40_000  # Nodes times variables. So much work is never worth saving.
 _FEWEST_SAMPLED = 12
+# On a smooth function an index has far less than this share of its ancestors' effects.
+_DECAY = 0.25
+_TELLING = 0.1  # Of the target. An index with a smaller effect has no children that matter.
 _ONE_BATCH = 1024  # Up to so many nodes, a call of an engine costs about as much as its work.
 
 
@@ -48,16 +51,18 @@ class IndexSearch:
         self._stand_ins: dict[Index, float] = {}  # Candidates, with how many each stands for.
         self._nodes = 1 + 2 * len(spec.dimensions)
         self.axes: list[Index] = [((d, 2),) for d in range(len(spec.dimensions))]
-        self.accepted: dict[Index, None] = {(): None}
+        self.accepted: dict[Index, float] = {(): np.inf}  # With their effects.
         self.effects: dict[Index, float] = dict.fromkeys(self.axes, np.inf)
         self.dead_ends: dict[Index, float] = {}
+        self._hidden: dict[Index, float] = {}  # Effects that were measured behind candidates.
         self.anchored = self.misleading = False
         self._neighbours: dict[Index, set[int]] = {(): set()}
         self._checks = 0
 
     @property
     def estimate(self) -> float:
-        return SAFETY * (sum(self.effects.values()) + sum(self.dead_ends.values()))
+        tables = self.effects, self.dead_ends, self._hidden
+        return SAFETY * sum(sum(table.values()) for table in tables)
 
     def grid(self) -> Quadrature:
         return self.differences.grid(list({**self.accepted, **dict.fromkeys(self.axes)}))
@@ -68,6 +73,7 @@ class IndexSearch:
 
     def measure(self, probe: Probe) -> None:
         """Measure every candidate again, since the solution has moved."""
+        self._hidden = {}
         for table in (self.effects, self.dead_ends):
             table.update(zip(table, self._effects(probe, list(table), self.anchored), strict=True))
 
@@ -91,6 +97,48 @@ class IndexSearch:
             self.effects[indices[i]] += max(effect - self.effects[indices[i]], 0) / chances[i]
         self.misleading = self.estimate > 4 * before
 
+    def look_behind(self, probe: Probe, target: float) -> None:
+        """Measure what small candidates hide, where effects do not fall as indices grow.
+
+        A bump off the centre shows only once all its dimensions have fine rules. An index that saw
+        it can then have a child that is no candidate, since one of that child's other ancestors
+        was too coarse to see anything.
+        """
+        found: dict[Index, tuple[float, Index]] = {}
+        for index, effect in self.accepted.items():
+            for child, blocker in self._blocked(index) if effect > _TELLING * target else ():
+                found[child] = max(found.get(child, (0.0, ())), (effect, blocker))
+        children = sorted(found, key=found.__getitem__, reverse=True)
+        sizes = np.cumsum(self.differences.sizes(children))
+        children = children[: 1 + np.searchsorted(sizes, 2 * self._budget)]
+        self._hidden = defaultdict(float)
+        for child, effect in zip(children, self._effects(probe, children, False), strict=True):
+            self._hidden[found[child][1]] += effect
+
+    def _blocked(self, index: Index) -> Iterator[tuple[Index, Index]]:
+        """Yield each child that a candidate blocks and does not speak for, with that candidate."""
+        levels = dict(index)
+        effect = self.accepted[index]
+        coarsest = tuple((d, 2) for d in levels)
+        persists = index != coarsest and effect > _DECAY * self.accepted[coarsest]
+        for d in self._neighbours[()] if persists else levels:
+            level = levels.get(d, 1) + 1
+            child = tuple(sorted((levels | {d: level}).items()))
+            if child in self.accepted or child in self.effects:
+                continue
+            blocker = self._blocker(child)
+            if blocker in self.effects and self.differences.stencil(d, level) is not None:
+                before = dict(_parents(blocker))[d]  # It is to the blocker as index is to child.
+                if effect > _DECAY * self.accepted[before]:
+                    yield child, blocker
+
+    def _blocker(self, index: Index) -> Index:
+        """Return an ancestor of `index` that is not accepted, though all its parents are."""
+        for _, parent in _parents(index):
+            if parent not in self.accepted:
+                return self._blocker(parent)
+        return index
+
     def _draw(self, chances: Array) -> Array:
         """Draw systematically, so that the number drawn hardly varies."""
         marks = np.floor(
@@ -107,9 +155,11 @@ class IndexSearch:
                 name = self.differences.spec.dimensions[dimension].marginal.name
                 raise OutOfRoomError(f"the rules for {name} end before the accuracy is reached")
             real = {
-                index: each for index, each in self.effects.items() if index not in self._stand_ins
+                index: each + self._hidden.get(index, 0)
+                for index, each in self.effects.items()
+                if index not in self._stand_ins
             }
-            unseen = SAFETY * sum(self.effects[index] for index in self._stand_ins)
+            unseen = SAFETY * sum(self.effects[i] + self._hidden.get(i, 0) for i in self._stand_ins)
             chosen = []
             if unseen < 0.6 * max(target, self.estimate):
                 ranked = sorted(real, key=real.__getitem__, reverse=True)
@@ -118,13 +168,15 @@ class IndexSearch:
                 chosen = ranked[: max(1, int((left > rest).sum()))]
             new = self._accept(chosen)
             self.effects.update(zip(new, self._effects(probe, new, self.anchored), strict=True))
+            if self.estimate <= target:
+                self.look_behind(probe, target)
 
     def _accept(self, chosen: list[Index]) -> list[Index]:
         """Accept `chosen` and return the new candidates, or raise and accept none.
 
         With none chosen, candidates take the place of most of the stand-ins.
         """
-        accepted = self.accepted | dict.fromkeys(chosen)
+        accepted = self.accepted | {index: self.effects[index] for index in chosen}
         nodes = self.differences.size([*accepted, *self.axes])
         if (
             nodes > self.limit
@@ -154,6 +206,7 @@ class IndexSearch:
                 self.dead_ends[index] = self.effects[index]
         for index in [*chosen, *self._stand_ins]:
             del self.effects[index]
+            self._hidden.pop(index, None)
         self._unopened = unopened
         self._stand_ins = stand_ins
         return [*new, *stand_ins]
