@@ -14,7 +14,7 @@ from pyomo_sparsegrid.quadrature.arrays import counting_number
 from pyomo_sparsegrid.structure.structure import Purpose
 
 MAX_FIXED = 5_000_000
-_MAX_REFINED = 200_000
+MAX_REFINED = 200_000
 
 
 def _declared() -> Any:
@@ -85,5 +85,5 @@ def solve_options(backend: Mapping[str, Any] | None = None, **keywords: Any) -> 
             f"tol chooses the scenarios, and so does {options.fixed_by}. Give one of them."
         )
     if not options.fixed_by and "max_scenarios" not in keywords:
-        return replace(options, max_scenarios=_MAX_REFINED)
+        return replace(options, max_scenarios=MAX_REFINED)
     return options

@@ -17,10 +17,11 @@ from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.refinement.block_refiner import BlockRefiner, grid_of_level
 from pyomo_sparsegrid.refinement.index_search import SOLVER_LIMIT, OutOfRoomError
-from pyomo_sparsegrid.refinement.probe import NotSmoothError, require_no_switching
+from pyomo_sparsegrid.refinement.probe import NotSmoothError, Probe, require_no_switching
 from pyomo_sparsegrid.refinement.rare_events import unseen_events
 from pyomo_sparsegrid.refinement.refiner import (
     SAMPLED_TOLERANCE,
+    SMOOTH_TOLERANCE,
     Estimated,
     Failed,
     NotSmooth,
@@ -132,7 +133,7 @@ def _adaptively(refiner: Refiner) -> Rounds:
     blocks = [BlockRefiner(planner, separately, late) for planner in refiner.open]
     trend: list[tuple[int, float]] = []
     grids: list[Quadrature] = []
-    is_too_slow = False
+    last_try: NotSmooth | OutOfRoom | None = None  # How the next round ends, if it falls short.
     while True:
         # A round that only measured more candidates leaves the grids, and so the solution, alone.
         if not grids or any(r.grid is not q for r, q in zip(blocks, grids, strict=True)):
@@ -152,17 +153,36 @@ def _adaptively(refiner: Refiner) -> Rounds:
             return NotSmooth("integers leave its statistics without prices")
         estimates = [r.estimate(probe, target) for r, probe in zip(blocks, probes, strict=True)]
         yield _with_rare_events(refiner, refiner.estimated(solution, sum(estimates)))
-        if is_too_slow:
-            return NotSmooth("its grids converge too slowly")
+        if last_try is not None:
+            return last_try
         if max(estimates) <= target:
             return OutOfRoom(SOLVER_LIMIT)
         trend.append((solution.scenarios, sum(estimates) / allowed))
-        if is_too_slow := _is_too_slow(refiner, trend):
+        if _is_too_slow(refiner, trend):
+            last_try = NotSmooth("its grids converge too slowly")
+        else:
+            last_try = _advance(refiner, blocks, probes, estimates, target)
+        if last_try is not None:
             refiner.default = SAMPLED_TOLERANCE  # This grid may do as well as samples would.
-            continue
+
+
+def _advance(
+    refiner: Refiner,
+    blocks: Sequence[BlockRefiner],
+    probes: Sequence[Probe],
+    estimates: Sequence[float],
+    target: float,
+) -> OutOfRoom | None:
+    """Grow the grids that miss `target`. Where one cannot, raise, unless the solve may settle."""
+    try:
         for block, probe, estimate in zip(blocks, probes, estimates, strict=True):
             if estimate > target:
                 block.advance(probe, target)
+    except OutOfRoomError as error:
+        if not refiner.may_settle:
+            raise
+        return OutOfRoom(str(error))
+    return None
 
 
 def _is_too_slow(refiner: Refiner, trend: Sequence[tuple[int, float]]) -> bool:
@@ -173,8 +193,11 @@ def _is_too_slow(refiner: Refiner, trend: Sequence[tuple[int, float]]) -> bool:
     options = refiner.problem.options
     (size, excess) = trend[-1]
     earlier = [each for each in trend if 3 * each[0] <= size]
-    costly = size >= _TELLING and any(planner.original.free for planner in refiner.open)
-    if options.tol or options.rtol or options.method != "auto" or not (costly and earlier):
+    if options.tol or options.rtol or options.method != "auto" or size < _TELLING or not earlier:
+        return False
+    # Scenarios without variables cost little, so their grid goes on while it beats samples.
+    is_poor = refiner.may_settle and excess > SAMPLED_TOLERANCE / SMOOTH_TOLERANCE
+    if not (is_poor or any(planner.original.free for planner in refiner.open)):
         return False
     rate = math.log(earlier[-1][1] / excess) / math.log(size / earlier[-1][0])
     return bool(size * excess ** (1 / max(1.5 * rate, 1)) > options.max_scenarios)

@@ -95,6 +95,9 @@ class IndexSearch:
         found = self._effects(probe, [indices[i] for i in drawn], anchored=True, alone=count)
         for i, effect in zip(drawn, found, strict=True):
             self.effects[indices[i]] += max(effect - self.effects[indices[i]], 0) / chances[i]
+        ends = list(self.dead_ends)
+        for index, effect in zip(ends, self._effects(probe, ends, True, count), strict=True):
+            self.dead_ends[index] = max(self.dead_ends[index], effect)
         self.misleading = self.estimate > 4 * before
 
     def look_behind(self, probe: Probe, target: float) -> None:

@@ -10,8 +10,9 @@ import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.expansion.plan import Plan
-from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.expansion.planner import Planner, can_be_sampled
 from pyomo_sparsegrid.methods.choice import choose_method, solve_plans
+from pyomo_sparsegrid.methods.options import MAX_REFINED
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -198,6 +199,14 @@ class Refiner:
     def may_sample(self) -> bool:
         """Whether samples may follow grids that have grown too large."""
         return self.problem.options.method == "auto" and any(each.freedom for each in self.open)
+
+    @property
+    def may_settle(self) -> bool:
+        """Whether a solve whose grids end short of six digits may aim for those of samples."""
+        options = self.problem.options
+        is_default = options.method == "auto" and not (options.tol or options.rtol)
+        is_default &= options.max_scenarios >= MAX_REFINED
+        return is_default and all(map(can_be_sampled, self.open))
 
     def plan_of(self, planner: Planner, solution: Solution) -> Plan:
         return solution.plans[self.problem.planners.index(planner)]

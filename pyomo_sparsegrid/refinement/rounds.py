@@ -82,7 +82,8 @@ def _rounds(refiner: Refiner) -> Rounds:
                 f'A grid cannot vouch for its error, because {ending.why}. Use method="auto".'
             )
         return (yield from Sampling(refiner, ending.why).rounds())
-    if isinstance(ending, Failed) or not refiner.may_sample:
+    settles = refiner.may_settle and ending != OutOfRoom(SOLVER_LIMIT)
+    if isinstance(ending, Failed) or not (refiner.may_sample or settles):
         return ending
     sampling = Sampling(refiner, "no larger grid is affordable")
     if seen and not (options.tol or options.rtol):  # The grid may meet a sample's tolerance.

@@ -24,6 +24,7 @@ from pyomo_sparsegrid.quadrature.rules.tanh_sinh import tanh_sinh_rule
 
 Index = tuple[tuple[int, int], ...]
 _Stencil = tuple[list[float], Array]
+_LONG = 32  # A degree or a size. A sequence that ends sooner lacks moments, and others follow it.
 
 
 @lru_cache(maxsize=65536)
@@ -31,7 +32,17 @@ def _endless_rule(marginal: Marginal, rule: str, level: int) -> Rule | None:
     """Return the rule, or None. Where a density's moments end, rules in its quantiles go on."""
     with suppress(SparseGridError):
         found = rule_at(marginal, rule, level)
-        if level == 1 or not np.array_equal(found.nodes, rule_at(marginal, rule, level - 1).nodes):
+        if level == 1:
+            return found
+        if (before := _endless_rule(marginal, rule, level - 1)) is None:
+            return None
+        if rule != "auto":
+            return None if np.array_equal(found.nodes, before.nodes) else found
+        # One more node would change a long rule's sum by far less than its error.
+        size = min(3 * (before.degree + 1) // 4, (marginal.max_degree + 1) // 2)
+        if before.degree >= _LONG and found.degree < 2 * size - 1:
+            found = rule_at(marginal, "gauss", size)
+        if found.degree > before.degree > 0:
             return found
     if level == 1 or rule != "auto" or not isinstance(marginal, FromDensity):
         return None
@@ -53,6 +64,10 @@ def _stencil(marginal: Marginal, rule: str, level: int, deep: bool) -> _Stencil 
     size = min(max(after.degree + 1, 12), (marginal.max_degree + 1) // 2)
     if deep and 2 * size - 1 > after.degree > 0:
         after = rule_at(marginal, "gauss", size)
+    # At the end of the rules none is much larger, and two that are alike agree even where the
+    # integral diverges. So the largest is compared with one of half its size.
+    if deep and _LONG <= size < before.degree and after.degree:
+        before = rule_at(marginal, "gauss", size // 2)
     nodes, inverse = np.unique(np.append(after.nodes, before.nodes), return_inverse=True)
     weights = np.bincount(inverse, np.append(after.weights, -before.weights))
     # Far lighter nodes only take the model out of its range, unless the tails are heavy.
