@@ -10,6 +10,7 @@ from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.errors import MomentError, NegativeWeightError, ScenarioLimitError
 from pyomo_sparsegrid.expansion.planner import Planner, can_be_sampled
+from pyomo_sparsegrid.methods.options import MAX_REFINED
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
@@ -31,6 +32,8 @@ from pyomo_sparsegrid.refinement.refiner import (
 )
 
 _TELLING = 1000  # Scenarios. Before so many, slow progress may be only a slow start.
+# A large grid's candidates and checks take about ten times as many solves as its own scenarios.
+_WORTH_SOLVING = MAX_REFINED // 10
 
 
 def against_grids(planner: Planner) -> str | None:
@@ -195,12 +198,13 @@ def _is_too_slow(refiner: Refiner, trend: Sequence[tuple[int, float]]) -> bool:
     earlier = [each for each in trend if 3 * each[0] <= size]
     if options.tol or options.rtol or options.method != "auto" or size < _TELLING or not earlier:
         return False
-    # Scenarios without variables cost little, so their grid goes on while it beats samples.
-    is_poor = refiner.may_settle and excess > SAMPLED_TOLERANCE / SMOOTH_TOLERANCE
-    if not (is_poor or any(planner.original.free for planner in refiner.open)):
-        return False
+    most = options.max_scenarios
+    if any(planner.original.free for planner in refiner.open):
+        most = _WORTH_SOLVING if most == MAX_REFINED else most
+    elif not refiner.may_settle or excess <= SAMPLED_TOLERANCE / SMOOTH_TOLERANCE:
+        return False  # Scenarios without variables cost little, and this grid beats samples.
     rate = math.log(earlier[-1][1] / excess) / math.log(size / earlier[-1][0])
-    return bool(size * excess ** (1 / max(1.5 * rate, 1)) > options.max_scenarios)
+    return bool(size * excess ** (1 / max(1.5 * rate, 1)) > most)
 
 
 def _with_rare_events(refiner: Refiner, estimated: Estimated) -> Estimated:

@@ -54,7 +54,8 @@ class IndexSearch:
         self.accepted: dict[Index, float] = {(): np.inf}  # With their effects.
         self.effects: dict[Index, float] = dict.fromkeys(self.axes, np.inf)
         self.dead_ends: dict[Index, float] = {}
-        self._hidden: dict[Index, float] = {}  # Effects that were measured behind candidates.
+        self._behind: dict[Index, float] = {}  # The effects of indices that candidates block.
+        self._hidden: dict[Index, float] = {}  # Their sums, by candidate.
         self.anchored = self.misleading = False
         self._neighbours: dict[Index, set[int]] = {(): set()}
         self._checks = 0
@@ -73,6 +74,7 @@ class IndexSearch:
 
     def measure(self, probe: Probe) -> None:
         """Measure every candidate again, since the solution has moved."""
+        self._behind = {}
         self._hidden = {}
         for table in (self.effects, self.dead_ends):
             table.update(zip(table, self._effects(probe, list(table), self.anchored), strict=True))
@@ -111,12 +113,12 @@ class IndexSearch:
         for index, effect in self.accepted.items():
             for child, blocker in self._blocked(index) if effect > _TELLING * target else ():
                 found[child] = max(found.get(child, (0.0, ())), (effect, blocker))
-        children = sorted(found, key=found.__getitem__, reverse=True)
-        sizes = np.cumsum(self.differences.sizes(children))
-        children = children[: 1 + np.searchsorted(sizes, 2 * self._budget)]
+        new = sorted(found.keys() - self._behind.keys(), key=lambda i: (found[i], i), reverse=True)
+        new = new[: 1 + np.searchsorted(np.cumsum(self.differences.sizes(new)), 2 * self._budget)]
+        self._behind.update(zip(new, self._effects(probe, new, False), strict=True))
         self._hidden = defaultdict(float)
-        for child, effect in zip(children, self._effects(probe, children, False), strict=True):
-            self._hidden[found[child][1]] += effect
+        for child, (_, blocker) in found.items():
+            self._hidden[blocker] += self._behind.get(child, 0)
 
     def _blocked(self, index: Index) -> Iterator[tuple[Index, Index]]:
         """Yield each child that a candidate blocks and does not speak for, with that candidate."""
