@@ -126,7 +126,7 @@ def test_a_budget_that_starts_at_zero_does_not_stay_there(inside, monkeypatch):
 
 
 def test_a_slow_grid_that_has_three_digits_is_kept():
-    results = direct(m := plants.diode_ladder(4).ours())
+    results = direct(m := plants.diode_ladder(20).ours())
     assert results.history[-1].method == "adaptive"
     value = pyo.value(m.obj)
     assert 1e-6 * value < results.error_estimate < 1e-3 * value
