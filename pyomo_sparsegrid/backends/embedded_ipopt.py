@@ -21,14 +21,14 @@ _CONDITIONS = {
     "Solved_To_Acceptable_Level": TerminationCondition.optimal,
     "Feasible_Point_Found": TerminationCondition.optimal,
     "Infeasible_Problem_Detected": TerminationCondition.infeasible,
-    # More equations than variables. The certificate finds out whether they can all hold.
-    "Not_Enough_Degrees_Of_Freedom": TerminationCondition.infeasible,
     "Diverging_Iterates": TerminationCondition.unbounded,
     "Maximum_Iterations_Exceeded": TerminationCondition.maxIterations,
     "Maximum_CpuTime_Exceeded": TerminationCondition.maxTimeLimit,
     "Maximum_WallTime_Exceeded": TerminationCondition.maxTimeLimit,
     "Search_Direction_Becomes_Too_Small": TerminationCondition.minStepLength,
 }
+# Ipopt does not start on more equations than variables, whether or not they can all hold.
+TOO_MANY_EQUATIONS = "Ipopt ends with not enough degrees of freedom"
 _FEASIBLE = 1e-8  # Ipopt's own default tolerance.
 
 

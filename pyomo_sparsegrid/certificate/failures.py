@@ -60,6 +60,8 @@ def confirmed(problem: Problem, solution: Solution) -> Solution | Fault:
             message = _where_it_fails(form, violations)
 
         return _with_verdict(solution, TerminationCondition.infeasible, message)
+    if claim.condition not in VERDICTS:
+        return solution  # The solver claimed nothing, so there is nothing to refute.
     problem.deadline.check()
     if claim.condition != TerminationCondition.infeasible and closest.solved:
         if _has_ray(problem, form.program) if structure.linear else _has_run_off(solution):

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.backends.deadline import OutOfTimeError
+from pyomo_sparsegrid.backends.embedded_ipopt import TOO_MANY_EQUATIONS
 from pyomo_sparsegrid.certificate.diagnosis import diagnosed
 from pyomo_sparsegrid.certificate.failures import VERDICTS, confirmed
 from pyomo_sparsegrid.certificate.faults import Fault, Kind
@@ -57,7 +58,7 @@ class Verdict:
 
 def judge_failure(problem: Problem, solution: Solution) -> Verdict:
     """Judge a solve that ended without a point."""
-    if solution.condition in VERDICTS:
+    if solution.condition in VERDICTS or solution.message == TOO_MANY_EQUATIONS:
         try:
             found = confirmed(problem, solution)
             if isinstance(found, Fault):

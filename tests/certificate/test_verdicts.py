@@ -157,3 +157,15 @@ def test_a_block_with_a_variable_for_each_equation_is_not_blamed_for_too_many():
     condition, message = ending(s)
     assert condition == TerminationCondition.infeasible
     assert "more equation" not in message
+
+
+def test_equations_that_repeat_each_other_are_not_called_infeasible():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=2), pyo.Var(initialize=2)
+    m.all_hold_at_one = pyo.Constraint([1, 2, 3], rule=lambda m, i: m.x**i * m.y ** (4 - i) == 1)
+    m.obj = pyo.Objective(expr=m.x**2 + m.y**2)
+    results = pyo.SolverFactory("sparsegrid.ipopt", backend="embedded").solve(
+        m, load_solutions=False
+    )
+    assert results.solver.message == "Ipopt ends with not enough degrees of freedom"
+    assert results.solver.termination_condition != TerminationCondition.infeasible
