@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy import integrate, special, stats
+from scipy import integrate, special
 
-import pyomo_sparsegrid as sg
+from benchmarks.known_answers import NORMAL, UNIT, model
 
 SECONDS = 5
 
@@ -28,18 +28,11 @@ class Bump:
     normal: bool = False
 
     def build(self):
-        m = pyo.ConcreteModel()
-        m.x = pyo.Var(initialize=0)
-        m.b = pyo.Block()
-        m.b.at = pyo.Param(range(len(self.place)), mutable=True, initialize=0)
-        square = sum((m.b.at[i] - each) ** 2 for i, each in enumerate(self.place))
-        m.e = sg.Expectation(
-            block=m.b,
-            distribution={"at": [stats.norm() if self.normal else stats.uniform()] * len(m.b.at)},
-            expr=(m.x - 1) ** 2 + (self.softness + square) ** -self.power,
-        )
-        m.obj = pyo.Objective(expr=m.e)
-        return m
+        def cost(x, at):
+            square = sum((at[i] - each) ** 2 for i, each in enumerate(self.place))
+            return (x - 1) ** 2 + (self.softness + square) ** -self.power
+
+        return model(NORMAL if self.normal else UNIT, len(self.place), cost, start=0.0)
 
     def _of_a_bell(self, t):
         """Return the mean of exp(-t * squared distance), which is a product of closed forms."""

@@ -109,11 +109,7 @@ def _factors(item: Expression, sign: int) -> Iterator[tuple[Expression, int]]:
 
 
 def _may_vanish(variable: Any) -> bool:
-    return (
-        bool(pyo.value(variable.lower, exception=False) == 0)
-        if variable.lower is not None
-        else False
-    )
+    return variable.lower is not None and bool(pyo.value(variable.lower, exception=False) == 0)
 
 
 def _size_if_it_vanishes(item: Expression, sizes: Mapping[int, float]) -> float:
