@@ -6,6 +6,7 @@ Each row is judged against the size of its own terms.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,9 @@ from pyomo_sparsegrid.structure.scope import describe_scenario
 TOLERANCE = 1e-6  # Of a row's terms. Solvers keep a row of size one to 1e-7 or better.
 # Where all of a row's terms are zero but for a solver's noise, its usual size has to serve.
 _NOISE = 1e-2
+_DOUBT = 3  # Times a probability's error. The solve and this check each have their own samples.
+_OF_A_TAIL = 1e-3  # The most that a solver may leave of a probability's distance from 0 or 1.
+_ROUNDING = 1e-14  # Of a row that reads no variable.
 _SAMPLED = 16  # Scenarios that show the usual size of a row's terms.
 _VALUES_AT_ONCE = 2**18  # So that a tape's values stay in the cache.
 _NO_SCENARIO = Quadrature([0.0], [1.0])
@@ -202,13 +206,16 @@ class _Stage:
             rows = slice(first, first + size)
             values = self._tape_values(rows)
             excess = self._excesses(values)
-            for shift in self._sampling_errors():
-                excess = np.minimum(excess, self._excesses(self._tape_values(rows, shift)))
-            if (excess <= tolerance * self._usual[:, None]).all():
+            if self._is_estimated.any() and (excess > 0).any():
+                excess = excess - self._sampling_errors(values)
+            # Its terms are near one, and what it asks may be one in a billion.
+            sure = self._reads_only_estimates[:, None] & (excess > _ROUNDING * self._usual[:, None])
+            if (excess <= tolerance * self._usual[:, None]).all() and not sure.any():
                 continue
             sizes = self._magnitudes(values, self._later_terms, whole=True)
             own = np.vstack([sizes[self._symbolic.slots.body], sizes[: len(self._symbolic.free)]])
             shares = np.nan_to_num(excess / np.fmax(own, self._usual[:, None]), nan=np.inf)
+            shares = np.where(sure, np.maximum(shares, 2 * tolerance), shares)
             i, k = np.unravel_index(shares.argmax(), shares.shape)
             if shares[i, k] > tolerance:
                 yield (
@@ -217,16 +224,35 @@ class _Stage:
                 )
                 return
 
-    def _sampling_errors(self) -> list[Array]:
-        """A probability comes from samples, so a row may be off by several times their error."""
-        unknowns = self._part.unknowns
-        if self._scenarios is not None or not any(each in self._reported for each in unknowns):
-            return []
-        errors = [
-            3 * self._reported[e][1] + TOLERANCE if e in self._reported else 0 for e in unknowns
-        ]
-        shift = np.array(errors)[:, None]
-        return [share * shift for share in (-1, -0.5, 0.5, 1)]
+    @cached_property
+    def _is_estimated(self) -> Array:
+        """Which unknowns are probabilities that fresh samples gave."""
+        is_first = self._scenarios is None
+        return np.array([is_first and each in self._reported for each in self._part.unknowns], bool)
+
+    @cached_property
+    def _reads_only_estimates(self) -> Array:
+        """Which rows, and then bounds, read such probabilities and no variable."""
+        symbolic = self._symbolic
+        found = np.zeros(len(self._scales), bool)
+        if self._is_estimated.any():
+            leaves = np.zeros((2, symbolic.tape.width), bool)
+            leaves[:, : len(self._is_estimated)] = self._is_estimated, ~self._is_estimated
+            own, other = (symbolic.tape.degrees(each)[symbolic.slots.body] > 0 for each in leaves)
+            found[: len(own)] = own & ~other
+        return found
+
+    def _sampling_errors(self, values: Array) -> Array:
+        """Return by how much each row and bound may be off, since probabilities are estimates."""
+        body = self._symbolic.slots.body
+        errors = np.zeros((len(self._scales), 1))
+        for i in np.flatnonzero(self._is_estimated):
+            value, error = self._reported[self._part.unknowns[i]]
+            shift = np.zeros((len(self._is_estimated), 1))
+            shift[i] = _DOUBT * error + min(2 * TOLERANCE, _OF_A_TAIL * min(value, 1 - value))
+            moved = (self._tape_values(slice(None), each)[body] for each in (shift, -shift))
+            errors[: len(body)] += np.fmax(*(abs(each - values[body]) for each in moved))
+        return np.nan_to_num(errors)
 
     def _described(self, i: int, k: int, excess: float) -> str:
         rows = self._symbolic.rows

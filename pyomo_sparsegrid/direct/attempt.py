@@ -11,7 +11,8 @@ from pyomo_sparsegrid.methods.choice import choose_method
 from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.methods.problem import Problem, new_problem
 from pyomo_sparsegrid.methods.solution import Solution
-from pyomo_sparsegrid.refinement.calibration import calibrated, with_fresh_values
+from pyomo_sparsegrid.refinement.calibration import calibrated
+from pyomo_sparsegrid.refinement.checks import with_fresh_values
 from pyomo_sparsegrid.refinement.hard_limits import failure_probabilities
 from pyomo_sparsegrid.refinement.rounds import Refined, refine
 from pyomo_sparsegrid.settling.scenarios import settled
@@ -56,7 +57,7 @@ def _solved(problem: Problem) -> Refined:
         found = calibrated(
             problem, choose_method(problem, [len(plan.quadrature) for plan in plans]), plans
         )
-        refined = Refined(problem, found.method, found.solution)
+        refined = Refined(replace(problem, aims=found.aims), found.method, found.solution)
     else:
         refined = refine(problem)
     if not refined.solution.usable:

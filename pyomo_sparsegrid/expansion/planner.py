@@ -31,6 +31,7 @@ from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.grids.tensor import tensor_grid
 from pyomo_sparsegrid.quadrature.nodes import MAX_NODES, require_count
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
+from pyomo_sparsegrid.quadrature.samplers.importance import Design, Shifted
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS, Seed, sampled
 from pyomo_sparsegrid.structure.decisions import free_decisions
 from pyomo_sparsegrid.structure.optimality import with_optimality_conditions
@@ -41,12 +42,9 @@ from pyomo_sparsegrid.structure.template import Template
 logger = logging.getLogger("pyomo_sparsegrid")
 
 
-DEFAULT_SIZE = 1024
-
-
+DEFAULT_SIZE = 1024  # Sobol points then give two or three digits of a typical cost.
+_FEWER_IN_A_TREE = 32  # The sizes of a tree's stages multiply.
 _TAIL_SCENARIOS = 128  # How many of the default sample fall into a CVaR's tail, at least.
-
-
 _AFFORDABLE = 20_000  # Past this, the default prefers a sample to a positive grid.
 
 
@@ -282,11 +280,18 @@ class Planner(Staged):
         size = size or self.config.size or min(self.default_size, self.limit)
         return sampled(self.joint, size, *self.sampler(stream), self.limit)
 
-    def replicates(self, size: int, count: int, stream: tuple[int, ...]) -> list[Quadrature]:
+    def sample_by(self, design: Design, size: int, stream: tuple[int, ...]) -> Quadrature:
+        if design.is_plain:
+            return sampled(self.joint, size, *self.sampler(stream))
+        return design.sample(self.joint, size, *self.sampler(stream))
+
+    def replicates(
+        self, events: tuple[Shifted, ...], size: int, count: int, stream: tuple[int, ...]
+    ) -> list[Quadrature]:
         """Return independent samples. The last ones asked for are kept, since they are large."""
-        if self._replicates[0] != (size, count, stream):
-            samples = [sampled(self.joint, size, *self.sampler((*stream, i))) for i in range(count)]
-            self._replicates = (size, count, stream), samples
+        if self._replicates[0] != (key := (events, size, count, stream)):
+            samples = [self.sample_by(Design(events), size, (*stream, i)) for i in range(count)]
+            self._replicates = key, samples
         return self._replicates[1]
 
     def sampler(self, stream: tuple[int, ...]) -> tuple[str, Seed, bool]:
@@ -301,10 +306,12 @@ class Planner(Staged):
 
     @property
     def default_size(self) -> int:
-        wanted = _TAIL_SCENARIOS / (self.template.tail or 1)
-        return int(max(DEFAULT_SIZE, 2 ** math.ceil(math.log2(wanted)))) // (
-            32 if self.in_tree else 1
-        )
+        return self.size_for(self.template.tail)
+
+    def size_for(self, tail: float | None) -> int:
+        """Return the size of a plain sample that resolves a tail of this probability."""
+        size = int(max(DEFAULT_SIZE, 2 ** math.ceil(math.log2(_TAIL_SCENARIOS / (tail or 1)))))
+        return size // _FEWER_IN_A_TREE if self.in_tree else size
 
     def _without_negative_weights(self, spec: GridSpec) -> Quadrature:
         limit = min(self.limit, max(_AFFORDABLE, spec.outcomes))

@@ -91,27 +91,48 @@ def nodes_among(samples: Sequence[Quadrature], rows: Array) -> Quadrature:
     return equally_likely(np.vstack(list(parts)))
 
 
+@dataclass(frozen=True)
+class RareSide:
+    """Scenarios that a plain sample meets too seldom: where an event `fails`, or else holds.
+
+    Their `probability` is None if only the solution sets it, and they may then not be rare at all.
+    """
+
+    fails: bool
+    probability: float | None
+
+
 class Calibration(ABC):
     """Sets the fixed helpers of a form that only approximates its measure.
 
-    Its `gaps` are what it needs to know of each scenario.
+    Its `gaps` are what it needs to know of each scenario. Samples are aimed at its `rare_sides`.
     """
 
     gaps: Sequence[Node]
+    rare_sides: Sequence[RareSide] = ()
     fewest_scenarios = 1
     most_checked = 2**18  # Scenarios that a solution is checked on.
     turns = 10  # Corrections, after which a solution stands as it is.
+
+    @property
+    def is_aimed(self) -> bool:
+        """Whether it has a rare side whatever the solution."""
+        return any(each.probability for each in self.rare_sides)
 
     def holds(self, table: Array) -> Array:
         """Return whether the event holds in each scenario, given the `gaps` there."""
         return np.asarray(table.max(axis=1) <= 0)
 
+    def members(self, table: Array) -> Callable[[Array], Array]:
+        """Return what maps tables of `gaps` like this one to a column for each way to fail."""
+        return lambda gaps: gaps
+
     @abstractmethod
     def start(self, point: Point, table: Array, nodes: Quadrature) -> Point:
         """Return `point` with the helpers set, given the `gaps` there by scenario."""
 
-    def resized(self, point: Point, scenarios: int) -> Point:
-        """Return `point` with the helpers suited to another number of scenarios."""
+    def resized(self, point: Point, nodes: Quadrature) -> Point:
+        """Return `point` with the helpers suited to other scenarios."""
         return point
 
     @abstractmethod
@@ -127,6 +148,7 @@ class Form:
     node. `loss` takes the place of the statistic's own, if that does not say what is measured.
     `tail` overrides the measure's. If it `is_first_stage`, neither its integrand nor its rows read
     a scenario, and only plain bounds use it. A method that solves scenarios apart keeps it whole.
+    With a `magnification`, the form lies so many times as far from its one bound as the statistic.
     """
 
     integrand: Node
@@ -139,6 +161,7 @@ class Form:
     loss: Node | None = None
     tail: float | None = None
     is_first_stage: bool = False
+    magnification: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.programs.algebraic import limits
 from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.samplers.importance import Shifted
 from pyomo_sparsegrid.scaling.restatement import Unit
 from pyomo_sparsegrid.structure.structure import Structure
 from pyomo_sparsegrid.structure.template import Template
@@ -51,6 +52,7 @@ class Problem:
     of 1 or -1, scenarios start a little off to that side, test all their curvature, and follow
     their roots step by step. With a `leeway`, only the optimal value is wanted, and to that error.
     A search over a nonlinear model's integers starts from `branches`, if there are any.
+    `aims` has the events that each block's samples visit, for a probability near 0 or 1.
     """
 
     structure: Structure
@@ -70,6 +72,7 @@ class Problem:
     nudge: int = 0
     leeway: float = 0.0
     branches: tuple[Closed, ...] = ()
+    aims: Mapping[Planner, tuple[Shifted, ...]] = field(default_factory=dict)
     # Each template's subproblem, compiled on first use. Problems made from this one share them.
     _subproblems: dict[Template, SolvedNodes] = field(default_factory=dict, repr=False)
 

@@ -1,6 +1,6 @@
 """How a solver ended: on a program's arrays, and in a model's terms."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -49,6 +50,9 @@ class ProgramSolution(Ending):
     feasible: bool = False
 
 
+Pairs = Sequence[tuple[ComponentBase, float]]
+
+
 @dataclass(frozen=True)
 class ModelSolution(Ending):
     """A result apart from the model. `suffixes` maps a name to its values.
@@ -58,8 +62,8 @@ class ModelSolution(Ending):
     """
 
     objective: float = np.nan
-    values: Any = field(default_factory=ComponentMap)
-    suffixes: dict[str, Any] = field(default_factory=dict)
+    values: ComponentMap = field(default_factory=ComponentMap)
+    suffixes: Mapping[str, Pairs] = field(default_factory=dict)
     iterations: int = 0
     bound: float | None = None
     feasible: bool = False

@@ -101,7 +101,14 @@ def weighted_quantile(values: Array, weights: Array, level: float) -> float:
 def weighted_quantiles(values: Array, weights: Array, levels: Array) -> list[float]:
     """Do the same at several levels, with one sort."""
     order = np.argsort(values)
-    return list(map(float, values[order[np.searchsorted(np.cumsum(weights[order])[:-1], levels)]]))
+    ordered = weights[order]
+    places = np.searchsorted(np.cumsum(ordered)[:-1], levels)
+    # Added to a sum near one, a rare outcome's weight would be lost. So count those from the top.
+    above = weights.sum() - levels
+    if weights.min() >= 0:
+        from_top = np.searchsorted(np.cumsum(ordered[:0:-1]), above, side="right")
+        places = np.where(above < levels, len(order) - 1 - from_top, places)
+    return list(map(float, values[order[places]]))
 
 
 def rows_of(table: Array, rows: Array) -> Array:

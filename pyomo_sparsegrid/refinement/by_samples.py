@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -23,6 +23,7 @@ from pyomo_sparsegrid.quadrature.samplers.importance import (
     Shifted,
     rare_outcomes,
 )
+from pyomo_sparsegrid.refinement.checks import MOST_AIMS
 from pyomo_sparsegrid.refinement.index_search import SOLVER_LIMIT
 from pyomo_sparsegrid.refinement.principal_axes import cost_of_axes, principal_axes
 from pyomo_sparsegrid.refinement.rare_events import unseen_events
@@ -48,7 +49,8 @@ _LAST_SHARE = 2
 # A branch of the integers is left out while it is worse than the best by so many times the
 # estimated error. That error is the best plan's, and another's may be larger.
 _DOUBT = 3
-_MOST_EVENTS = 64
+_MOST_EVENTS = 64  # Each costs a pass over every sample.
+_FEWEST_CALIBRATED = 32  # A smoothed probability needs so many scenarios.
 _WIDER = 4  # How many times larger the sample is that must confirm a failure.
 _WIDE = 20  # In more dimensions, Sobol points gain little over random ones.
 _WORTH_SAVING = 500_000  # Variables and rows, over the scenarios of a round.
@@ -58,7 +60,7 @@ _SMALL_START = 16  # So many times fewer scenarios.
 
 def first_size(problem: Problem, method: Method, planners: Sequence[Planner]) -> int:
     """Start small where scenarios are dear: with integers, or with nonlinear programs."""
-    size = max(planner.default_size for planner in planners)
+    size = max(planner.size_for(planner.template.unaimed_tail) for planner in planners)
     structure = problem.structure
     dear = structure.has_integers or isinstance(method, ExtensiveFormByIpopt)
     dear |= any(each.decisions for each in planners) and not has_linear_recourse(problem)
@@ -72,13 +74,16 @@ def _work_of(planners: Iterable[Planner], size: int) -> int:
     return size * sum(len(p.original.free) + len(p.original.rows) + 1 for p in planners)
 
 
+def _wide(planner: Planner) -> Shifted:
+    """Return the widest scores whose weights stay moderate in the block's dimension."""
+    width = len(planner.joint.marginals)
+    return Shifted(np.zeros(width), 1 + 2 / math.sqrt(width))
+
+
 def _samples_by(
     designs: Mapping[Planner, Design], size: int, stream: tuple[int, ...]
 ) -> list[Quadrature]:
-    return [
-        p.sample(size, stream) if own.is_plain else own.sample(p.joint, size, *p.sampler(stream))
-        for p, own in designs.items()
-    ]
+    return [planner.sample_by(own, size, stream) for planner, own in designs.items()]
 
 
 class Sampling:
@@ -182,9 +187,8 @@ class Sampling:
         """
         refiner = self._refiner
         while True:
-            small = [self._samples(max(self._size // 4, 32), (self._size, i)) for i in range(2)]
-            solutions = [refiner.solve(each) for each in small]
-            if not (solution := self._solve()).solved:
+            solutions = [self._once_aimed(partial(self._small_solve, i)) for i in range(2)]
+            if not (solution := self._once_aimed(self._solve)).solved:
                 return Failed(solution)
             values = np.array([each.objective if each.solved else np.inf for each in solutions])
             estimate = 2 * abs(values - solution.objective).max()
@@ -201,8 +205,31 @@ class Sampling:
                 return ending
             self._size = min(4 * self._size, self._limit)
 
+    def _small_solve(self, number: int) -> Solution:
+        size = max(self._size // 4, _FEWEST_CALIBRATED)
+        return self._refiner.solve(self._samples(size, (self._size, number)))
+
+    def _once_aimed(self, solve: Callable[[], Solution]) -> Solution:
+        """Solve again while the solution has a rare side that its own sample was not aimed at."""
+        for _ in range(MOST_AIMS):
+            aims = self._problem.aims
+            method = self._refiner.method
+            solution = solve()
+            if self._problem.aims is aims:
+                return solution
+            # The helpers start anew, and a method that failed on a poor sample has another try.
+            self._refiner.problem = replace(self._problem, near=None)
+            self._refiner.method = method
+        return solve()
+
     def _samples(self, size: int, stream: tuple[int, ...] = ()) -> list[Quadrature]:
-        return _samples_by(self._designs, size, stream)
+        designs = {}
+        for planner, own in self._designs.items():
+            # Until a solution shows where a rare side lies, the sample reaches out on all sides.
+            is_aimed = any(each.is_aimed for _, each in planner.original.calibrations)
+            aims = self._problem.aims.get(planner, [_wide(planner)] * is_aimed)
+            designs[planner] = replace(own, events=(*own.events, *aims))
+        return _samples_by(designs, size, stream)
 
     def _turn(self, estimated: Estimated) -> bool:
         """Try principal axes, once larger samples would cost more. Return whether any are taken."""
@@ -250,8 +277,7 @@ class Sampling:
         self._size = min(_WIDER * self._size, self._limit)
         if failed.condition != TerminationCondition.infeasible:
             for planner in self._designs:
-                width = len(planner.joint.marginals)
-                self._visit(planner, [Shifted(np.zeros(width), 1 + 2 / math.sqrt(width))])
+                self._visit(planner, [_wide(planner)])
         return True
 
     def _visit(self, planner: Planner, events: Sequence[Shifted]) -> None:

@@ -1,18 +1,14 @@
 """Correct each form that only approximates its measure, on far more scenarios than are solved."""
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
 
-from pyomo_sparsegrid.backends.deadline import OutOfTimeError
 from pyomo_sparsegrid.expansion.plan import Plan, start_of_helpers
 from pyomo_sparsegrid.expansion.planner import Planner
-from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.statements import Values, variables_in
 from pyomo_sparsegrid.measures.measure import Calibration, Check
@@ -21,113 +17,84 @@ from pyomo_sparsegrid.methods.method import Method
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.quadrature.arrays import Array
-from pyomo_sparsegrid.quadrature.grids.smolyak import all_outcomes
 from pyomo_sparsegrid.quadrature.result import Quadrature
-from pyomo_sparsegrid.refinement.fresh_scenarios import FreshScenarios
+from pyomo_sparsegrid.quadrature.samplers.importance import Shifted
+from pyomo_sparsegrid.refinement.checks import (
+    MOST_AIMS,
+    aimed,
+    check_nodes,
+    estimated_share,
+    reader,
+)
 from pyomo_sparsegrid.structure.readout import read_out
-from pyomo_sparsegrid.structure.structure import objective_prices
-
-_REPLICATES = 16
-_VALUES = 2**24  # Parameters and variables, over a check's scenarios.
-_LARGEST = 2**18
-# What solving for one variable costs, in parameters that are only drawn: by our engines, and by a
-# solver that external functions need.
-_OWN_COST = 8
-_EXTERNAL_COST = 512
 
 
 @dataclass(frozen=True)
 class Calibrated:
-    """`method` is the one to go on with, and `error` is the objective's, from the checks' noise."""
+    """`method` is the one to go on with, and `error` is the objective's, from the checks' noise.
+
+    `aims` are the problem's own, unless the solution has a rare side that those do not visit.
+    """
 
     method: Method
     solution: Solution
+    aims: Mapping[Planner, tuple[Shifted, ...]]
     error: float = 0.0
 
 
-def _check_nodes(planner: Planner, plan: Plan, stream: int) -> Sequence[Quadrature]:
-    """Return independent samples, or the one set that holds every outcome."""
-    template = planner.original
-    if template.joint is None or planner.config.quadrature is not None:
-        return [plan.quadrature]
-    if (outcomes := all_outcomes(planner.joint, _LARGEST)) is not None:
-        return [outcomes]
-    cost = _EXTERNAL_COST if template.symbolic.externals else _OWN_COST
-    width = len(planner.joint.marginals) + cost * len(template.free)
-    most = min((each.most_checked for _, each in template.calibrations), default=_LARGEST)
-    size = max(min(_VALUES // width, most), 2 * len(plan.quadrature)) / _REPLICATES
-    return planner.replicates(2 ** int(math.log2(size)), _REPLICATES, (4, stream))
-
-
-def _read(
-    problem: Problem,
-    planner: Planner,
-    solution: Solution,
-    roots: Sequence[Node],
-    samples: Sequence[Quadrature],
-) -> Array:
-    """Return `roots` in fresh scenarios, and NaN in those with no solution."""
-    template = planner.original
-    if not variables_in(roots):
-        parts = []
-        for each in samples:
-            problem.deadline.check()
-            parts.append(read_out(template, roots, {}, each, solution.point))
-        return np.vstack(parts)
-    prices = solution.prices[problem.planners.index(planner)] if solution.prices else None
-    prices = (
-        prices or objective_prices(problem.structure, template) or [0.0] * len(template.integrals)
-    )
-    solver = None if problem.has_engine(planner) else problem.solver
-    fresh = FreshScenarios(problem.starting_at(solution), planner, prices, solver)
-    parts = []
-    for each in samples:
-        values, feasible = fresh.solve(each)
-        parts.append(np.where(feasible[:, None], fresh.read(roots, values, each), np.nan))
-    return np.vstack(parts)
-
-
-def _share(holds: Array, samples: Sequence[Quadrature]) -> tuple[float, float]:
-    """Return the probability, and three standard errors. A few misses can go unseen."""
-    shares = holds.reshape(len(samples), -1) @ samples[0].weights
-    if len(samples) == 1:
-        return float(min(shares[0], 1)), 0.0
-    spread = 3 * shares.std(ddof=1) / math.sqrt(len(samples))
-    return float(shares.mean()), float(spread + 1 / len(holds))
-
-
 def calibrated(problem: Problem, method: Method, plans: Sequence[Plan]) -> Calibrated:
-    """Solve until the corrections settle."""
-    pairs = zip(problem.planners, plans, strict=True)
-    owners = [(planner, plan) for planner, plan in pairs if planner.original.calibrations]
-    for planner, plan in owners:
+    """Solve until the corrections settle, on checks that visit the solution's rare sides."""
+    for planner, plan in _owners(problem, plans):
         point = (
             problem.point if problem.near else _started(problem, planner, plan, method.separately)
         )
         for _, calibration in planner.original.calibrations:
-            point = calibration.resized(point, len(plan.quadrature))
+            point = calibration.resized(point, plan.quadrature)
         problem = replace(problem, point=point)
-    method, solution = solve_plans(problem, method, plans)
-    error = 0.0
-    samples = cache(lambda k: _check_nodes(*owners[k], 0))
-    turns = (each.turns for planner, _ in owners for _, each in planner.original.calibrations)
-    most = max(turns, default=0)
-    for turn in range(most):
-        if not solution.solved:
+    found = Calibrated(*solve_plans(problem, method, plans), problem.aims)
+    if not (found.solution.solved and problem.structure.has_calibrations):
+        return found
+    checked = problem if problem.aims else aimed(problem, found.solution)
+    for _ in range(MOST_AIMS):
+        if checked.aims is not problem.aims and problem.may_grow:
+            return replace(found, aims=checked.aims, error=math.inf)  # New scenarios will follow.
+        found = _settled(checked, found.method, found.solution, plans)
+        if (
+            not found.solution.solved
+            or (checked := aimed(checked, found.solution)).aims is found.aims
+        ):
             break
+    return found
+
+
+def _owners(problem: Problem, plans: Sequence[Plan]) -> list[tuple[Planner, Plan]]:
+    pairs = zip(problem.planners, plans, strict=True)
+    return [(planner, plan) for planner, plan in pairs if planner.original.calibrations]
+
+
+def _settled(
+    problem: Problem, method: Method, solution: Solution, plans: Sequence[Plan]
+) -> Calibrated:
+    """Correct and solve in turn, on one set of checks."""
+    owners = _owners(problem, plans)
+    samples = [check_nodes(problem, planner, plan, 0) for planner, plan in owners]
+    most = max(each.turns for planner, _ in owners for _, each in planner.original.calibrations)
+    for turn in range(most):
         point = solution.point
         error = 0.0
-        for k, (planner, _) in enumerate(owners):
-            point, own = _corrected(
-                problem, planner, samples(k), solution, point, turn, turn == most - 1
+        for (planner, _), own in zip(owners, samples, strict=True):
+            point, noise = _corrected(
+                problem, planner, own, solution, point, turn, turn == most - 1
             )
-            error += own
+            error += noise
         if point is solution.point:
             break
         method, solution = solve_plans(
             replace(problem.starting_at(solution), point=point), method, plans
         )
-    return Calibrated(method, solution, error)
+        if not solution.solved:
+            break
+    return Calibrated(method, solution, problem.aims, error)
 
 
 def _corrected(
@@ -145,18 +112,20 @@ def _corrected(
     prices = solution.prices and solution.prices[problem.planners.index(planner)]
 
     def read(calibration: Calibration) -> tuple[Array, float]:
-        table = _read(problem, planner, solution, calibration.gaps, samples)
-        return table, _share(calibration.holds(table), samples)[1]
+        table = np.vstack(list(map(reader(problem, planner, solution, calibration.gaps), samples)))
+        return table, estimated_share(calibration.holds(table), samples)[1]
 
     error = 0.0
-    for statistic, calibration in template.calibrations:
+    for statistic, form in template.forms:
+        if (calibration := form.calibration) is None:
+            continue
         gaps = calibration.gaps
         solved = read_out(template, gaps, solution.variables, plan.quadrature, solution.point)
         check = Check(solved, plan.quadrature.weights, turn, samples, partial(read, calibration))
         moved = calibration.corrected(point, check)
         point = moved or point
         if prices and (moved is None or is_last):
-            error += check.noise * abs(prices[template.place(statistic)])
+            error += check.noise * form.magnification * abs(prices[template.place(statistic)])
     return point, error
 
 
@@ -172,17 +141,3 @@ def _started(problem: Problem, planner: Planner, plan: Plan, separately: bool) -
         )
         values = stage.by_variable(found.values) if found.feasible.all() else {}
     return start_of_helpers(plan, problem.point, values)
-
-
-def with_fresh_values(problem: Problem, solution: Solution) -> Solution:
-    """Estimate each statistic whose loss jumps, on samples that had no part in the solution."""
-    reported = ComponentMap()
-    for planner, plan in zip(problem.planners, solution.plans, strict=True):
-        template = planner.original
-        if own := [each for each in template.statistics if each.measure.has_jumps]:
-            with suppress(OutOfTimeError):
-                samples = _check_nodes(planner, plan, 1)
-                table = _read(problem, planner, solution, list(map(template.loss, own)), samples)
-                pairs = zip(own, table.T, strict=True)
-                reported.update((each, _share(holds > 0, samples)) for each, holds in pairs)
-    return replace(solution, reported=reported)

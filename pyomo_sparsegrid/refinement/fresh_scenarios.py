@@ -89,20 +89,22 @@ class FreshScenarios:
     def read(self, nodes: Sequence[Node], values: Values, scenarios: Quadrature) -> Array:
         return read_out(self.template, nodes, values, scenarios, self._problem.point)
 
-    def solve(self, nodes: Quadrature) -> tuple[Values, Array]:
+    def solve(self, nodes: Quadrature, patient: bool = True) -> tuple[Values, Array]:
         """Return the variables' values, and which scenarios are feasible.
 
-        In the others, the variables are those that come closest.
+        In the others, the variables are those that come closest. Unless it is `patient`, a
+        scenario that is hard to solve counts as infeasible, and its variables mean nothing.
         """
         values = dict[Variable, Array]()
         feasible = np.ones(len(nodes), bool)
         if self._stage.symbolic.free:
-            found = self._stage.solve(
-                self._stage.request(self._problem.point, [1.0], values=True), nodes
-            )
+            request = self._stage.request(self._problem.point, [1.0], values=True, patient=patient)
+            found = self._stage.solve(request, nodes)
             values = self._stage.by_variable(found.values)
             failed = np.flatnonzero(~found.feasible)
-            if len(failed):
+            if not patient:
+                feasible[failed] = False
+            elif len(failed):
                 closest = self._closest(part_of(nodes, failed), found.shortfall[failed])
                 for variable in self.own.free:
                     values[variable][failed] = closest[variable]

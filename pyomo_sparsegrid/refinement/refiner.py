@@ -157,7 +157,7 @@ class Refiner:
         solution = found.solution
         if not solution.solved:
             return solution
-        problem = replace(self.problem, point=solution.origin)
+        problem = replace(self.problem, point=solution.origin, aims=found.aims)
         if self._is_too_small(solution):
             scaled = replace(problem, scale=_LARGEST_SCALE)
             self.method, again = solve_plans(scaled, self.method, plans)

@@ -1,6 +1,6 @@
 """One scenario of a block, read once: its variables, constraints and integrands."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -174,8 +174,17 @@ class Template(Staged):
     @property
     def tail(self) -> float | None:
         """The smallest share of scenarios that decides a statistic. None if all are smooth."""
-        tails = [each.measure.tail for each in self.statistics]
-        tails += [form.tail for _, form in self.forms]
+        return self._least_tail(form for _, form in self.forms)
+
+    @property
+    def unaimed_tail(self) -> float | None:
+        """The same, without the tails that a refinement aims its samples at."""
+        return self._least_tail(
+            f for _, f in self.forms if not (f.calibration and f.calibration.is_aimed)
+        )
+
+    def _least_tail(self, forms: Iterable[Form]) -> float | None:
+        tails = [each.measure.tail for each in self.statistics] + [form.tail for form in forms]
         return min(filter(None, tails), default=None)
 
     @cached_property

@@ -15,7 +15,7 @@ from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.values import scenario_arrays
 from pyomo_sparsegrid.measures.measure import Check, nodes_among
-from pyomo_sparsegrid.measures.probability.event import ROUNDING
+from pyomo_sparsegrid.measures.probability.levels import rounding, tail_of
 from pyomo_sparsegrid.measures.probability.shortfall import MET, is_variable
 from pyomo_sparsegrid.measures.probability.tangent_rows import (
     BAND,
@@ -53,7 +53,8 @@ class Boundary(TangentRows):
         variables = [shortfall.args[j].value for j in self._places]
         super().__init__(level, variables, KEPT + KEPT_EACH * len(variables))
         self.gaps = [shortfall]
-        self._tail = min(level, 1 - level)
+        self._tail = tail_of(level)
+        self._rounding = rounding(level)
         self._bounds = np.reshape([limits(*each.bounds) for each in variables], (-1, 2)).T
 
     def start(self, point: Point, table: Array, nodes: Quadrature) -> Point:
@@ -76,7 +77,7 @@ class Boundary(TangentRows):
             point = self._boxed(point, near)
         else:
             excess = check.weights @ (check.table[:, 0] == 0) - self.level
-            if excess >= -check.noise / 3 - ROUNDING:
+            if excess >= -check.noise / 3 - self._rounding:
                 rows, slacks = self.rows_at(point)
                 is_box = rows[:, -2] == 0
                 is_doubted = is_box | is_exact | (excess > check.noise)
@@ -110,7 +111,7 @@ class Boundary(TangentRows):
 
     def _miss(self, amounts: Array, nodes: Quadrature) -> float:
         """Return by how many tails the level is missed."""
-        return float(self.level - ROUNDING - nodes.weights @ (amounts == 0)) / self._tail
+        return float(self.level - self._rounding - nodes.weights @ (amounts == 0)) / self._tail
 
     def _inwards(self, point: Point, x: Array, nodes: Quadrature) -> Array:
         """Take Newton's steps until the level is only just missed. A safe point stays."""
@@ -163,10 +164,10 @@ class Boundary(TangentRows):
         masses = np.cumsum(weights[order])[steep := np.isfinite(amounts[order])]
         if not len(order := order[steep]):
             return None
-        middle = min(int(np.searchsorted(masses, 1 - level + ROUNDING)), len(order) - 1)
+        middle = min(int(np.searchsorted(masses, 1 - level + self._rounding)), len(order) - 1)
         band = np.sort(order[abs(masses - masses[middle]) <= BAND * self._tail])
         width = max(np.ptp(amounts[band]), MET) / weights[band].sum()
-        spare = 1 - level + ROUNDING - masses[-1]
+        spare = 1 - level + self._rounding - masses[-1]
         quantile = -width * spare if spare > 0 else amounts[order[middle]]
         (call,) = self.gaps
         arguments = self._arrays(call.args, point, x, nodes_among(samples, band))

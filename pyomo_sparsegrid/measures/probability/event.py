@@ -1,5 +1,6 @@
 """An event, as inequalities ``gap <= 0``, and what the model asks of its probability."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,20 +10,25 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.component import ComponentBase
 
-from pyomo_sparsegrid.expressions.graph import Node, apply, const, substitute, total
-from pyomo_sparsegrid.expressions.linear_forms import CONSTANT, Compactor, additive_terms
+from pyomo_sparsegrid.expressions.graph import Node, apply, const, ordered, substitute, total
+from pyomo_sparsegrid.expressions.linear_forms import (
+    CONSTANT,
+    Compactor,
+    additive_terms,
+    linear_parts,
+)
 from pyomo_sparsegrid.expressions.monotonicity import read_over
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.reader import is_known
 from pyomo_sparsegrid.expressions.values import is_data, scenario_arrays
 from pyomo_sparsegrid.measures.measure import Helper, Use
+from pyomo_sparsegrid.measures.probability.levels import LEAST_TAIL, tail_of
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
 # An inequality that a solver leaves this far off, relative to its sides, counts as binding.
 HOLDS = 1e-9
-# The rounding of a sum of weights, so that 48 of 60 outcomes reach a level of 0.8.
-ROUNDING = 1e-9
+_MOST_SPLIT = 3  # Absolute values in one inequality. Each doubles the inequalities that state it.
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,30 @@ class Inequality:
 
     def opposite(self) -> "Inequality":
         return Inequality(-self.gap, not self.strict)
+
+    def without_abs(self) -> list["Inequality"]:
+        """Return inequalities that all hold where this does: ``|u| <= v`` is ``-v <= u <= v``."""
+        parts = _scaled_parts(self.gap)
+        kinks = [
+            k
+            for k, (node, factor) in enumerate(parts)
+            if node.op == "abs" and factor > 0 and (node.local or node.shared)
+        ]
+        if not 0 < len(kinks) <= _MOST_SPLIT:
+            return [self]
+        rest = [node * factor for k, (node, factor) in enumerate(parts) if k not in kinks]
+        sides = [[parts[k][0].args[0] * (sign * parts[k][1]) for sign in (1, -1)] for k in kinks]
+        gaps = (total([*rest, *terms]) for terms in itertools.product(*sides))
+        return [Inequality(gap, self.strict) for gap in gaps]
+
+
+def _scaled_parts(node: Node, factor: float = 1.0) -> list[tuple[Node, float]]:
+    """Write `node` as a sum of parts, each times a number. Only those with an `abs` are opened."""
+    has_abs = any(each.op == "abs" for each in ordered([node]))
+    parts = linear_parts(node, lambda arg: arg.op == "const") if has_abs else None
+    if parts is None:
+        return [(node, factor)]
+    return [each for part, own in parts for each in _scaled_parts(part, factor * own.value)]
 
 
 def indicator(event: Sequence[Inequality]) -> Node:
@@ -103,6 +133,11 @@ class Demand:
     def is_one_bound(self) -> bool:
         return not self.priced and self.side != 0
 
+    def opposite(self) -> "Demand":
+        """Return what this asks of the opposite event's probability."""
+        signs = frozenset(-each for each in self.signs)
+        return Demand(1 - self.most, 1 - self.least, self.priced, signs)
+
 
 def demand_of(statistic: Statistic, uses: Sequence[Use]) -> Demand:
     """A bound that every probability meets asks nothing."""
@@ -115,8 +150,7 @@ def demand_of(statistic: Statistic, uses: Sequence[Use]) -> Demand:
         else:
             least = max(least, bounds[0])
             most = min(most, bounds[1])
-    least = round(least) if min(abs(least), abs(least - 1)) < ROUNDING else least
-    most = round(most) if min(abs(most), abs(most - 1)) < ROUNDING else most
+    least, most = (round(e) if abs(tail_of(e)) < LEAST_TAIL else e for e in (least, most))
     bounded = {sign for sign, binds in ((-1, least > 0), (1, most < 1)) if binds}
     return Demand(least, most, bool(signs), frozenset(signs | bounded))
 

@@ -19,11 +19,11 @@ from pyomo_sparsegrid.expressions.values import scenario_arrays
 from pyomo_sparsegrid.measures.measure import Calibration, Check, Form, Helper, Site
 from pyomo_sparsegrid.measures.probability.event import (
     HOLDS,
-    ROUNDING,
     Demand,
     Inequality,
     first_stage_helper,
 )
+from pyomo_sparsegrid.measures.probability.levels import rounding
 from pyomo_sparsegrid.measures.probability.quantile import FIRST_ROOM
 from pyomo_sparsegrid.measures.probability.smoothed import FEWEST_SMOOTHED
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
@@ -69,8 +69,11 @@ class _BigM(Calibration):
             return None
         # A solver's tolerance can let an integer sit on the wrong side of an outcome.
         limits = np.array([-HOLDS if each.strict else HOLDS for each in self._event])
-        share = check.solved_weights @ (table <= limits).all(axis=1)
-        if self._demand.least - ROUNDING <= share <= self._demand.most + ROUNDING:
+        share = float(check.solved_weights @ (table <= limits).all(axis=1))
+        if (
+            self._demand.least <= share + rounding(share)
+            and share - rounding(share) <= self._demand.most
+        ):
             return None
         return point.moved([(self.room.item, 30 * point.of(self.room.item))])
 
@@ -128,7 +131,7 @@ def _by_quantiles(
         (values,) = scenario_arrays([each.varying], nodes)
         if not np.isfinite(values).all():
             return None, 0
-        quantile = weighted_quantile(values, nodes.weights, level - ROUNDING)
+        quantile = weighted_quantile(values, nodes.weights, level - rounding(level))
         body = each.steady + quantile + (each.varying - quantile) * holds.node
         size = float(abs(values).max()) or 1.0
         rows.append(Row(name, None, body * (1 / size), const(0.0), added=True))
@@ -140,7 +143,7 @@ def _sets_to_try(event: Sequence[Inequality], nodes: Quadrature, demand: Demand)
     """With d decisions and k outcomes given up, about k + d over d sets are locally optimal."""
     share = 1 - demand.least if demand.side > 0 else demand.most
     share = share if demand.is_one_bound else 0.5
-    given_up = int(np.searchsorted(np.cumsum(np.sort(nodes.weights)), share + ROUNDING))
+    given_up = int(np.searchsorted(np.cumsum(np.sort(nodes.weights)), share + rounding(share)))
     decisions = len(Symbolic([], [], [each.gap for each in event]).decided)
     return math.comb(given_up + decisions, decisions)
 

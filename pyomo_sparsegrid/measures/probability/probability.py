@@ -58,8 +58,12 @@ class EventProbability(Measure):
             return Form(site.loss)
         pairs = zip(site.arguments, site.statistic.strict, strict=True)
         event = [Inequality(gap, strict) for gap, strict in pairs]
+        event = [member for each in event for member in each.without_abs()]
         demand = demand_of(site.statistic, site.uses)
         if not site.loss.local or variables_in(site.arguments).isdisjoint(site.recourse):
+            if len(event) == 1 and len(opposite := event[0].opposite().without_abs()) > 1:
+                form = _form(site, opposite, demand.opposite())  # ``|u| >= v`` is no joint event.
+                return replace(form, integrand=-form.integrand + 1)
             return _form(site, without_sure_members(event, site.sample), demand)
         system = linear_system(tied_to(event, site.recourse, site.rows))
         projected = without_recourse(system, site.sample) if system else None

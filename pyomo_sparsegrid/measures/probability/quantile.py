@@ -11,11 +11,16 @@ from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.measures.measure import Calibration, Check, Form
 from pyomo_sparsegrid.measures.probability.event import (
     HOLDS,
-    ROUNDING,
     Demand,
     Inequality,
     first_stage_helper,
     value_of,
+)
+from pyomo_sparsegrid.measures.probability.levels import (
+    magnification,
+    rare_sides,
+    rounding,
+    tail_of,
 )
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantiles
 from pyomo_sparsegrid.quadrature.result import Quadrature
@@ -32,18 +37,21 @@ class _Quantile(Calibration):
         self.gaps = [inequality.gap]
         self._inequality = inequality
         self._level = level
+        self.rare_sides = rare_sides(level)
         self.quantile = first_stage_helper(0.0, fixed=True)
         self.density = first_stage_helper(1.0, fixed=True)
         self.room = first_stage_helper(0.0, fixed=True)
 
     def _fitted(self, point: Point, table: Array, weights: Array) -> tuple[float, float, float]:
-        """Return the quantile, the density there, and the size of the random part."""
+        """Return the quantile, the magnified density there, and the random part's size."""
         (values,) = table.T - value_of(self._inequality.steady, point)
-        step = min(self._level, 1 - self._level) / 4
-        levels = self._level - ROUNDING + step * np.arange(-1, 2)
+        step = tail_of(self._level) / 4
+        levels = self._level - rounding(self._level) + step * np.arange(-1, 2)
         low, quantile, high = weighted_quantiles(values, weights, levels)
         size = max(abs(quantile), values.std()) or 1.0
-        return quantile, 2 * step / (high - low) if high > low + HOLDS * size else 1 / size, size
+        if high <= low + HOLDS * size:  # An outcome has all this probability, and no density.
+            return quantile, 1 / size, size
+        return quantile, magnification(self._level) * 2 * step / (high - low), size
 
     def start(self, point: Point, table: Array, nodes: Quadrature) -> Point:
         quantile, density, size = self._fitted(point, table, nodes.weights)
@@ -72,4 +80,5 @@ def quantile_form(inequality: Inequality, demand: Demand) -> Form:
     fit = _Quantile(inequality, bound if demand.side > 0 else 1 - bound)
     gap = inequality.steady + fit.quantile.node + fit.room.node
     tangent = const(bound) - gap * fit.density.node * demand.side
-    return Form(tangent, [fit.quantile, fit.density, fit.room], calibration=fit)
+    helpers = [fit.quantile, fit.density, fit.room]
+    return Form(tangent, helpers, calibration=fit, magnification=magnification(bound))

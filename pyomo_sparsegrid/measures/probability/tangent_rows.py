@@ -10,6 +10,7 @@ from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.statements import Row
 from pyomo_sparsegrid.measures.measure import Calibration, Form, Site
 from pyomo_sparsegrid.measures.probability.event import Demand, first_stage_helper
+from pyomo_sparsegrid.measures.probability.levels import magnification, rare_sides
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 KEPT = 96  # Tangents, and more for each variable. The slackest then gives way.
@@ -26,6 +27,7 @@ class TangentRows(Calibration):
     def __init__(self, level: float, variables: Sequence[VarData], count: int) -> None:
         self.level = level
         self.variables = variables
+        self.rare_sides = rare_sides(level)
         self._share = first_stage_helper(level, (0, 1))
         self._slopes = [
             [first_stage_helper(0.0, fixed=True) for _ in range(len(variables) + 2)]
@@ -44,6 +46,7 @@ class TangentRows(Calibration):
             rows=[Row(site.statistic.name, None, body, const(0.0), added=True) for body in bodies],
             calibration=self,
             is_first_stage=bool(site.recourse),
+            magnification=magnification(self.level),
         )
 
     def values(self, point: Point) -> Array:
@@ -58,6 +61,7 @@ class TangentRows(Calibration):
 
     def tangent(self, x: Array, quantile: float, gradient: Array, width: float) -> list[float]:
         """`width` is the quantile's slope in the level."""
+        width /= magnification(self.level)
         return [*gradient, width, quantile - gradient @ x - width * self.level]
 
     def with_rows(self, point: Point, rows: Array, slacks: Array) -> Point:

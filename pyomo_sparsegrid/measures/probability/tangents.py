@@ -7,7 +7,7 @@ quantile is convex, as it is for normal coefficients and for log-concave right-h
 holds a solution above the level shows that it is not, and is dropped.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from pyomo.core.base.var import VarData
@@ -21,10 +21,10 @@ from pyomo_sparsegrid.expressions.values import scenario_arrays
 from pyomo_sparsegrid.measures.measure import Check, Form, Site, nodes_among
 from pyomo_sparsegrid.measures.probability.event import (
     HOLDS,
-    ROUNDING,
     Demand,
     Inequality,
 )
+from pyomo_sparsegrid.measures.probability.levels import rounding
 from pyomo_sparsegrid.measures.probability.solvability import Rays, Solvability
 from pyomo_sparsegrid.measures.probability.tangent_rows import (
     BAND,
@@ -37,6 +37,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile, weighte
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _TAILS = 4  # Near a point, only scenarios within so many tails of the worst can move its quantile.
+_HALVINGS = 2  # Of a step that goes further than that.
 # Tangents converge slowly in many variables. With more, a smoothed form is better where one exists.
 _MOST_VARIABLES = 24
 # Scenarios that look for new rays: at any point, and at one that seems to reach the level.
@@ -70,6 +71,10 @@ class _Tangents(TangentRows):
         self._look_for_rays(table, _HASTY)
         return self._rays.worst(table) <= 0
 
+    def members(self, table: Array) -> Callable[[Array], Array]:
+        self._look_for_rays(table, _HASTY)
+        return self._rays.at
+
     def _look_for_rays(self, table: Array, patience: int) -> None:
         if self._solvability is not None:
             self._rays = self._solvability.rays(table, self._rays, patience)
@@ -85,7 +90,7 @@ class _Tangents(TangentRows):
         return self.with_rows(point, rows, np.zeros(len(self.rows_at(point)[0])))
 
     def corrected(self, point: Point, check: Check) -> Point | None:
-        least = self.level - check.noise / 6 - ROUNDING
+        least = self.level - check.noise / 6 - rounding(self.level)
         members = self._members(check.table)
         worst = members.worst(check.table)
         x = self.values(point)
@@ -131,10 +136,17 @@ class _Tangents(TangentRows):
             self._gradients(point, nodes_among(check.samples, near[:1]))[:, 0] @ members.weights.T
         )
         rows = []
-        for step in self._steps(x, check.turn):
+        rest = worst[worst < floor].max(initial=-np.inf)
+        steps = [(step, _HALVINGS) for step in self._steps(x, check.turn)]
+        for step, halvings in steps:
             moved = values + step @ slopes
             largest = moved.argmax(axis=1)
-            band, value, width = self._band(moved.max(axis=1), check.weights[near])
+            sizes = moved.max(axis=1)
+            band, value, width = self._band(sizes, check.weights[near])
+            # A scenario that is left out could reach the band there, and the tangent be wrong.
+            if step.any() and rest + (step @ slopes).max() > sizes[band].min():
+                steps += [(step / 2, halvings - 1)] * bool(halvings)
+                continue
             if self._is_separable:
                 gradients = slopes[:, largest[band]]
             else:
@@ -160,7 +172,7 @@ class _Tangents(TangentRows):
         These are the worst scenarios. The rest of the probability lies below them.
         """
         reach = BAND * (1 - self.level)
-        levels = self.level - ROUNDING - (1 - weights.sum()) + reach * np.arange(-1, 2)
+        levels = self.level - rounding(self.level) - (1 - weights.sum()) + reach * np.arange(-1, 2)
         low, quantile, high = weighted_quantiles(worst, weights, levels)
         band = np.flatnonzero((worst >= low) & (worst <= high))
         return band, quantile, (high - low) / (2 * reach)

@@ -17,7 +17,8 @@ from pyomo_sparsegrid.methods.trust_region.tails import Tail, tails_in_use
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grids.smolyak import smolyak_grid
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
-from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
+from pyomo_sparsegrid.quadrature.result import Quadrature, part_of, weighted_part
+from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.structure.readout import ACTIVE
 from pyomo_sparsegrid.structure.template import Template
 from pyomo_sparsegrid.subproblems.engine import Request
@@ -125,6 +126,11 @@ class BlockModel:
         size = _MOST_COARSE // (16 if self.is_wide or self.stage.is_dear else 2)
         if self._has_steps:  # Few scenarios lie near the boundary, and only they give a slope.
             size = self.planner.default_size // 2
+            weights = plan.quadrature.weights
+            if plan.quadrature.method in SAMPLERS and len(weights) > 2 * size:
+                # Drawn again by weight, it would lose the scenarios that are aimed at a tail.
+                own = weights[:size] / weights[:size].sum()
+                return Plan(plan.template, weighted_part(plan.quadrature, range(size), own))
         return plan if len(plan.quadrature) <= 2 * size else thinned(plan, size)
 
     @property

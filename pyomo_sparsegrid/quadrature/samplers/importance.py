@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import Array, squared_norms
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.distributions.marginals import Finite, StandardNormal
 from pyomo_sparsegrid.quadrature.nodes import Table, require_room
@@ -16,7 +16,8 @@ from pyomo_sparsegrid.quadrature.result import Quadrature, stored
 from pyomo_sparsegrid.quadrature.samplers.balance import balanced
 from pyomo_sparsegrid.quadrature.samplers.sampling import Seed, unit_points
 
-_RAREST = 1e-12
+_RAREST = 1e-12  # An outcome that is rarer has no digits in a cumulative probability.
+_LARGEST_LOG = 600  # A float overflows at a logarithm of 709.
 _BEND = 0.55  # A stretch has most of its effect within about two deviations.
 
 
@@ -37,10 +38,10 @@ class Shifted:
 
     def ratio(self, scores: Array) -> Array:
         """Return its density over the standard normal one."""
-        squares = (scores**2 - ((scores - self.centre) / self.spread) ** 2).sum(axis=1)
-        return np.asarray(
-            np.exp(np.minimum(squares / 2 - len(self.centre) * np.log(self.spread), 600))
-        )
+        norms = squared_norms(scores)
+        distances = norms - 2 * (scores @ self.centre) + self.centre @ self.centre
+        logs = (norms - distances / self.spread**2) / 2 - len(self.centre) * np.log(self.spread)
+        return np.asarray(np.exp(np.minimum(logs, _LARGEST_LOG)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,14 +133,30 @@ class Design:
         self, joint: Joint, size: int, method: str, seed: Seed, scramble: bool
     ) -> Quadrature:
         require_room(size, 2 * max(joint.width, len(joint.marginals)), "Lower the size.")
-        width = len(joint.marginals)
+        scores, weights = self.scores(len(joint.marginals), size, method, seed, scramble)
+        base = _base_at(joint, scores)
+        # Weights that already vary would make the fit noisier than the error that it removes.
+        if self.is_balanced and not self.events and self.stretches is None:
+            weights = balanced(joint.marginals, base)
+        return stored(Table(joint(base)), weights, method)
+
+    def ratio(self, scores: Array) -> Array:
+        """Return the density of its events and its ordinary half, over the standard normal one."""
+        if not self.events:
+            return np.ones(len(scores))
+        return np.asarray((1 + np.mean([each.ratio(scores) for each in self.events], axis=0)) / 2)
+
+    def scores(
+        self, width: int, size: int, method: str, seed: Seed, scramble: bool
+    ) -> tuple[Array, Array]:
+        """Return a sample's normal scores, and their weights."""
         events = self.events
         points = unit_points(bool(events) + width, size, method, seed, scramble)
         owners = np.floor((2 * points[:, 0] - 1) * len(events)) if events else np.full(size, -1)
         points = points[:, -width:]
         scores = special.ndtri(points)
         weights = np.ones(size)
-        if is_stretched := self.stretches is not None and not events:
+        if self.stretches is not None and not events:
             scores, weights = stretched(scores, self.stretches)
         if self.axes is not None:
             scores = scores @ self.axes
@@ -148,10 +165,5 @@ class Design:
         ratios = np.full(size, (owners < 0).mean())
         for i, event in enumerate(events):
             ratios += (owners == i).mean() * event.ratio(scores)
-        base = _base_at(joint, scores)
         weights /= ratios
-        weights /= weights.sum()
-        # Weights that already vary would make the fit noisier than the error that it removes.
-        if self.is_balanced and not (events or is_stretched):
-            weights = balanced(joint.marginals, base)
-        return stored(Table(joint(base)), weights, method)
+        return scores, weights / weights.sum()

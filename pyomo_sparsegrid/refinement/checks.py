@@ -1,0 +1,175 @@
+"""Read a probability's event at a solution, on far more scenarios than were solved.
+
+Where the probability is near 0 or 1, those samples are aimed at its rare side.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+
+from pyomo_sparsegrid.backends.deadline import OutOfTimeError
+from pyomo_sparsegrid.expansion.plan import Plan
+from pyomo_sparsegrid.expansion.planner import Planner, can_be_sampled
+from pyomo_sparsegrid.expressions.graph import Node
+from pyomo_sparsegrid.expressions.statements import variables_in
+from pyomo_sparsegrid.measures.measure import Calibration
+from pyomo_sparsegrid.methods.problem import Problem
+from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.programs.solution import Pairs
+from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.grids.smolyak import all_outcomes
+from pyomo_sparsegrid.quadrature.result import Quadrature
+from pyomo_sparsegrid.quadrature.samplers.cross_entropy import rare_region
+from pyomo_sparsegrid.quadrature.samplers.importance import at_scores
+from pyomo_sparsegrid.refinement.fresh_scenarios import FreshScenarios
+from pyomo_sparsegrid.structure.readout import read_out
+from pyomo_sparsegrid.structure.structure import objective_prices
+
+MOST_AIMS = 4  # Times that one solve follows a rare side as the solution moves it.
+_REPLICATES = 16  # Independent samples, whose spread shows the check's own error.
+_VALUES = 2**24  # Parameters and variables, over a check's scenarios.
+_LARGEST = 2**18  # Scenarios. They give a probability of one half to about five digits.
+# What solving for one variable costs, in parameters that are only drawn: by our engines, and by a
+# solver that external functions need.
+_OWN_COST = 8
+_EXTERNAL_COST = 512
+# A stage of the search for a rare side has at least so many scenarios, or so many per parameter.
+_FEWEST_SEARCHED = 1024
+_SEARCHED_EACH = 256
+_CHECK_STREAM = 4  # These numbers keep the samples independent of all others.
+_SEARCH_STREAM = 9
+
+
+def _check_size(planner: Planner) -> int:
+    template = planner.original
+    cost = _EXTERNAL_COST if template.symbolic.externals else _OWN_COST
+    width = len(planner.joint.marginals) + cost * len(template.free)
+    most = min((each.most_checked for _, each in template.calibrations), default=_LARGEST)
+    return min(_VALUES // width, most)
+
+
+def _is_given(planner: Planner) -> bool:
+    return planner.original.joint is None or planner.config.quadrature is not None
+
+
+def check_nodes(
+    problem: Problem, planner: Planner, plan: Plan, stream: int
+) -> Sequence[Quadrature]:
+    """Return independent samples, or the one set that holds every outcome."""
+    if _is_given(planner):
+        return [plan.quadrature]
+    if (outcomes := all_outcomes(planner.joint, _LARGEST)) is not None:
+        return [outcomes]
+    size = max(_check_size(planner), 2 * len(plan.quadrature)) / _REPLICATES
+    events = problem.aims.get(planner, ())
+    streams = _CHECK_STREAM, stream
+    return planner.replicates(events, 2 ** int(math.log2(size)), _REPLICATES, streams)
+
+
+def reader(
+    problem: Problem,
+    planner: Planner,
+    solution: Solution,
+    roots: Sequence[Node],
+    patient: bool = True,
+) -> Callable[[Quadrature], Array]:
+    """Return what gives `roots` in fresh scenarios, and NaN in those with no solution."""
+    template = planner.original
+
+    def from_data(nodes: Quadrature) -> Array:
+        problem.deadline.check()
+        return read_out(template, roots, {}, nodes, solution.point)
+
+    def by_solving(nodes: Quadrature) -> Array:
+        values, feasible = fresh.solve(nodes, patient)
+        return np.where(feasible[:, None], fresh.read(roots, values, nodes), np.nan)
+
+    if not variables_in(roots):
+        return from_data
+    prices = solution.prices[problem.planners.index(planner)] if solution.prices else None
+    prices = prices or objective_prices(problem.structure, template)
+    solver = None if problem.has_engine(planner) else problem.solver
+    start = problem.starting_at(solution)
+    fresh = FreshScenarios(start, planner, prices or [0.0] * len(template.integrals), solver)
+    return by_solving
+
+
+def estimated_share(holds: Array, samples: Sequence[Quadrature]) -> tuple[float, float]:
+    """Return the probability, and three standard errors."""
+    weights = np.array([each.weights for each in samples])
+    shares = np.minimum((holds.reshape(weights.shape) * weights).sum(axis=1), 1)
+    if len(samples) == 1:
+        return float(shares[0]), 0.0
+    spread = 3 * shares.std(ddof=1) / math.sqrt(len(samples))
+    # A few misses can go unseen. Those of an aimed sample would be among its lighter half.
+    unseen = np.median(np.sort(weights[0])[: (weights.shape[1] + 1) // 2]) / len(samples)
+    return float(shares.mean()), float(spread + unseen)
+
+
+def aimed(problem: Problem, solution: Solution, stream: int = 0) -> Problem:
+    """Return `problem` itself if its samples already visit the solution's rare sides."""
+    for planner in problem.planners:
+        if _is_given(planner) or planner.enumerated is not None or not can_be_sampled(planner):
+            continue
+        width = len(planner.joint.marginals)
+        wanted = max(_FEWEST_SEARCHED, min(_SEARCHED_EACH * width, _check_size(planner) // 2))
+        shape = 2 ** round(math.log2(wanted)), width
+        seed = planner.config.seed, _SEARCH_STREAM, stream
+        for _, calibration in planner.original.calibrations:
+            for side in calibration.rare_sides:
+                gaps = _members_at_scores(problem, planner, solution, calibration)
+                with np.errstate(all="ignore"):  # The search goes far beyond what is likely.
+                    region = rare_region(gaps, side.fails, side.probability, shape, seed)
+                known = problem.aims.get(planner, ())
+                if region is not None and (events := region.added_to(known)) is not known:
+                    problem = replace(problem, aims={**problem.aims, planner: events})
+    return problem
+
+
+def _members_at_scores(
+    problem: Problem, planner: Planner, solution: Solution, calibration: Calibration
+) -> Callable[[Array], Array]:
+    read = reader(problem, planner, solution, calibration.gaps, patient=False)
+    members = None
+
+    def gaps(scores: Array) -> Array:
+        nonlocal members
+        table = read(at_scores(planner.joint, scores))
+        members = members or calibration.members(table)  # The columns stay those of the first.
+        return members(table)
+
+    return gaps
+
+
+def with_fresh_values(problem: Problem, solution: Solution) -> Solution:
+    """Estimate each statistic whose loss jumps, on samples that had no part in the solution."""
+    reported = ComponentMap()
+    with suppress(OutOfTimeError):
+        problem = aimed(problem, solution, stream=1)
+        for planner, plan in zip(problem.planners, solution.plans, strict=True):
+            template = planner.original
+            if own := [each for each in template.statistics if each.measure.has_jumps]:
+                samples = check_nodes(problem, planner, plan, 1)
+                read = reader(problem, planner, solution, list(map(template.loss, own)))
+                pairs = zip(own, np.vstack(list(map(read, samples))).T, strict=True)
+                reported.update((s, estimated_share(holds > 0, samples)) for s, holds in pairs)
+    return replace(solution, reported=reported, suffixes=_unmagnified(problem, solution))
+
+
+def _unmagnified(problem: Problem, solution: Solution) -> Mapping[str, Pairs]:
+    """Return the suffixes, with the duals that a magnified form's bounds have in probability."""
+    factors = {
+        id(use.user): form.magnification
+        for template in problem.structure.templates
+        for statistic, form in template.forms
+        if form.magnification != 1
+        for use in problem.structure.uses(statistic)
+    }
+    if not factors or "dual" not in solution.suffixes:
+        return solution.suffixes
+    duals = [(row, value * factors.get(id(row), 1)) for row, value in solution.suffixes["dual"]]
+    return {**solution.suffixes, "dual": duals}
