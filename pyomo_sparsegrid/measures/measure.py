@@ -135,6 +135,10 @@ class Calibration(ABC):
         """Return `point` with the helpers suited to other scenarios."""
         return point
 
+    def released(self, point: Point) -> Point | None:
+        """Return `point` without the limits that `start` set to guide a solve, if it has any."""
+        return None
+
     @abstractmethod
     def corrected(self, point: Point, check: Check) -> Point | None:
         """Return where to solve again from, or None if the solution at `point` stands."""

@@ -22,6 +22,7 @@ from pyomo_sparsegrid.quadrature.samplers.importance import (
     Design,
     Shifted,
     rare_outcomes,
+    widened,
 )
 from pyomo_sparsegrid.refinement.checks import MOST_AIMS
 from pyomo_sparsegrid.refinement.index_search import SOLVER_LIMIT
@@ -50,6 +51,7 @@ _LAST_SHARE = 2
 # estimated error. That error is the best plan's, and another's may be larger.
 _DOUBT = 3
 _MOST_EVENTS = 64  # Each costs a pass over every sample.
+_FOR_AN_AIM = 256  # Scenarios, for each part of a rare side, so that all steer the decisions.
 _FEWEST_CALIBRATED = 32  # A smoothed probability needs so many scenarios.
 _WIDER = 4  # How many times larger the sample is that must confirm a failure.
 _WIDE = 20  # In more dimensions, Sobol points gain little over random ones.
@@ -72,12 +74,6 @@ def first_size(problem: Problem, method: Method, planners: Sequence[Planner]) ->
 
 def _work_of(planners: Iterable[Planner], size: int) -> int:
     return size * sum(len(p.original.free) + len(p.original.rows) + 1 for p in planners)
-
-
-def _wide(planner: Planner) -> Shifted:
-    """Return the widest scores whose weights stay moderate in the block's dimension."""
-    width = len(planner.joint.marginals)
-    return Shifted(np.zeros(width), 1 + 2 / math.sqrt(width))
 
 
 def _samples_by(
@@ -212,22 +208,28 @@ class Sampling:
     def _once_aimed(self, solve: Callable[[], Solution]) -> Solution:
         """Solve again while the solution has a rare side that its own sample was not aimed at."""
         for _ in range(MOST_AIMS):
-            aims = self._problem.aims
+            known = self._problem.aims
             method = self._refiner.method
             solution = solve()
-            if self._problem.aims is aims:
+            aims = self._problem.aims.items()
+            new = [own for p, own in aims if p.original.has_steps and own is not known.get(p)]
+            if not new:
                 return solution
             # The helpers start anew, and a method that failed on a poor sample has another try.
             self._refiner.problem = replace(self._problem, near=None)
             self._refiner.method = method
+            wanted = _FOR_AN_AIM * max(map(len, new))
+            self._size = min(max(self._size, 2 ** math.ceil(math.log2(wanted))), self._limit)
         return solve()
 
     def _samples(self, size: int, stream: tuple[int, ...] = ()) -> list[Quadrature]:
-        designs = {}
-        for planner, own in self._designs.items():
+        designs = dict(self._designs)
+        for planner, own in (pair for pair in self._designs.items() if pair[0].original.has_steps):
             # Until a solution shows where a rare side lies, the sample reaches out on all sides.
             is_aimed = any(each.is_aimed for _, each in planner.original.calibrations)
-            aims = self._problem.aims.get(planner, [_wide(planner)] * is_aimed)
+            aims = self._problem.aims.get(
+                planner, [widened(len(planner.joint.marginals))] * is_aimed
+            )
             designs[planner] = replace(own, events=(*own.events, *aims))
         return _samples_by(designs, size, stream)
 
@@ -277,7 +279,7 @@ class Sampling:
         self._size = min(_WIDER * self._size, self._limit)
         if failed.condition != TerminationCondition.infeasible:
             for planner in self._designs:
-                self._visit(planner, [_wide(planner)])
+                self._visit(planner, [widened(len(planner.joint.marginals))])
         return True
 
     def _visit(self, planner: Planner, events: Sequence[Shifted]) -> None:

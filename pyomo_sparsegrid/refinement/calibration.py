@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.expansion.plan import Plan, start_of_helpers
 from pyomo_sparsegrid.expansion.planner import Planner
@@ -44,6 +45,40 @@ class Calibrated:
 
 def calibrated(problem: Problem, method: Method, plans: Sequence[Plan]) -> Calibrated:
     """Solve until the corrections settle, on checks that visit the solution's rare sides."""
+    if not problem.structure.has_calibrations:
+        return Calibrated(*solve_plans(problem, method, plans), problem.aims)
+    found = _first_solution(problem, method, plans)
+    if not found.solution.solved:
+        return found
+    checked = problem if problem.aims else aimed(problem, found.solution)
+    is_new = (
+        planner not in problem.aims and planner.original.has_steps for planner in checked.aims
+    )
+    if problem.may_grow and any(is_new):  # These scenarios miss the tail, and others will follow.
+        return replace(found, aims=checked.aims, error=math.inf)
+    for _ in range(MOST_AIMS):
+        found = _settled(checked, found.method, found.solution, plans)
+        checked = aimed(checked, found.solution) if found.solution.solved else checked
+        if checked.aims is found.aims:
+            break
+    return found
+
+
+def _first_solution(problem: Problem, method: Method, plans: Sequence[Plan]) -> Calibrated:
+    """A form that is fitted at a poor start can be infeasible where the model is not."""
+    problem = _fitted(problem, method, plans)
+    found = solve_plans(problem, method, plans)
+    if not found[1].solved and (point := _released(problem)) is not problem.point:
+        found = solve_plans(replace(problem, point=point), method, plans)
+    has_steps = any(planner.original.has_steps for planner in problem.planners)
+    if has_steps and found[1].condition == TerminationCondition.infeasible and found[1].values:
+        refitted = _fitted(replace(problem, point=found[1].point, near=None), method, plans)
+        found = solve_plans(replace(refitted, point=_released(refitted)), method, plans)
+    return Calibrated(*found, problem.aims)
+
+
+def _fitted(problem: Problem, method: Method, plans: Sequence[Plan]) -> Problem:
+    """Suit the helpers to these scenarios and, unless a solution is near, to the starting point."""
     for planner, plan in _owners(problem, plans):
         point = (
             problem.point if problem.near else _started(problem, planner, plan, method.separately)
@@ -51,20 +86,15 @@ def calibrated(problem: Problem, method: Method, plans: Sequence[Plan]) -> Calib
         for _, calibration in planner.original.calibrations:
             point = calibration.resized(point, plan.quadrature)
         problem = replace(problem, point=point)
-    found = Calibrated(*solve_plans(problem, method, plans), problem.aims)
-    if not (found.solution.solved and problem.structure.has_calibrations):
-        return found
-    checked = problem if problem.aims else aimed(problem, found.solution)
-    for _ in range(MOST_AIMS):
-        if checked.aims is not problem.aims and problem.may_grow:
-            return replace(found, aims=checked.aims, error=math.inf)  # New scenarios will follow.
-        found = _settled(checked, found.method, found.solution, plans)
-        if (
-            not found.solution.solved
-            or (checked := aimed(checked, found.solution)).aims is found.aims
-        ):
-            break
-    return found
+    return problem
+
+
+def _released(problem: Problem) -> Point:
+    point = problem.point
+    for planner in problem.planners:
+        for _, calibration in planner.original.calibrations:
+            point = calibration.released(point) or point
+    return point
 
 
 def _owners(problem: Problem, plans: Sequence[Plan]) -> list[tuple[Planner, Plan]]:

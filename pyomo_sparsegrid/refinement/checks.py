@@ -4,7 +4,7 @@ Where the probability is near 0 or 1, those samples are aimed at its rare side.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -12,18 +12,20 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_sparsegrid.backends.deadline import OutOfTimeError
+from pyomo_sparsegrid.errors import UnsupportedModelError
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.expansion.planner import Planner, can_be_sampled
-from pyomo_sparsegrid.expressions.graph import Node
+from pyomo_sparsegrid.expressions.graph import Node, columns_of
+from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.statements import variables_in
-from pyomo_sparsegrid.measures.measure import Calibration
+from pyomo_sparsegrid.measures.measure import Calibration, RareSide
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.programs.solution import Pairs
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grids.smolyak import all_outcomes
 from pyomo_sparsegrid.quadrature.result import Quadrature
-from pyomo_sparsegrid.quadrature.samplers.cross_entropy import rare_region
+from pyomo_sparsegrid.quadrature.samplers.cross_entropy import RareRegion, covering, rare_region
 from pyomo_sparsegrid.quadrature.samplers.importance import at_scores
 from pyomo_sparsegrid.refinement.fresh_scenarios import FreshScenarios
 from pyomo_sparsegrid.structure.readout import read_out
@@ -39,7 +41,10 @@ _OWN_COST = 8
 _EXTERNAL_COST = 512
 # A stage of the search for a rare side has at least so many scenarios, or so many per parameter.
 _FEWEST_SEARCHED = 1024
-_SEARCHED_EACH = 256
+_SEARCHED_EACH = 512
+_MOST_UNSEEN = (
+    0.05  # Of a rare side. A check that missed more could pass a solution that is unsafe.
+)
 _CHECK_STREAM = 4  # These numbers keep the samples independent of all others.
 _SEARCH_STREAM = 9
 
@@ -115,30 +120,61 @@ def aimed(problem: Problem, solution: Solution, stream: int = 0) -> Problem:
     for planner in problem.planners:
         if _is_given(planner) or planner.enumerated is not None or not can_be_sampled(planner):
             continue
-        width = len(planner.joint.marginals)
-        wanted = max(_FEWEST_SEARCHED, min(_SEARCHED_EACH * width, _check_size(planner) // 2))
-        shape = 2 ** round(math.log2(wanted)), width
-        seed = planner.config.seed, _SEARCH_STREAM, stream
-        for _, calibration in planner.original.calibrations:
-            for side in calibration.rare_sides:
-                gaps = _members_at_scores(problem, planner, solution, calibration)
-                with np.errstate(all="ignore"):  # The search goes far beyond what is likely.
-                    region = rare_region(gaps, side.fails, side.probability, shape, seed)
-                known = problem.aims.get(planner, ())
-                if region is not None and (events := region.added_to(known)) is not known:
-                    problem = replace(problem, aims={**problem.aims, planner: events})
+        found = list(_rare_regions(problem, planner, solution, stream))
+        known = problem.aims.get(planner, ())
+        events = covering([region for _, _, region in found], known)
+        for statistic, side, region in found:
+            if side.probability and region.unseen(events, _check_size(planner)) > _MOST_UNSEEN:
+                raise UnsupportedModelError(
+                    f"'{statistic.name}' is bounded within {side.probability:.2g} of 0 or 1, and "
+                    f"{planner.name} has too many ways to get there for a sample to visit them. "
+                    "Bound fewer probabilities in one block, or choose a less extreme level."
+                )
+        if events is not known:
+            problem = replace(problem, aims={**problem.aims, planner: events})
     return problem
 
 
+def _rare_regions(
+    problem: Problem, planner: Planner, solution: Solution, stream: int
+) -> Iterator[tuple[Statistic, RareSide, RareRegion]]:
+    width = len(planner.joint.marginals)
+    seed = planner.config.seed, _SEARCH_STREAM, stream
+    for statistic, calibration in planner.original.calibrations:
+        for side in calibration.rare_sides:
+            # The search moves only the parameters that the event reads.
+            columns = _sources(planner, calibration.gaps)
+            wanted = min(_SEARCHED_EACH * len(columns), _check_size(planner) // 2)
+            shape = 2 ** round(math.log2(max(wanted, _FEWEST_SEARCHED))), len(columns)
+            gaps = _members_at_scores(problem, planner, solution, calibration, columns)
+            with np.errstate(all="ignore"):  # It goes far beyond what is likely.
+                region = rare_region(gaps, side.fails, side.probability, shape, seed)
+            if region is not None:
+                yield statistic, side, region.embedded(columns, width)
+
+
+def _sources(planner: Planner, gaps: Sequence[Node]) -> list[int]:
+    """Return the base variables that `gaps` may depend on. Through a variable, that is any."""
+    joint = planner.joint
+    read = {i for gap in gaps for column in columns_of(gap.reads) for i in joint.sources[column]}
+    return sorted(read) if read and not variables_in(gaps) else list(range(len(joint.marginals)))
+
+
 def _members_at_scores(
-    problem: Problem, planner: Planner, solution: Solution, calibration: Calibration
+    problem: Problem,
+    planner: Planner,
+    solution: Solution,
+    calibration: Calibration,
+    columns: list[int],
 ) -> Callable[[Array], Array]:
     read = reader(problem, planner, solution, calibration.gaps, patient=False)
     members = None
 
     def gaps(scores: Array) -> Array:
         nonlocal members
-        table = read(at_scores(planner.joint, scores))
+        whole = np.zeros((len(scores), len(planner.joint.marginals)))
+        whole[:, columns] = scores
+        table = read(at_scores(planner.joint, whole))
         members = members or calibration.members(table)  # The columns stay those of the first.
         return members(table)
 

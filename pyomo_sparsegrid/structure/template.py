@@ -106,6 +106,11 @@ class Template(Staged):
         return [(statistic, f.calibration) for statistic, f in self.forms if f.calibration]
 
     @property
+    def has_steps(self) -> bool:
+        """Whether a form is a smoothed step, which gets its slope from the scenarios near it."""
+        return any(each.fewest_scenarios > 1 for _, each in self.calibrations)
+
+    @property
     def own_losses(self) -> ComponentMap:
         return ComponentMap((statistic, f.loss) for statistic, f in self.forms if f.loss)
 

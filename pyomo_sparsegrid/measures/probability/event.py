@@ -1,4 +1,4 @@
-"""An event, as inequalities ``gap <= 0``, and what the model asks of its probability."""
+"""An event, as inequalities ``gap <= 0``."""
 
 import itertools
 import math
@@ -8,26 +8,20 @@ from functools import cached_property
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.component import ComponentBase
 
 from pyomo_sparsegrid.expressions.graph import Node, apply, const, ordered, substitute, total
 from pyomo_sparsegrid.expressions.linear_forms import (
-    CONSTANT,
-    Compactor,
     additive_terms,
     linear_parts,
 )
-from pyomo_sparsegrid.expressions.monotonicity import read_over
-from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import Point
-from pyomo_sparsegrid.expressions.reader import is_known
 from pyomo_sparsegrid.expressions.values import is_data, scenario_arrays
-from pyomo_sparsegrid.measures.measure import Helper, Use
-from pyomo_sparsegrid.measures.probability.levels import LEAST_TAIL, tail_of
+from pyomo_sparsegrid.measures.measure import Helper
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
 # An inequality that a solver leaves this far off, relative to its sides, counts as binding.
 HOLDS = 1e-9
+BIG_M = 2.0**7  # Times the size of an inequality's terms, which the model's units keep near one.
 _MOST_SPLIT = 3  # Absolute values in one inequality. Each doubles the inequalities that state it.
 
 
@@ -54,6 +48,14 @@ class Inequality:
 
     def opposite(self) -> "Inequality":
         return Inequality(-self.gap, not self.strict)
+
+    def switched(self, off: Node, sample: Quadrature) -> "Inequality":
+        """Return one that holds where `off` is 1, fails where it is -1, and is this one at 0."""
+        terms = scenario_arrays(
+            additive_terms(self.gap), sample, local=lambda each: each.start or 0.0, point=Point()
+        )
+        size = np.nan_to_num(np.abs(terms), posinf=0).max()
+        return Inequality(self.gap - off * (BIG_M * max(float(size), 1.0)), self.strict)
 
     def without_abs(self) -> list["Inequality"]:
         """Return inequalities that all hold where this does: ``|u| <= v`` is ``-v <= u <= v``."""
@@ -100,79 +102,6 @@ def without_sure_members(event: Sequence[Inequality], sample: Quadrature) -> lis
         return bool(holds.all() and not np.ptp(gaps))
 
     return [each for each in event if not is_sure(each)]
-
-
-@dataclass(frozen=True)
-class Demand:
-    """What the model asks of a probability.
-
-    Plain bounds keep it between `least` and `most`. If it is `priced`, something else reads it too,
-    such as the objective. `signs` are as in `Use`.
-    """
-
-    least: float
-    most: float
-    priced: bool
-    signs: frozenset[int]
-
-    @property
-    def side(self) -> int:
-        """1 if the probability is only wanted large, -1 if only small, and otherwise 0."""
-        return 0 if len(self.signs) != 1 else -next(iter(self.signs))
-
-    @property
-    def levels(self) -> list[float]:
-        return [level for level in (self.least, self.most) if 0 < level < 1]
-
-    @property
-    def is_idle(self) -> bool:
-        """Whether every probability meets the bounds, or none does."""
-        return not self.signs or not 0 <= self.least <= self.most <= 1
-
-    @property
-    def is_one_bound(self) -> bool:
-        return not self.priced and self.side != 0
-
-    def opposite(self) -> "Demand":
-        """Return what this asks of the opposite event's probability."""
-        signs = frozenset(-each for each in self.signs)
-        return Demand(1 - self.most, 1 - self.least, self.priced, signs)
-
-
-def demand_of(statistic: Statistic, uses: Sequence[Use]) -> Demand:
-    """A bound that every probability meets asks nothing."""
-    least = 0.0
-    most = 1.0
-    signs: set[int] = set()
-    for use in uses:
-        if (bounds := _plain_bounds(statistic, use.user)) is None:
-            signs |= use.signs
-        else:
-            least = max(least, bounds[0])
-            most = min(most, bounds[1])
-    least, most = (round(e) if abs(tail_of(e)) < LEAST_TAIL else e for e in (least, most))
-    bounded = {sign for sign, binds in ((-1, least > 0), (1, most < 1)) if binds}
-    return Demand(least, most, bool(signs), frozenset(signs | bounded))
-
-
-def _plain_bounds(statistic: Statistic, user: ComponentBase) -> tuple[float, float] | None:
-    """Return the bounds that a constraint puts on the statistic, if it reads nothing else."""
-    if user.ctype is not pyo.Constraint or user.parent_block() is None:
-        return None
-    lower, body, upper = user.to_bounded_expression()
-    terms = Compactor().coefficients(read_over([statistic], body))
-    parts = [*(terms or {}).values(), *(each for each in (lower, upper) if each is not None)]
-    if not terms or not all(map(is_known, parts)):
-        return None
-    try:
-        factor = pyo.value(terms.get(0, 0.0))
-        constant = pyo.value(terms.get(CONSTANT, 0.0))
-        ends = np.array(
-            [-math.inf if lower is None else user.lb, math.inf if upper is None else user.ub]
-        )
-    except ValueError:  # A side is a random parameter.
-        return None
-    return tuple(np.sort((ends - constant) / factor).tolist()) if factor else (0.0, 1.0)
 
 
 def first_stage_helper(

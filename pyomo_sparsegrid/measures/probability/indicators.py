@@ -17,12 +17,8 @@ from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.statements import Row, Variable
 from pyomo_sparsegrid.expressions.values import scenario_arrays
 from pyomo_sparsegrid.measures.measure import Calibration, Check, Form, Helper, Site
-from pyomo_sparsegrid.measures.probability.event import (
-    HOLDS,
-    Demand,
-    Inequality,
-    first_stage_helper,
-)
+from pyomo_sparsegrid.measures.probability.demand import Demand
+from pyomo_sparsegrid.measures.probability.event import BIG_M, HOLDS, Inequality, first_stage_helper
 from pyomo_sparsegrid.measures.probability.levels import rounding
 from pyomo_sparsegrid.measures.probability.quantile import FIRST_ROOM
 from pyomo_sparsegrid.measures.probability.smoothed import FEWEST_SMOOTHED
@@ -36,7 +32,6 @@ _MOST_CHOICES = 400
 # Sets of outcomes that a search may have to try giving up: HiGHS's, or ours over Ipopt.
 _MOST_LINEAR_SETS = 20_000
 _MOST_NONLINEAR_SETS = 100
-_BIG_M = 2.0**7  # Times the size of an inequality's terms.
 
 
 class _BigM(Calibration):
@@ -57,13 +52,13 @@ class _BigM(Calibration):
         sizes = np.nan_to_num(abs(table), posinf=0).max(axis=0)
         sizes = np.where(sizes > 0, sizes, 1)
         point = point.moved(zip((each.item for each in self.sizes), sizes, strict=True))
-        return point.moved((each.item, _BIG_M) for each in self.reaches)
+        return point.moved((each.item, BIG_M) for each in self.reaches)
 
     def corrected(self, point: Point, check: Check) -> Point | None:
         table = check.solved / [point.of(each.item) for each in self.sizes]
         reaches = np.array([point.of(each.item) for each in self.reaches])
         if (near := abs(table).max(axis=0) > reaches / 8).any():
-            wider = np.where(near, _BIG_M * reaches, reaches)
+            wider = np.where(near, BIG_M * reaches, reaches)
             return point.moved(zip((each.item for each in self.reaches), wider, strict=True))
         if self._demand is None:
             return None

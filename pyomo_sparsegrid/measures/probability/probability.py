@@ -12,13 +12,8 @@ from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.statements import Row, variables_in
 from pyomo_sparsegrid.measures.measure import Form, Measure, Site
 from pyomo_sparsegrid.measures.probability.boundary import Boundary
-from pyomo_sparsegrid.measures.probability.event import (
-    Demand,
-    Inequality,
-    demand_of,
-    indicator,
-    without_sure_members,
-)
+from pyomo_sparsegrid.measures.probability.demand import Demand, demand_of
+from pyomo_sparsegrid.measures.probability.event import Inequality, indicator, without_sure_members
 from pyomo_sparsegrid.measures.probability.indicators import copy_form, indicator_form
 from pyomo_sparsegrid.measures.probability.projection import without_recourse
 from pyomo_sparsegrid.measures.probability.quantile import quantile_form
@@ -153,6 +148,10 @@ def _by_its_boundary(site: Site, shortfall: Node, demand: Demand) -> Form:
 def _form(site: Site, event: Sequence[Inequality], demand: Demand) -> Form:
     if not event:
         return Form(const(1.0))
+    if demand.switch is not None and site.is_calibrated:
+        # As a smooth probability, giving it up would be a local optimum far from the other.
+        off, demand = demand.switch
+        event = [each.switched(off * demand.side, site.sample) for each in event]
     if demand.is_idle:
         return Form(const(0.5))
     if demand.least == 1:

@@ -9,9 +9,9 @@ import numpy as np
 from pyomo_sparsegrid.expressions.graph import const
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.measures.measure import Calibration, Check, Form
+from pyomo_sparsegrid.measures.probability.demand import Demand
 from pyomo_sparsegrid.measures.probability.event import (
     HOLDS,
-    Demand,
     Inequality,
     first_stage_helper,
     value_of,

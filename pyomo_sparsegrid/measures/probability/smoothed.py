@@ -7,7 +7,8 @@ at which the probability is zero does no harm.
 
 A joint probability is flat wherever one score is far too low, and a solver that steps there is
 lost. So each score has a floor, at which its inequality alone holds a little less often than all
-must together. That cuts off no solution.
+must together. That cuts off no solution. A direct solve also starts with the scores held where
+the sample gives them a slope, and releases them once it has a solution there, or finds none.
 """
 
 import math
@@ -23,9 +24,9 @@ from pyomo_sparsegrid.expressions.graph import Node, apply
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.measures.measure import Calibration, Check, Form, Helper, RareSide, Site
+from pyomo_sparsegrid.measures.probability.demand import Demand
 from pyomo_sparsegrid.measures.probability.event import (
     HOLDS,
-    Demand,
     Inequality,
     first_stage_helper,
     value_of,
@@ -48,6 +49,11 @@ _GIVEN_UP = 30
 _RUN_OFF = 1.5
 # A heavy tail's unit grows until the level's quantile is at most so many units from the mean.
 _LARGEST_SCORE = 8
+_RELEASED = 2 * FARTHEST  # A limit on the scores that never binds.
+# A first solve holds each score this far short of the end that the model does not want. The
+# scenarios there still give it a slope. With a level, the score may miss that by so many tails.
+_GUIDING_SHARE = 0.02
+_GUIDING_TAILS = 4
 # The width is `_WIDTH` with so many scenarios in the tail, and two more for each decision. It falls
 # as their cube root, which balances the bias and the variance of a slope.
 _PLENTY = 128
@@ -58,7 +64,8 @@ _USUAL_TAIL = 0.05  # For a probability that no constraint gives a level.
 _SAFE_LEVEL = 1e-7
 _SAFE_SHIFT = 1e-6
 _SETTLED = 3e-8  # A change in the probability that a solver would not notice.
-# Among few outcomes the shift can swing. After so many turns it moves only to the safe side.
+# Among few outcomes the shift can swing. After so many turns it moves only to the safe side. On
+# samples it has twice as many.
 _FREE_TURNS = 3
 
 
@@ -78,6 +85,8 @@ class _Member:
         self._unit = first_stage_helper(1.0, fixed=True)
         self._stretch = first_stage_helper(1.0, fixed=True)
         self.score = first_stage_helper(0.0, (-FARTHEST, FARTHEST))
+        self._middle = first_stage_helper(0.0, fixed=True)
+        self._radius = first_stage_helper(_RELEASED, fixed=True)
         self._moments: tuple[Helper, Helper] | None = None
         self._floor: Helper | None = None
         self.means: list[tuple[Helper, Node]] = []
@@ -99,13 +108,24 @@ class _Member:
             reach = mean.node + deviation.node * reach
         quantile = first_stage_helper(0.0, (0 if side <= 0 else None, 0 if side >= 0 else None))
         self.means.append((quantile, (self._steady + self._centre.node) / self._unit.node + reach))
+        place = (self.score.node - self._middle.node) / self._radius.node
+        self.means.append((first_stage_helper(0.0, (-1, 1)), place))
         self._standard = standard
         self.step = self._step.at(self.score.node, standard)
 
     @property
     def helpers(self) -> list[Helper]:
-        own = [self._centre, self._unit, self._stretch, self.score]
+        own = [self._centre, self._unit, self._stretch, self._middle, self._radius, self.score]
         return [*own, *(helper for helper, _ in self.means)]
+
+    def held(self, point: Point, low: float, high: float) -> Point:
+        """Keep the score between these."""
+        return point.moved(
+            [(self._middle.item, (low + high) / 2), (self._radius.item, (high - low) / 2)]
+        )
+
+    def is_held(self, point: Point) -> bool:
+        return point.of(self._radius.item) < _RELEASED
 
     def add_floor(self, level: Node, magnified: Callable[[Node], Node]) -> None:
         floor = first_stage_helper(0.0, (-FARTHEST, FARTHEST))
@@ -156,6 +176,8 @@ class _Smoothing(Calibration):
         self.tail = min(map(tail_of, levels), default=_USUAL_TAIL)
         self._aim = float(np.median(levels)) if levels else 0.5
         self._side = demand.side
+        self._demand = demand
+        self._guides = site.is_calibrated  # Nothing would release the scores of an expansion.
         self._step = SmoothStep(demand)
         self.rare_sides = [side for level in set(levels) for side in rare_sides(level)]
         if demand.priced:  # The price may take it nearly to an end that the model wants.
@@ -166,6 +188,8 @@ class _Smoothing(Calibration):
         read = Symbolic([], site.rows, self.gaps).decided
         self._decisions = sum(not isinstance(each, Variable) for each in read)
         self._shift = first_stage_helper(0.0, fixed=True)
+        # The shift of the turn before, and the change that it then seemed to need.
+        self._last = [first_stage_helper(0.0, fixed=True) for _ in range(2)]
         self._members = [_Member(each, self._shift, self._step, demand) for each in event]
         self._level: Helper | None = None
         self._floor_share = 1 - self.tail / 4
@@ -184,7 +208,7 @@ class _Smoothing(Calibration):
 
     def form(self) -> Form:
         product = self._magnified(reduce(operator.mul, (each.step for each in self._members)))
-        helpers = [self._shift, self._step.width, self._step.fade]
+        helpers = [self._shift, *self._last, self._step.width, self._step.fade]
         helpers += [helper for each in self._members for helper in each.helpers]
         means = [pair for each in self._members for pair in each.means]
         if self._level is not None:
@@ -220,6 +244,10 @@ class _Smoothing(Calibration):
             telling &= varies
         score = self._step.quantile(point, self._standardised(point, table), weights, self._aim)
         point = point.moved((each.score.item, score) for each in self._members)
+        for member, gaps in zip(self._members, table.T, strict=True) if self._guides else ():
+            point = member.held(
+                point, *self._guide(point, member.standardised(point, gaps), weights)
+            )
         if self._level is not None:
             point = point.moved([(self._level.item, self._aim)])
         if not telling:
@@ -227,7 +255,30 @@ class _Smoothing(Calibration):
         shift = self._shift_for(point, self._smoothed(point, table, weights), table, weights)
         return point.moved([(self._shift.item, shift)])
 
+    def _guide(self, point: Point, standard: Array, weights: Array) -> tuple[float, float]:
+        """Return the scores between which the probability has a slope, or is as good as wanted."""
+        demand = self._demand
+        low = max(
+            1 - _GUIDING_TAILS * (1 - demand.least), min(demand.least or 1, _GUIDING_SHARE) / 2
+        )
+        high = min(_GUIDING_TAILS * demand.most, 1 - min(1 - demand.most or 1, _GUIDING_SHARE) / 2)
+        ends = [self._step.quantile(point, standard[:, None], weights, e) for e in (low, high)]
+        # A joint event can be rare although each of its members is likely.
+        is_open = self._side > 0 or len(self._members) > 1
+        return -FARTHEST if self._side < 0 else ends[0], FARTHEST if is_open else ends[1]
+
+    def released(self, point: Point) -> Point | None:
+        if not any(each.is_held(point) for each in self._members):
+            return None
+        for member in self._members:
+            point = member.held(point, -_RELEASED, _RELEASED)
+        return point
+
     def corrected(self, point: Point, check: Check) -> Point | None:
+        released = self.released(point)
+        return self._shifted(released or point, check) or released
+
+    def _shifted(self, point: Point, check: Check) -> Point | None:
         level = self._smoothed(point, check.solved, check.solved_weights)
         if (faded := self._step.faded(point, level)) is not None:
             return faded
@@ -236,12 +287,18 @@ class _Smoothing(Calibration):
         before = point.of(self._shift.item)
         change = self._shift_for(point, level, check.table, check.weights) - before
         effect = abs(change) * stats.norm.pdf(special.ndtri(level))
-        late = check.turn >= _FREE_TURNS and self._side != 0
+        free_turns = _FREE_TURNS * (2 if check.noise else 1)
+        late = check.turn >= free_turns and self._side != 0
         is_settled = effect <= check.noise / 6 + _SETTLED / magnification(level)
         if is_settled or (late and change * self._side < 0):
             return None
-        growth = 2 ** (late * (check.turn - _FREE_TURNS))
-        return point.moved([(self._shift.item, before + change * growth)])
+        step = change * 2 ** (late * (check.turn - free_turns))
+        last_shift, last_change = (point.of(each.item) for each in self._last)
+        if check.turn and check.noise and not late and change * last_change < 0:
+            # The event's shape moves with the decisions, and the shift swings. Take a secant step.
+            step = change * (before - last_shift) / (last_change - change)
+        helpers = (each.item for each in (self._shift, *self._last))
+        return point.moved(zip(helpers, (before + step, before, change), strict=True))
 
     def _standardised(self, point: Point, table: Array) -> Array:
         pairs = zip(self._members, table.T, strict=True)

@@ -9,7 +9,8 @@ from scipy import optimize
 
 from pyomo_sparsegrid.expressions.graph import NUMPY, Node, apply
 from pyomo_sparsegrid.expressions.point import Point
-from pyomo_sparsegrid.measures.probability.event import Demand, first_stage_helper
+from pyomo_sparsegrid.measures.probability.demand import Demand
+from pyomo_sparsegrid.measures.probability.event import first_stage_helper
 from pyomo_sparsegrid.measures.probability.levels import LEAST_TAIL, magnification
 from pyomo_sparsegrid.quadrature.arrays import Array
 

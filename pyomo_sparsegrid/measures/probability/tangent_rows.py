@@ -9,7 +9,8 @@ from pyomo_sparsegrid.expressions.graph import Node, const, total
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.statements import Row
 from pyomo_sparsegrid.measures.measure import Calibration, Form, Site
-from pyomo_sparsegrid.measures.probability.event import Demand, first_stage_helper
+from pyomo_sparsegrid.measures.probability.demand import Demand
+from pyomo_sparsegrid.measures.probability.event import first_stage_helper
 from pyomo_sparsegrid.measures.probability.levels import magnification, rare_sides
 from pyomo_sparsegrid.quadrature.arrays import Array
 

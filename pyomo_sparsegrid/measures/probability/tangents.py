@@ -19,11 +19,8 @@ from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.statements import variables_in
 from pyomo_sparsegrid.expressions.values import scenario_arrays
 from pyomo_sparsegrid.measures.measure import Check, Form, Site, nodes_among
-from pyomo_sparsegrid.measures.probability.event import (
-    HOLDS,
-    Demand,
-    Inequality,
-)
+from pyomo_sparsegrid.measures.probability.demand import Demand
+from pyomo_sparsegrid.measures.probability.event import HOLDS, Inequality
 from pyomo_sparsegrid.measures.probability.levels import rounding
 from pyomo_sparsegrid.measures.probability.solvability import Rays, Solvability
 from pyomo_sparsegrid.measures.probability.tangent_rows import (

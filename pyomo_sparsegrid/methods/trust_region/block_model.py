@@ -106,7 +106,6 @@ class BlockModel:
         self.stage = self._solved.stage
         self.tails = tails_in_use(problem.structure, planner.original)
         self.has_one_loss = self.stage.decisions and bool(self.tails)
-        self._has_steps = any(c.fewest_scenarios > 1 for _, c in self.template.calibrations)
         # A tail or a step needs every scenario's loss, and a nested statistic its whole sum.
         is_plain = not (self.tails or self.template.calibrations or self.template.nested)
         self.carries = self.stage.decisions and is_plain
@@ -124,7 +123,9 @@ class BlockModel:
                 grid = smolyak_grid(GridSpec(self.planner.joint, 2), _MOST_COARSE)
                 return Plan(plan.template, grid) if len(grid) < len(plan.quadrature) else plan
         size = _MOST_COARSE // (16 if self.is_wide or self.stage.is_dear else 2)
-        if self._has_steps:  # Few scenarios lie near the boundary, and only they give a slope.
+        if (
+            self.template.has_steps
+        ):  # Few scenarios lie near the boundary, and only they give a slope.
             size = self.planner.default_size // 2
             weights = plan.quadrature.weights
             if plan.quadrature.method in SAMPLERS and len(weights) > 2 * size:
@@ -186,7 +187,7 @@ class BlockModel:
             if tangents is not None:
                 own = found.outputs @ prices, (seed_prices @ found.gradients)[:, : len(decided)]
                 tangents[part] = np.column_stack(own) * weights[:, None]
-            if self._has_steps:
+            if self.template.has_steps:
                 priced = seed_prices @ found.gradients
                 pulls[part] = np.linalg.norm(priced - np.median(priced, axis=0), axis=1)
             losses[part] = found.outputs[:, places]
@@ -197,7 +198,7 @@ class BlockModel:
             totals[i] = tail.value
             gradients[row, : len(decided)] = tail.gradient()
         failing = limits.worst(stage.decisions)
-        telling = by_importance(nodes, pulls, _MOST_TELLING) if self._has_steps else None
+        telling = by_importance(nodes, pulls, _MOST_TELLING) if self.template.has_steps else None
         return Sums(
             totals, sizes, gradients, values, failing, True, tails, telling, tangents=tangents
         )

@@ -13,23 +13,23 @@ import numpy as np
 from scipy import special
 
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
-from pyomo_sparsegrid.quadrature.samplers.importance import Design, Shifted
+from pyomo_sparsegrid.quadrature.samplers.importance import Design, Shifted, widened
 from pyomo_sparsegrid.quadrature.samplers.sampling import Seed
 
 RARE = 0.008  # From this probability up, a plain sample meets an event often enough.
 _RAREST = 1e-14  # Beyond it, a quantile function's argument has hardly any digits left.
 _STEP = 0.1  # The share of its probability that each stage keeps.
-# A part of each stage has this deviation, to meet what a heavy tail or a plateau hides at first.
-_WIDE = 2.5
 _FEWEST = 8  # Scenarios that a fit needs.
 _NEGLIGIBLE = 1e-3  # The share of the tail under which a member gets no event of its own.
 _SPLITS = 4  # A member's scenarios are halved at most so many times, as those around a sphere are.
 # A group has two modes if its variance along some axis is so many times that of chance.
 _TWO_MODES = 2.0
 _CHANCE = 2.0  # A centre is on a line if it misses it by under so many times its own variance.
+_WIDER = 1.5  # A smaller mean variance is taken for noise. In many dimensions that would cost much.
 _COVERED = 2.0  # Deviations within which an event's scenarios cover a point.
+_SAME = 0.5  # Events that are so many deviations apart are one.
 _WORSE = 3.0  # Times the variance of a new design, at which an earlier one is replaced.
-_MOST_EVENTS = 64  # Each costs a pass over every sample.
+_MOST_EVENTS = 1024  # With more, the largest sample has too few scenarios for each.
 
 
 @dataclass(frozen=True)
@@ -40,16 +40,39 @@ class RareRegion:
     weights: Array
     events: tuple[Shifted, ...]
 
-    def added_to(self, known: tuple[Shifted, ...]) -> tuple[Shifted, ...]:
-        """Return `known` itself if its samples visit the region nearly as well as any would."""
-        if self._second_moment(known) <= _WORSE * self._second_moment(self.events):
-            return known
-        kept = (each for each in known if not _covers(self.events, each.centre))
-        return (*self.events, *kept)[:_MOST_EVENTS]
+    def embedded(self, columns: Sequence[int], width: int) -> "RareRegion":
+        """Return it among `width` variables, of which its own are `columns`. The others are free.
 
-    def _second_moment(self, events: tuple[Shifted, ...]) -> float:
+        A spread would widen those too, so it is shared among all.
+        """
+        scores = np.random.default_rng(0).normal(size=(len(self.scores), width))
+        scores[:, columns] = self.scores
+        centres = np.zeros((len(self.events), width))
+        centres[:, columns] = [each.centre for each in self.events]
+        spreads = (math.sqrt(1 + (e.spread**2 - 1) * len(columns) / width) for e in self.events)
+        return RareRegion(scores, self.weights, tuple(map(Shifted, centres, spreads)))
+
+    def second_moment(self, events: tuple[Shifted, ...]) -> float:
         """Return that of the region's estimated probability, for one scenario of these events."""
         return float(self.weights @ (1 / Design(events).ratio(self.scores)))
+
+    def unseen(self, events: tuple[Shifted, ...], size: int) -> float:
+        """Return the share of the region where a sample of `size` has hardly any scenario."""
+        mass = self.weights.sum()
+        counts = size * mass * Design(events).ratio(self.scores)  # Were all the region like it.
+        return float(self.weights @ (counts < 1) / mass)
+
+
+def covering(regions: Sequence[RareRegion], known: tuple[Shifted, ...]) -> tuple[Shifted, ...]:
+    """Return `known` itself if its samples visit the regions nearly as well as any would."""
+    found: list[Shifted] = []
+    for region in regions:
+        found += [each for each in region.events if not _covers(found, each.centre, _SAME)]
+    new = tuple(found[:_MOST_EVENTS])
+    if all(each.second_moment(known) <= _WORSE * each.second_moment(new) for each in regions):
+        return known
+    # An earlier event stays, or a solver could go back to where no scenario stops it.
+    return (*new, *(each for each in known if not _covers(new, each.centre)))[:_MOST_EVENTS]
 
 
 def rare_region(
@@ -68,7 +91,8 @@ def rare_region(
     region = None
     aim = probability or _RAREST
     for stage in range(1, math.ceil(math.log(aim, _STEP)) + 2):
-        events = (*(region.events if region else ()), Shifted(np.zeros(shape[1]), _WIDE))
+        # The wide part meets what a heavy tail or a plateau hides at first.
+        events = (*(region.events if region else ()), widened(shape[1]))
         scores, weights = _draw(events, shape, (*seed, stage))
         table = gaps(scores)
         if stage == 1:
@@ -145,9 +169,10 @@ def _fitted(scores: Array, weights: Array, slope: Array, splits: int) -> list[Sh
         return [each for half in halves for each in half]
     # In many dimensions a mean is mostly noise, and a plane through all scenarios is not.
     along = slope * (slope @ centre) / (slope @ slope or 1)
-    if (centre - along) @ (centre - along) <= _CHANCE * width / effective:
+    if (centre - along) @ (centre - along) <= _CHANCE * variances.sum() / effective:
         centre = along
-    return [Shifted(centre, math.sqrt(max(variances.mean(), 1)))]
+    variance = variances.mean()
+    return [Shifted(centre, math.sqrt(variance) if variance > _WIDER else 1.0)]
 
 
 def _with_axes(region: RareRegion, is_in: Callable[[Array], Array], mass: float) -> RareRegion:
@@ -166,5 +191,5 @@ def _with_axes(region: RareRegion, is_in: Callable[[Array], Array], mass: float)
     )
 
 
-def _covers(events: Sequence[Shifted], point: Array) -> bool:
-    return any(np.linalg.norm(each.centre - point) < _COVERED * each.spread for each in events)
+def _covers(events: Sequence[Shifted], point: Array, reach: float = _COVERED) -> bool:
+    return any(np.linalg.norm(each.centre - point) < reach * each.spread for each in events)

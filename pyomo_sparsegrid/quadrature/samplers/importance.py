@@ -3,6 +3,7 @@
 Events are placed in normal scores: a base variable is its quantile at the score's probability.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import Seed, unit_points
 
 _RAREST = 1e-12  # An outcome that is rarer has no digits in a cumulative probability.
 _LARGEST_LOG = 600  # A float overflows at a logarithm of 709.
+_VALUES_AT_ONCE = 2**18  # So that the densities stay in the cache.
 _BEND = 0.55  # A stretch has most of its effect within about two deviations.
 
 
@@ -35,13 +37,6 @@ class Shifted:
             if mirror @ mirror > 1e-12:
                 scores -= np.outer(scores @ mirror, 2 * mirror / (mirror @ mirror))
         return np.asarray(self.centre + self.spread * scores)
-
-    def ratio(self, scores: Array) -> Array:
-        """Return its density over the standard normal one."""
-        norms = squared_norms(scores)
-        distances = norms - 2 * (scores @ self.centre) + self.centre @ self.centre
-        logs = (norms - distances / self.spread**2) / 2 - len(self.centre) * np.log(self.spread)
-        return np.asarray(np.exp(np.minimum(logs, _LARGEST_LOG)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +60,31 @@ class Forced:
 
 
 Event = Shifted | Forced
+
+
+def _mixed_ratio(events: Sequence[Event], shares: Array, scores: Array) -> Array:
+    """Return the density of these `shares` of the events, over the standard normal one."""
+    ratios = np.zeros(len(scores))
+    shifted = {i: each for i, each in enumerate(events) if isinstance(each, Shifted)}
+    for share, event in zip(shares, events, strict=True):
+        if isinstance(event, Forced):
+            ratios += share * event.ratio(scores)
+    if not shifted:
+        return ratios
+    centres = np.array([each.centre for each in shifted.values()])
+    spreads = np.array([each.spread for each in shifted.values()])
+    step = 1 + _VALUES_AT_ONCE // len(shifted)
+    for rows in (slice(first, first + step) for first in range(0, len(scores), step)):
+        norms = squared_norms(scores[rows])[:, None]
+        distances = norms - 2 * (scores[rows] @ centres.T) + squared_norms(centres)
+        logs = (norms - distances / spreads**2) / 2 - scores.shape[1] * np.log(spreads)
+        ratios[rows] += np.exp(np.minimum(logs, _LARGEST_LOG)) @ shares[list(shifted)]
+    return ratios
+
+
+def widened(width: int) -> Shifted:
+    """Return the widest scores whose weights stay moderate in so many dimensions."""
+    return Shifted(np.zeros(width), 1 + 2 / np.sqrt(width))
 
 
 def rare_outcomes(joint: Joint, size: int) -> list[Event]:
@@ -144,7 +164,8 @@ class Design:
         """Return the density of its events and its ordinary half, over the standard normal one."""
         if not self.events:
             return np.ones(len(scores))
-        return np.asarray((1 + np.mean([each.ratio(scores) for each in self.events], axis=0)) / 2)
+        shares = np.full(len(self.events), 0.5 / len(self.events))
+        return 0.5 + _mixed_ratio(self.events, shares, scores)
 
     def scores(
         self, width: int, size: int, method: str, seed: Seed, scramble: bool
@@ -162,8 +183,6 @@ class Design:
             scores = scores @ self.axes
         for i, event in enumerate(events):
             scores[owners == i] = event.draw(points[owners == i])
-        ratios = np.full(size, (owners < 0).mean())
-        for i, event in enumerate(events):
-            ratios += (owners == i).mean() * event.ratio(scores)
-        weights /= ratios
+        shares = np.bincount(owners.clip(-1).astype(int) + 1, minlength=len(events) + 1) / size
+        weights /= shares[0] + _mixed_ratio(events, shares[1:], scores)
         return scores, weights / weights.sum()
