@@ -129,6 +129,8 @@ class RandomModel:
         self.later = rng.uniform(0.2, 2, 3).tolist(), rng.dirichlet(np.full(3, 4)).tolist()
         self.c = rng.uniform(0.5, 1.5, 20).tolist()
         self.limit = None
+        if self._days is None and self.c[15] > 1:  # From one in a thousand to one in a billion.
+            self.level = 1 - 10 ** (9 - 12 * self.c[15])
 
     def _first_stage(self, guise):
         m, c = pyo.ConcreteModel(), self.c
@@ -245,7 +247,10 @@ class RandomModel:
             m.safe = Probability(block=m.other, distribution=demand, expr=holds)
             if self._days is not None:
                 m.del_component("dual")  # Only then is the constraint stated with binaries.
-            m.service = pyo.Constraint(expr=m.safe >= self.level)
+            met = m.safe >= self.level
+            if self._days is None and self.c[16] > 1.3 and not self.linear and self.level < 0.99:
+                met = m.safe**10 >= self.level**10
+            m.service = pyo.Constraint(expr=met)
         self._close(m, costs, guise.unit("use") * m.use, guise)
         return m, x
 

@@ -37,7 +37,8 @@ def warn_of_small_coefficients(structure: Structure, plan: Plan) -> None:
     for integral in template.integrals:
         uses = structure.uses(integral.statistic)
         terms = [each for each in additive_terms(integral.integrand) if each.local]
-        if not uses or not terms:
+        # A smoothed step has faint parts by design, and they are no coefficients of the user's.
+        if not uses or not terms or (template.has_steps and integral.statistic.measure.has_jumps):
             continue
         sizes = np.abs(scenario_arrays(substitute(terms, _at_one), nodes, heaviest)).max(axis=1)
         smallest = weight * sizes[sizes > 0].min(initial=np.inf)

@@ -7,12 +7,14 @@ from pyomo.core.base import Transformation, TransformationFactory
 from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.components.statistic import statistic_components
+from pyomo_sparsegrid.errors import UnsupportedModelError
 from pyomo_sparsegrid.expansion.expander import expand
 from pyomo_sparsegrid.expansion.options import ScenarioOptions, scenario_options
-from pyomo_sparsegrid.expansion.plan import start_of_helpers
+from pyomo_sparsegrid.expansion.plan import Plan, start_of_helpers
 from pyomo_sparsegrid.expansion.planner import Planner, targeted
 from pyomo_sparsegrid.expansion.small_weights import warn_of_small_coefficients
 from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.structure.analysis import read_structure
 from pyomo_sparsegrid.structure.open_decisions import warn_of_unsettled
 from pyomo_sparsegrid.structure.parameters import undo_on_error
@@ -55,6 +57,7 @@ class ExpandTransformation(Transformation):
             planners = [Planner(structure, template, config) for template in templates]
             plans = [planner.plan() for planner in planners]
             for planner, plan in zip(planners, plans, strict=True):
+                _require_visible_tails(plan)
                 for stage, own in zip(planner.stages(), plan.stages(), strict=True):
                     warn_of_small_coefficients(structure, own)
                     if stage.freedom and stage.decisions:
@@ -67,3 +70,16 @@ class ExpandTransformation(Transformation):
             for helper, _ in (pair for plan in plans for pair in plan.template.helpers):
                 helper.item.set_value(point.of(helper.item), skip_validation=True)
             expand(structure, plans, config.compact)
+
+
+def _require_visible_tails(plan: Plan) -> None:
+    """Nothing corrects an expansion, so its own sample must reach each probability's level."""
+    size = len(plan.quadrature)
+    for statistic, calibration in plan.template.calibrations:
+        rarest = min((each.probability or 1 for each in calibration.rare_sides), default=1)
+        if plan.quadrature.method in SAMPLERS and size * rarest < 1:
+            raise UnsupportedModelError(
+                f"'{statistic.name}' is bounded within {rarest:.2g} of 0 or 1, which a sample of "
+                f"{size:,} scenarios cannot show. Solve with SolverFactory('sparsegrid'), which "
+                "aims its samples at rare outcomes."
+            )

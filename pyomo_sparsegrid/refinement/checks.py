@@ -39,9 +39,11 @@ _LARGEST = 2**18  # Scenarios. They give a probability of one half to about five
 # solver that external functions need.
 _OWN_COST = 8
 _EXTERNAL_COST = 512
-# A stage of the search for a rare side has at least so many scenarios, or so many per parameter.
+# A stage of the search for a rare side has at least so many scenarios, so many per parameter, and
+# this share of a check's.
 _FEWEST_SEARCHED = 1024
 _SEARCHED_EACH = 512
+_LEAST_SEARCHED = 1 / 64
 _MOST_UNSEEN = (
     0.05  # Of a rare side. A check that missed more could pass a solution that is unsafe.
 )
@@ -144,7 +146,8 @@ def _rare_regions(
         for side in calibration.rare_sides:
             # The search moves only the parameters that the event reads.
             columns = _sources(planner, calibration.gaps)
-            wanted = min(_SEARCHED_EACH * len(columns), _check_size(planner) // 2)
+            size = _check_size(planner)
+            wanted = np.clip(_SEARCHED_EACH * len(columns), size * _LEAST_SEARCHED, size / 2)
             shape = 2 ** round(math.log2(max(wanted, _FEWEST_SEARCHED))), len(columns)
             gaps = _members_at_scores(problem, planner, solution, calibration, columns)
             with np.errstate(all="ignore"):  # It goes far beyond what is likely.

@@ -148,7 +148,11 @@ class _Members:
         found: list[Shifted] = []
         for owner in np.argsort(-masses)[: (masses > _NEGLIGIBLE * masses.sum()).sum()]:
             own = owners == owner
-            found += _fitted(scores[own], weights[own], self._slopes[owner], _SPLITS)
+            modes = _fitted(scores[own], weights[own], self._slopes[owner], _SPLITS)
+            if len(modes) > 2:  # The boundary is curved, and may go on where no mode lies.
+                spread = math.sqrt(np.average(scores[own] ** 2, 0, weights[own]).mean())
+                modes += [Shifted(np.zeros(scores.shape[1]), spread)] * (len(modes) // 2)
+            found += modes
         return tuple(found[:_MOST_EVENTS])
 
 
@@ -192,4 +196,4 @@ def _with_axes(region: RareRegion, is_in: Callable[[Array], Array], mass: float)
 
 
 def _covers(events: Sequence[Shifted], point: Array, reach: float = _COVERED) -> bool:
-    return any(np.linalg.norm(each.centre - point) < reach * each.spread for each in events)
+    return any(np.linalg.norm(each.centre - point) < reach for each in events)

@@ -1,0 +1,114 @@
+"""Probabilities near 0 or 1, and the ways in which a model can state a level."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+from scipy import stats
+
+import pyomo_sparsegrid as sg
+from benchmarks import levels
+from benchmarks.levels import NORMAL, closed, model_of
+from tests.models import direct, expand, printed
+
+CASES = [(each, 1e-9 if k % 2 else 1e-5) for k, each in enumerate(levels.PROBLEMS)]
+
+
+@pytest.mark.parametrize(("problem", "tail"), CASES, ids=lambda x: getattr(x, "__name__", x))
+def test_a_rare_level_has_its_closed_form(problem, tail):
+    m, optimum = problem(tail)
+    direct(m)
+    assert pyo.value(m.obj) == approx(optimum, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("problem", "solver"), [(levels.beam, None), (levels.flood, "sparsegrid.ipopt")]
+)
+def test_a_rare_level_holds_on_a_fixed_sample_and_with_another_solver(problem, solver):
+    m, optimum = problem(1e-6)
+    direct(m, size=256, solver=solver)
+    assert pyo.value(m.obj) == approx(optimum, rel=2e-3)
+
+
+def test_a_rare_probability_is_reported_to_a_share_of_its_tail():
+    m, _ = levels.claims(1e-7)
+    direct(m)
+    assert abs(pyo.value(m.p) - stats.gamma(8).sf(m.x[0].value)) <= m.p.error < 1e-8
+
+
+@pytest.mark.parametrize("problem", [levels.flood, levels.beam, levels.whole_walls])
+def test_a_rare_level_that_a_bound_prevents_is_not_optimal(problem):
+    m, _ = problem(1e-5)
+    direct(m)
+    for each in m.x.values():
+        each.setub(each.value)
+    m.limit.set_value(m.p >= 1 - 1e-7)
+    results = pyo.SolverFactory("sparsegrid").solve(m, load_solutions=False, size=256)
+    assert not pyo.check_optimal_termination(results)
+
+
+@pytest.mark.parametrize("problem", [levels.flood, levels.beam])
+def test_the_dual_of_a_rare_level_is_the_slope_of_the_optimum(problem):
+    m, _ = problem(1e-6)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    direct(m)
+    slope = (problem(0.99e-6)[1] - problem(1.01e-6)[1]) / 2e-8
+    assert abs(m.dual[m.limit]) == approx(slope, rel=0.1)
+
+
+def test_a_sample_that_cannot_show_the_level_is_not_expanded():
+    m, _ = levels.flood(1e-6)
+    before = printed(m)
+    with pytest.raises(sg.UnsupportedModelError, match="'p' .* 1e-06 .* 1,024 scenarios"):
+        expand(m, size=1024)
+    assert printed(m) == before
+    m, optimum = levels.flood(1e-2)
+    expand(m, size=1024)
+    pyo.SolverFactory("sparsegrid.ipopt").solve(m)
+    assert pyo.value(m.obj) == approx(optimum, rel=1e-2)
+
+
+def test_each_site_meets_its_level_only_if_it_is_opened():
+    means, worth = np.array([1e3, 2e3, 5e2, 3e3]), np.array([1.2, 1.4, 1.6, 1.1])
+    m, x, d = model_of([stats.norm(each, each / 10) for each in means], 4, bounds=(0, None))
+    m.open = pyo.Var(range(4), domain=pyo.Binary)
+    m.p = sg.Probability(range(4), block=m.b, rule=lambda m, i: d[i] <= x[i])
+    m.service = pyo.Constraint(range(4), rule=lambda m, i: m.p[i] >= 0.999 * m.open[i])
+    m.obj = pyo.Objective(expr=sum(x[i] - means[i] * worth[i] * m.open[i] for i in range(4)))
+    direct(m)
+    costs = means * (1 + NORMAL.ppf(0.999) / 10 - worth)
+    assert [each.value for each in m.open.values()] == list(costs < 0)
+    assert pyo.value(m.obj) == approx(np.minimum(costs, 0).sum(), rel=1e-3)
+    assert pyo.value(m.p[0]) < 1e-6  # It is reported as it is, not as the solver sees it.
+
+
+@pytest.mark.parametrize("penalty", [2200, 2500])
+def test_a_binary_may_waive_a_joint_limit(penalty):
+    m, x, d = model_of([stats.norm(1000, 100)] * 2, 2, bounds=(0, None))
+    m.waived = pyo.Var(domain=pyo.Binary)
+    event = [d[0] <= x[0], d[1] <= x[1]]
+    direct(closed(m, event, lambda p: 1 - p <= 0.1 + m.waived, sum(x) + penalty * m.waived))
+    stock = 2 * stats.norm(1000, 100).ppf(0.9**0.5)
+    assert pyo.value(m.obj) == approx(min(stock, penalty), rel=1e-3)
+
+
+def test_a_price_that_is_too_low_gives_the_probability_up_however_far_that_is():
+    m, (x,), (d,) = model_of([stats.norm(1000, 2)], bounds=(0, 2000))
+    direct(closed(m, d <= x, None, lambda p: 1 + x - 3 * p))
+    assert x.value == approx(0, abs=1e-3)
+
+
+def test_a_bid_is_found_where_the_probability_could_fall_flat():
+    law = stats.lognorm(0.2, scale=120)
+    m, (x,), (d,) = model_of([law], bounds=(0, None))
+    direct(closed(m, x <= d, None, lambda p: (100 - x) * p))
+    best = levels.least(lambda x: (100 - x) * law.sf(x), 100, 200)
+    assert pyo.value(m.obj) == approx(best, rel=1e-3)
+
+
+def test_an_absolute_value_gives_the_shortest_window():
+    law = stats.gamma(3)
+    m, (centre, half), (d,) = model_of([law], 2)
+    direct(closed(m, 2 * abs(d - centre) <= 2 * half, lambda p: p >= 0.9, half))
+    best = levels.least(lambda low: (law.ppf(low + 0.9) - law.ppf(low)) / 2, 0, 0.1)
+    assert half.value == approx(best, rel=1e-3)
