@@ -17,6 +17,7 @@ from pyomo_sparsegrid.expansion.options import ScenarioOptions
 from pyomo_sparsegrid.expansion.plan import tree_plan
 from pyomo_sparsegrid.expansion.planner import Planner
 from pyomo_sparsegrid.expansion.transformation import ExpandTransformation
+from pyomo_sparsegrid.expressions.deep_copies import clone_of
 from pyomo_sparsegrid.expressions.linear_forms import Compactor
 from pyomo_sparsegrid.expressions.monotonicity import read_over
 from pyomo_sparsegrid.expressions.placeholder import Statistic
@@ -82,7 +83,7 @@ def to_mpisppy(model: BlockData, **options: Any) -> tuple[list[str], Callable[..
         if name not in numbers:
             raise SparseGridError(f"There is no scenario {name!r}. Use the names from to_mpisppy.")
         path = [int(k) for k in np.unravel_index(numbers[name], shape)]
-        scenario = source.clone()
+        scenario = clone_of(source)
         scenario.name = name
         nodes = [part_of(rule, np.array([k])) for rule, k in zip(rules, path, strict=True)]
         chances = [1.0, *(float(rule.weights[k]) for rule, k in zip(rules, path, strict=True))]

@@ -15,6 +15,7 @@ from pyomo_sparsegrid.direct.original_units import price_units
 from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.expansion.expander import unexpanded_copy
 from pyomo_sparsegrid.expansion.planner import ordinary_nodes
+from pyomo_sparsegrid.expressions.deep_copies import deep_recursion
 from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.scaling.parts import parts_of
 from pyomo_sparsegrid.scaling.restatement import (
@@ -70,10 +71,11 @@ def working_copy(model: BlockData, options: SolveOptions, any_plan: bool) -> Wor
         structure = own
 
     def translate(item: Any) -> Any:
-        item = deepcopy(item, memo)
-        if not restatement.twins:
-            return item
-        item = deepcopy(item, restatement.twins)  # type: ignore[arg-type]
+        with deep_recursion():
+            item = deepcopy(item, memo)
+            if not restatement.twins:
+                return item
+            item = deepcopy(item, restatement.twins)  # type: ignore[arg-type]
         return restatement.rewrite(item) if hasattr(item, "is_expression_type") else item
 
     return WorkingCopy(structure, restatement.objective, units, solved, translate)

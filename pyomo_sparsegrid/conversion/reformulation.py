@@ -13,6 +13,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_sparsegrid.conversion.kinks import Kink, kinks_of
 from pyomo_sparsegrid.expansion.options import ScenarioOptions, given_quadrature
+from pyomo_sparsegrid.expressions.deep_copies import clone_of
 from pyomo_sparsegrid.expressions.named import set_body
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import Point
@@ -47,7 +48,7 @@ def without_kinks(
         id(c._scenario_set): None for t in structure.stages for c in t.components
     }
     twins.pop(id(None), None)
-    clone = structure.model.clone(twins)
+    clone = clone_of(structure.model, twins)
     own = read_structure(clone)
     nodes = {template: _some_outcomes(template, options) for template in own.stages}
     kinks = [each for each in kinks_of(own, nodes) if smooth or each.is_convex]

@@ -22,6 +22,7 @@ from pyomo_sparsegrid.conversion.inputs import Builder
 from pyomo_sparsegrid.conversion.ranges import ranges_of
 from pyomo_sparsegrid.conversion.trials import Naming
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expressions.deep_copies import clone_of
 from pyomo_sparsegrid.structure.derived import derived_parameters, set_formulas
 from pyomo_sparsegrid.structure.parameters import declared_on
 
@@ -57,7 +58,7 @@ def own_copy(
         raise SparseGridError("data= is for an AbstractModel. Leave it out, or give one.")
     memo: dict[Any, Any] = {}
     if concrete:
-        model = source.clone(memo)
+        model = clone_of(source, memo)
         _pass_formulas(source, model, members(model, copied(distribution, memo)), memo)
         distribution = copied(distribution, memo)
     else:

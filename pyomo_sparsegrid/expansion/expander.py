@@ -15,6 +15,7 @@ from pyomo_sparsegrid.components.lookup import inside, owned
 from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
 from pyomo_sparsegrid.expansion.blocks import ScenarioBlocks
 from pyomo_sparsegrid.expansion.plan import Plan
+from pyomo_sparsegrid.expressions.deep_copies import clone_of
 from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.lifting import Lifter
 from pyomo_sparsegrid.expressions.placeholder import Placeholder
@@ -220,7 +221,7 @@ class Expansion(Staged):
 
 def unexpanded_copy(model: BlockData, memo: dict[Any, Any] | None = None) -> Any:
     """Return a clone of `model` with its expansions undone. It keeps their scenarios' values."""
-    clone = model.clone(memo)
+    clone = clone_of(model, memo)
     components = [each for each in statistic_components(clone) if is_expanded(each)]
     for scenarios in {id(each._scenario_set): each._scenario_set for each in components}.values():
         if scenarios.outer is None:

@@ -12,6 +12,7 @@ from pyomo_sparsegrid.backends.pyomo_solver import Call, solver_for_externals
 from pyomo_sparsegrid.expansion.expander import expand
 from pyomo_sparsegrid.expansion.plan import Plan, tree_plan
 from pyomo_sparsegrid.expansion.planner import Planner
+from pyomo_sparsegrid.expressions.deep_copies import clone_of
 from pyomo_sparsegrid.expressions.point import starting_value
 from pyomo_sparsegrid.methods.extensive_form.program import require_time
 from pyomo_sparsegrid.methods.method import Method, Suited, Unsuited
@@ -41,7 +42,7 @@ class ExpandedCopy(Method):
         model = problem.structure.model
         options = problem.options
         memo: dict[Any, Any] = {}
-        copy = model.clone(memo)
+        copy = clone_of(model, memo)
         for key in problem.point.values.keys() & memo.keys():
             memo[key].set_value(problem.point.values[key], skip_validation=True)
         structure = read_structure(copy, replace(problem.structure.purpose, hoist=False))

@@ -17,6 +17,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.range import NumericRange
 
 from pyomo_sparsegrid.components.location_scale import with_arguments
+from pyomo_sparsegrid.expressions.deep_copies import clone_of
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.scaling.cusps import LEAST_AT_A_CUSP, cusps_of
 from pyomo_sparsegrid.scaling.parts import Part, random_parameters
@@ -146,7 +147,7 @@ class _Restater:
             id(c._scenario_set): None for t in structure.stages for c in t.components
         }
         self._twins.pop(id(None), None)
-        self._model = structure.model.clone(self._twins)
+        self._model = clone_of(structure.model, self._twins)
         self._random = {id(self._twins[id(each)]) for each in random_parameters(structure)}
         self._units: dict[int, Unit] = {}
         self._rewrite = Rewriter()

@@ -14,6 +14,7 @@ from pyomo.core.expr import replace_expressions
 from pyomo_sparsegrid.components.lookup import find, inside, members_of
 from pyomo_sparsegrid.components.statistic import StatisticData
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expressions.deep_copies import clone_of
 from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.linear_forms import Compactor
 from pyomo_sparsegrid.expressions.placeholder import Statistic
@@ -156,7 +157,7 @@ class ScenarioSet(Scenarios, Staged):
             key: twin for key, (item, twin) in earlier.items() if not inside(item, block)
         }
         memo |= {id(each): None for each in self.later}
-        scenario = block.clone(memo)
+        scenario = clone_of(block, memo)
         scenario.activate()
         numbers = [scope.number(scope.columns[id(each)]) for each in parameters]
         for parameter, (value,) in zip(

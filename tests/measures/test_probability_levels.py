@@ -112,3 +112,13 @@ def test_an_absolute_value_gives_the_shortest_window():
     direct(closed(m, 2 * abs(d - centre) <= 2 * half, lambda p: p >= 0.9, half))
     best = levels.least(lambda low: (law.ppf(low + 0.9) - law.ppf(low)) / 2, 0, 0.1)
     assert half.value == approx(best, rel=1e-3)
+
+
+def test_a_network_whose_flows_are_eliminated_stays_linear():
+    m, x, d = model_of([stats.norm(20 + j, 2) for j in range(4)], 3, bounds=(0, None))
+    m.b.flow = flow = pyo.Var(range(3), range(4), bounds=(0, None))
+    m.b.supply = pyo.Constraint(range(3), rule=lambda b, i: sum(flow[i, :]) <= x[i])
+    served = [sum(flow[:, j]) >= d[j] for j in range(4)]
+    results = direct(closed(m, served, lambda p: p >= 0.9, x[0] + 1.1 * x[1] + 1.2 * x[2]))
+    assert pyo.value(m.obj) == approx(86 + 4 * NORMAL.ppf(0.9), rel=1e-3)
+    assert "Ipopt" not in results.solver.message

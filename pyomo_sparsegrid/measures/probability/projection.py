@@ -18,6 +18,7 @@ from pyomo_sparsegrid.measures.probability.recourse import System, Terms
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _MOST_INEQUALITIES = 200
+_STEADY = Variable("steady")  # The key of the terms that are the same in every scenario.
 _CANCELLED = 1e-12  # A coefficient below this share of its row's largest is rounding.
 
 
@@ -37,8 +38,8 @@ def without_recourse(system: System, sample: Quadrature) -> list[Inequality] | N
     if any(each.integer for each in system.variables):
         return None
     every = [*system.gaps, *system.bounds()]
-    gaps = [_Linear(terms, frozenset([i])) for i, terms in enumerate(every)]
-    equations = list(system.equations)
+    gaps = [_Linear(_split(terms), frozenset([i])) for i, terms in enumerate(every)]
+    equations = list(map(_split, system.equations))
     while equations:
         pivot = equations.pop()
         if (signs := _signs(pivot, sample)) is None:
@@ -50,15 +51,21 @@ def without_recourse(system: System, sample: Quadrature) -> list[Inequality] | N
         return None
     # What follows from the block's own constraints holds in every scenario anyway.
     return [
-        Inequality(each.terms.get(None, const(0.0)), any(system.event[i].strict for i in own))
+        Inequality(each.terms[_STEADY] + each.terms[None], any(system.event[i].strict for i in own))
         for each in left
         if (own := [i for i in each.sources if i < len(system.event)])
     ]
 
 
+def _split(terms: Terms) -> Terms:
+    """Keep the first stage apart from the data, or their sums could not be told apart later."""
+    rest = Inequality(terms.get(None, const(0.0)))
+    return {**terms, None: rest.varying, _STEADY: rest.steady}
+
+
 def _signs(terms: Terms, sample: Quadrature) -> dict[Variable, int] | None:
     """Return the sign of each coefficient that is not zero, unless an outcome changes one."""
-    variables = [each for each in terms if each is not None]
+    variables = [each for each in terms if each not in (None, _STEADY)]
     columns = scenario_arrays([terms[each] for each in variables], sample)
     noise = _CANCELLED * np.abs(columns).max(initial=0)
     if any(values.min() < -noise and values.max() > noise for values in columns):

@@ -20,6 +20,7 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import Seed, unit_points
 _RAREST = 1e-12  # An outcome that is rarer has no digits in a cumulative probability.
 _LARGEST_LOG = 600  # A float overflows at a logarithm of 709.
 _VALUES_AT_ONCE = 2**18  # So that the densities stay in the cache.
+_SHARES = 2.0**-60, 1 - 2.0**-53  # Probabilities whose quantiles are still finite.
 _BEND = 0.55  # A stretch has most of its effect within about two deviations.
 
 
@@ -106,7 +107,10 @@ def _base_at(joint: Joint, scores: Array) -> Array:
         if isinstance(marginal, StandardNormal):
             column[:] = own
         else:
-            column[:] = marginal.quantile(np.clip(special.ndtr(own), 2.0**-60, 1 - 2.0**-53))
+            moving = (
+                own if own.any() else own[:1]
+            )  # A search holds most variables at their medians.
+            column[:] = marginal.quantile(np.clip(special.ndtr(moving), *_SHARES))
     return base
 
 
