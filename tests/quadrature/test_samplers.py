@@ -4,6 +4,7 @@ from scipy import stats
 from scipy.stats import qmc
 
 from pyomo_sparsegrid import ScenarioLimitError, SparseGridError, sample
+from pyomo_sparsegrid.quadrature.distributions import marginals
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 
 UNIFORM = stats.uniform()
@@ -75,3 +76,14 @@ class TwoBumps(stats.rv_continuous):
 def test_a_large_sample_needs_no_search_for_each_quantile_unless_the_density_has_gaps(law, size):
     shares = sample([stats.uniform()], size).nodes
     assert abs(law.cdf(sample([law], size).nodes) - shares).max() < 1e-8
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.gamma(0.7), stats.gamma(40), stats.gamma(0.01), stats.beta(0.5, 0.5), stats.beta(40, 4)],
+    ids=lambda law: f"{law.dist.name}{law.args}",
+)
+def test_a_large_sample_has_scipys_quantiles_far_into_both_tails(law):
+    shares = stats.norm.cdf(np.linspace(-8, 8, 10_001))
+    marginal = {"gamma": marginals.Gamma, "beta": marginals.Beta}[law.dist.name](*law.args)
+    assert marginal.quantile(shares) == pytest.approx(law.ppf(shares), rel=1e-9, abs=0)

@@ -21,10 +21,16 @@ from pyomo_sparsegrid.quadrature.distributions.density import (
     count_measure,
     discretise,
 )
-from pyomo_sparsegrid.quadrature.distributions.quantiles import MANY, fitted_inverse, in_steps
+from pyomo_sparsegrid.quadrature.distributions.quantiles import (
+    MANY,
+    fitted_inverse,
+    in_scores,
+    in_steps,
+)
 from pyomo_sparsegrid.quadrature.rules.recurrence import Recurrence, from_moments, from_points
 
-_CLOSED_FORM_DEGREE = 1023
+_CLOSED_FORM_DEGREE = 1023  # The recurrence has no end, and no grid could afford more.
+_FOR_A_SPLINE = 8192  # Quantiles. Fitting and testing one takes as many exact ones.
 
 
 class Marginal:
@@ -124,6 +130,8 @@ class Beta(Marginal):
             return -np.expm1(special.log1p(-u) / self.beta)
         if self.beta == 1:
             return u ** (1 / self.alpha)
+        if _is_large_sample(u) and (logits := _beta_logits(self.alpha, self.beta)):
+            return special.expit(logits(u))
         return special.betaincinv(self.alpha, self.beta, u)
 
 
@@ -152,7 +160,32 @@ class Gamma(Marginal):
         return Recurrence(range(0, 2 * size, 2), [Fraction(1), *b])
 
     def quantile(self, u: Array) -> Array:
-        return -special.log1p(-u) if self.shape == 1 else special.gammaincinv(self.shape, u)
+        if self.shape == 1:
+            return -special.log1p(-u)
+        if _is_large_sample(u) and (logs := _gamma_logs(self.shape)):
+            return np.exp(logs(u))
+        return special.gammaincinv(self.shape, u)
+
+
+def _is_large_sample(u: Array) -> bool:
+    """Whether a spline repays its cost. SciPy's own quantiles take microseconds each."""
+    return bool(np.size(u) >= _FOR_A_SPLINE and u.min() > 0 and u.max() < 1)
+
+
+@lru_cache(maxsize=256)
+def _gamma_logs(shape: float) -> Callable[[Array], Array] | None:
+    return in_scores(
+        lambda u: np.log(special.gammaincinv(shape, u)),
+        lambda u: np.log(special.gammainccinv(shape, u)),
+    )
+
+
+@lru_cache(maxsize=256)
+def _beta_logits(alpha: float, beta: float) -> Callable[[Array], Array] | None:
+    return in_scores(
+        lambda u: np.log(special.betaincinv(alpha, beta, u) / special.betainccinv(beta, alpha, u)),
+        lambda u: np.log(special.betainccinv(alpha, beta, u) / special.betaincinv(beta, alpha, u)),
+    )
 
 
 class Measured(Marginal):

@@ -6,12 +6,15 @@ from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
+from scipy import interpolate, special
 from scipy.stats import sampling
 
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.density import Density
 
 MANY = 256  # Fewer are found sooner one by one than a polynomial is fitted.
+_KNOTS = np.linspace(-9, 9, 2049)  # Normal scores, as far as a sample's probabilities reach.
+_SPLINE_ERROR = 1e-10  # In a logarithm. No sample is large enough to show it.
 _TAIL = 1e-6  # Further out, the polynomial's resolution of 1e-10 in probability is too coarse.
 _AGREES = 1e-7  # SciPy's own CDF may be a numerical integral, good to about 1e-8.
 _TESTED = np.array([0.001, 0.03, 0.2, 0.4, 0.6, 0.8, 0.97, 0.999])
@@ -33,6 +36,29 @@ def in_steps(inverse: Callable[[Array], Array], u: Array) -> Array:
     found = np.empty(len(levels))
     found[order] = values[known].repeat(np.diff(known, append=len(levels)))
     return found.reshape(u.shape)
+
+
+def in_scores(
+    lower: Callable[[Array], Array], upper: Callable[[Array], Array]
+) -> Callable[[Array], Array] | None:
+    """Return a spline of a quantile function, or None if that misses it.
+
+    `lower` takes the probability below, and `upper` that above. A spline in normal scores is as
+    accurate in both tails as in the middle, if the values there are on a logarithmic scale.
+    """
+
+    def exact(scores: Array) -> Array:
+        tails = special.ndtr(-abs(scores))
+        with np.errstate(all="ignore"):
+            return np.where(scores < 0, lower(tails), upper(tails))
+
+    if not np.isfinite(values := exact(_KNOTS)).all():
+        return None
+    spline = interpolate.CubicSpline(_KNOTS, values)
+    between = (_KNOTS[1:] + _KNOTS[:-1]) / 2
+    if not abs(spline(between) - exact(between)).max() <= _SPLINE_ERROR:
+        return None
+    return lambda u: spline(special.ndtri(u))
 
 
 def fitted_inverse(density: Density) -> Callable[[Array], Array]:
