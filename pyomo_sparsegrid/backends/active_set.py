@@ -21,6 +21,7 @@ _LEAST_PIVOT = 1e-5
 _LEAST_PRESSURE = 1e-10  # A bound with less may hide a maximum, so it is released once to see.
 _CONVERGED = 1e-10  # A relative step. Newton's method would square it next.
 _ROUNDING = 1e-14  # By which share the objective may rise in a step.
+_NO_STEP = 1e-15  # Rounding, for a variable that is at zero and has no size of its own.
 
 
 def solve_by_active_set(program: Program) -> ProgramSolution | None:
@@ -69,7 +70,7 @@ def _iterate(program: Program, lower: Array, upper: Array) -> ProgramSolution | 
         before = sides
         sides = np.where(sides, sides * holding, broken)
         released |= (before != 0) & ~holding
-        if (sides == before).all() and (abs(step) * scales <= _CONVERGED * abs(z) + 1e-15).all():
+        if (sides == before).all() and (abs(step) * scales <= _CONVERGED * abs(z) + _NO_STEP).all():
             mended = abs(multipliers) @ abs(start - np.clip(start, lower, upper))
             if not (is_convex and values[0] <= start[0] + 2 * mended + _ROUNDING * abs(start[0])):
                 return None

@@ -42,6 +42,8 @@ _CONDITIONS = {
     Status.kIterationLimit: TerminationCondition.maxIterations,
     Status.kSolutionLimit: TerminationCondition.maxEvaluations,
 }
+# HiGHS's own, of 1e-4 and 1e-6, would hide a rule's sixth digit.
+_EXACT_GAPS = {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-10}
 
 
 @cache
@@ -52,7 +54,7 @@ def is_highs_option(name: str) -> bool:
 def new_highs(options: Mapping[str, Any], tee: bool = False) -> Any:
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", tee or "log_file" in options)
-    own = {"log_to_console": tee, "mip_rel_gap": 1e-9, "mip_abs_gap": 1e-10}
+    own = {"log_to_console": tee, **_EXACT_GAPS}
     for name, value in {**own, "small_matrix_value": _SMALLEST_KEPT, **options}.items():
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise SparseGridError(

@@ -27,6 +27,19 @@ _FIRST_PATIENCE = 100  # Iterations with tight tolerances, before the loose ones
 _PATIENCE = 500  # The same, once those have failed too.
 _ON_A_RIDGE = 30  # Iterations. A solve that needs more only loses its multipliers by the restart.
 _PUSHES = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push"
+_TIGHT = {
+    "tol": 1e-10,
+    "mu_strategy": "adaptive",  # The monotone one lets scenarios block each other's steps.
+    "bound_relax_factor": 0.0,
+    "acceptable_tol": 1e-8,
+    "acceptable_iter": 8,
+    "acceptable_constr_viol_tol": 1e-6,
+    "acceptable_compl_inf_tol": 1e-8,
+    "acceptable_dual_inf_tol": 1.0,
+}
+_RELAXED = {"tol": 1e-9, "bound_relax_factor": 1e-10}  # A little room gives a set an interior.
+_WHOLE_BARRIER = 1e-11  # What the barrier may leave in the objective, over all inequalities.
+_LEAST_BARRIER = 1e-14  # For one inequality. Rounding keeps Ipopt from getting below it.
 
 
 def _warm_start(push: float, iterations: int) -> dict[str, Any]:
@@ -88,19 +101,8 @@ def accurate_options(options: Mapping[str, Any], inequalities: int) -> list[dict
     if "tol" in options:
         first = {"bound_relax_factor": 0.0, "mu_strategy": "adaptive", **options}
         return [first] if first == options else [first, dict(options)]
-    tight = {
-        "tol": 1e-10,
-        "mu_strategy": "adaptive",  # The monotone one lets scenarios block each other's steps.
-        "compl_inf_tol": max(1e-11 / max(inequalities, 1), 1e-14),
-        "bound_relax_factor": 0.0,
-        "acceptable_tol": 1e-8,
-        "acceptable_iter": 8,
-        "acceptable_constr_viol_tol": 1e-6,
-        "acceptable_compl_inf_tol": 1e-8,
-        "acceptable_dual_inf_tol": 1.0,
-    }
-    relaxed = {"tol": 1e-9, "bound_relax_factor": 1e-10}
-    return [{**tight, **options}, {**relaxed, **options}]
+    gap = max(_WHOLE_BARRIER / max(inequalities, 1), _LEAST_BARRIER)
+    return [{**_TIGHT, "compl_inf_tol": gap, **options}, {**_RELAXED, **options}]
 
 
 def solve_accurately(

@@ -36,6 +36,7 @@ _RUN_OFF = 1e12  # Ipopt gives up at 1e20, where rows keep only their leading di
 _STARTS = 6  # Of a nonlinear search, which can end at a local least violation.
 _AFFORDABLE = 20_000  # Variables, up to which it takes that many.
 _FEASIBLE = 1e-6  # Relative to a row's terms, which are huge where a solve has run off.
+_COMMON_SHARES = 0.85, 0.15  # Of each variable's range: all start high, and then all start low.
 
 
 def confirmed(problem: Problem, solution: Solution) -> Solution | Fault:
@@ -136,7 +137,7 @@ def _starts(program: Program, count: int) -> list[Array]:
     low = np.where(boxed, program.lower, np.maximum(program.lower, program.start - reach))
     high = np.where(boxed, program.upper, np.minimum(program.upper, program.start + reach))
     # Scenarios that start together tend to end on the same side of an obstacle.
-    shares = [0.85, 0.15, *(rng.random(len(low)) for _ in range(count))]
+    shares = [*_COMMON_SHARES, *(rng.random(len(low)) for _ in range(count))]
     return [program.start, *(low + share * (high - low) for share in shares)][:count]
 
 

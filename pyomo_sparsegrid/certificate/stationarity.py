@@ -34,6 +34,9 @@ _FAINT = 1e-2  # A variable below this share of its size is as good as zero.
 _MOST_DENSE = 400  # Variables.
 _SEMIDEFINITE = 1e-13  # The shift that lets a Hessian with a zero eigenvalue be factored.
 _DEPENDENT = 1e-10  # A smaller pivot shows that an active constraint repeats others.
+# A convex quadratic needs one step and a refinement. Order 6 is MUMPS's for matrices with dense
+# rows.
+_ONE_STEP = {"max_iter": 3, "tol": 1e-6, "mumps_pivot_order": 6}
 
 
 @dataclass(frozen=True)
@@ -232,7 +235,6 @@ def _has_a_minimum(
         integer=np.zeros(width, bool),
     )
 
-    options = {"max_iter": 3, "tol": 1e-6, "mumps_pivot_order": 6}
     return within(
-        deadline.remaining, height + width, lambda: solve_program(program, options)
+        deadline.remaining, height + width, lambda: solve_program(program, _ONE_STEP)
     ).solved

@@ -37,6 +37,7 @@ _OPTIONS = [
     "expr",
     "weights",
 ]
+_ALIKE = 0.7  # A name this similar to an option's is taken for a misspelling of it.
 
 
 class StatisticData(Statistic):
@@ -276,7 +277,7 @@ class StatisticComponent(pyo.Expression):
 
     def __setattr__(self, name: str, value: Any) -> None:
         settable = not name.startswith("_") and name != "doc" and not hasattr(type(self), name)
-        if settable and get_close_matches(name, _OPTIONS, cutoff=0.7):
+        if settable and get_close_matches(name, _OPTIONS, cutoff=_ALIKE):
             raise SparseGridError(
                 f"Setting '{name}' on a {self.label} would have no effect. Give options to the "
                 "solver or the transformation, and assign to distribution, first_stage or a "

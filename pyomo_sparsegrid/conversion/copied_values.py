@@ -41,6 +41,10 @@ from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.structure.derived import set_formulas
 
 _SAME_SUM = 1e-7  # Two builds may add a constraint's terms in different orders.
+# Variables move off their initial values, where terms can vanish, and stay near enough for the
+# model to be defined.
+_FACTORS = 1, 1.01
+_OFFSETS = 0, 1e-3  # For those that start at zero.
 
 
 def symbolic_model(builder: Builder, distribution: Any, members: Naming) -> tuple[BlockData, Any]:
@@ -124,7 +128,7 @@ def _difference(
         if (twin := twins.get(variable.name)) is None:
             return str(variable.name)
         if id(variable) in point.values or not variable.fixed:
-            inside = starting_value(variable) * rng.uniform(1, 1.01) + rng.uniform(0, 1e-3)
+            inside = starting_value(variable) * rng.uniform(*_FACTORS) + rng.uniform(*_OFFSETS)
             own = (
                 twin.value
                 if twin.fixed and not variable.fixed

@@ -28,6 +28,8 @@ _TRIALS = 12  # Outcomes at which an Expr_if is compared with a maximum.
 _PROBES = 4  # Values of the variables in each. Two fix a line, and the others test it.
 _RISING = ("exp", "log", "log10", "sqrt", "tanh", "atan", "sinh", "asinh")
 _ROUNDING = 1e-12  # Of two pieces' values. A smaller departure from a line is no jump.
+_MANTISSAS = 0.1, 2  # A trial value is positive, so that roots and logarithms are defined,
+_DECADES = -1, 3  # and has any of four sizes, since the variables' units are not known yet.
 
 
 @dataclass(frozen=True)
@@ -163,7 +165,9 @@ class _Pressure:
             if (column := self._random.get(id(each))) is not None:
                 pairs.append((each, column[outcome % len(column)]))
             elif isinstance(each, Statistic) or not each.is_fixed():
-                pairs.append((each, rng.uniform(0.1, 2) * 10.0 ** rng.integers(-1, 3)))
+                pairs.append(
+                    (each, rng.uniform(*_MANTISSAS) * 10 ** float(rng.integers(*_DECADES)))
+                )
         return Point().moved(pairs)
 
     def _as_extreme(self, item: Expression) -> tuple[Sequence[Expression], int] | None:

@@ -24,6 +24,10 @@ logger = logging.getLogger("pyomo_sparsegrid")
 TRIALS = 2  # With the nominal values, that is one more point than a line needs.
 SAME = 1e-9
 _QUICK = 0.5  # Seconds for one build.
+_REACH = 0.2  # Of an input's nominal value, if it has no distribution to show its range.
+_OFF_ZERO = 0.1  # So that an input whose nominal value is zero moves too.
+_INSIDE = 0.02, 0.2  # Of the range. Each input has its own share, so that no two changes cancel.
+_CAUTIOUS = 0.01  # The share of a trial's distance at which a model that fails is built again.
 
 Naming: TypeAlias = Callable[[BlockData, Any], Any]
 
@@ -65,13 +69,13 @@ class Inputs:
 
     def other_values(self) -> list[Array]:
         """Return points far apart, so that a threshold on an input shows."""
-        low = 0.8 * self.nominal - 0.1
-        high = 1.2 * self.nominal + 0.1
+        low = (1 - _REACH) * self.nominal - _OFF_ZERO
+        high = (1 + _REACH) * self.nominal + _OFF_ZERO
         if self._joint is not None:
             table = spread_points(self._joint)
             low = table.min(axis=0)
             high = table.max(axis=0)
-        shares = np.random.default_rng(0).uniform(0.02, 0.2, (TRIALS, len(low)))
+        shares = np.random.default_rng(0).uniform(*_INSIDE, (TRIALS, len(low)))
         return [low + shares[0] * (high - low), high - shares[1] * (high - low)]
 
     def far_corners(self) -> list[Array]:
@@ -99,7 +103,7 @@ def _renamed(key: Any, names: Mapping[str, str]) -> Any:
 
 def trial_at(builder: Builder, inputs: Inputs, values: Array) -> Trial | None:
     """A model that is initialised as it is built may not bear values far from the nominal ones."""
-    for share in (1, 0.01):
+    for share in (1, _CAUTIOUS):
         own = inputs.nominal + share * (values - inputs.nominal)
         with suppress(Exception):
             return Trial(own, builder.plain(inputs.by_name(own)))

@@ -59,10 +59,10 @@ def _length(*sides: Expression) -> Expression:
 
 def _rounded(x: Expression, digits: int | None = None) -> Expression:
     """A tie goes to the even neighbour, as in Python."""
-    scaled = x * 10.0 ** (digits or 0)
+    scaled = x * 10 ** (digits or 0)
     up = pyo.floor(scaled + 0.5)
     even = 2 * pyo.floor(scaled / 2 + 0.5)
-    return _choice(up - scaled >= 0.5, even, up) / 10.0 ** (digits or 0)
+    return _choice(up - scaled >= 0.5, even, up) / 10 ** (digits or 0)
 
 
 def _interpolated(x: Expression, xs: Iterable[Expression], ys: Iterable[Expression]) -> Expression:

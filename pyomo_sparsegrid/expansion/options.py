@@ -19,6 +19,7 @@ from pyomo_sparsegrid.structure.parameters import names_of
 from pyomo_sparsegrid.structure.template import Template
 
 DEFAULT_LEVEL = 3
+_BARRIER = 1e-8  # Each inequality then moves the objective by about so much.
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def scenario_options(max_scenarios: int) -> Any:
     declare("scramble", True, Bool, "Whether a quasi-Monte Carlo sequence is scrambled.")
     declare("quadrature", None, IsInstance(Quadrature), "Your own nodes and weights.")
     declare("recourse", "direct", In(["direct", "kkt"]), "How scenarios' decisions are made.")
-    declare("barrier", 1e-8, PositiveFloat, 'The barrier parameter of recourse="kkt".')
+    declare("barrier", _BARRIER, PositiveFloat, 'The barrier parameter of recourse="kkt".')
     declare("compact", True, Bool, "Whether to state once what scenarios share.")
     declare(
         "max_scenarios",

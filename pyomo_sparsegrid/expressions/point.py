@@ -20,6 +20,8 @@ from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import Reader
 from pyomo_sparsegrid.quadrature.arrays import Array
 
+_NUDGES = 0.01, 0.03  # Enough to leave a saddle, and too little to reach another minimum.
+
 
 class Point:
     """Values by the id of a variable. Whatever is not among them has the model's own value.
@@ -91,5 +93,5 @@ def nudged(values: Array, side: int) -> Array:
 
     At a maximum or a saddle the gradient is zero, and a solver that starts there stays.
     """
-    shares = np.random.default_rng(0).uniform(0.01, 0.03, len(values))
+    shares = np.random.default_rng(0).uniform(*_NUDGES, len(values))
     return np.asarray(values + side * shares * np.maximum(abs(values), 1))

@@ -10,9 +10,11 @@ from pyomo_sparsegrid.expressions.linear_forms import CONSTANT
 from pyomo_sparsegrid.expressions.point import LOADED, Point
 from pyomo_sparsegrid.expressions.reader import is_known
 from pyomo_sparsegrid.expressions.statements import Variable
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import HUGE, Array
 from pyomo_sparsegrid.quadrature.nodes import require_room
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
+
+_INSIDE = 0.01  # Of a variable's range, or of one. Ipopt pushes its own starts as far in.
 
 
 def scenario_arrays(
@@ -53,9 +55,9 @@ def scenario_arrays(
 
 def interior_start(variable: Variable, quadrature: Quadrature) -> Array:
     """Return a starting value in each scenario, a little inside the variable's bounds."""
-    bounds = [variable.lower or const(-1e300), variable.upper or const(1e300)]
-    lower, upper = np.clip(scenario_arrays(bounds, quadrature), -1e300, 1e300)
-    margin = 0.01 * np.minimum(upper - lower, 1)
+    bounds = [variable.lower or const(-HUGE), variable.upper or const(HUGE)]
+    lower, upper = np.clip(scenario_arrays(bounds, quadrature), -HUGE, HUGE)
+    margin = _INSIDE * np.minimum(upper - lower, 1)
     return np.clip(variable.start or 0.0, lower + margin, upper - margin)
 
 

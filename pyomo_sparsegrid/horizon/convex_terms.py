@@ -23,6 +23,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 
 _CHORDS = 40
 _BENT = 1e-9  # A chord that leaves the function by less, relative to its values, shows nothing.
+_DECADES = -2, 3  # The chords' lengths, since a function can bend at any size.
 
 # Each variable's coefficient, and the rest under None.
 Terms: TypeAlias = dict[Variable | None, Node]
@@ -146,7 +147,7 @@ def _curvature(function: Node, arguments: Sequence[Variable], flat: int) -> int:
     rng = np.random.default_rng(0)
     lower, upper = np.array(list(map(limits_of, arguments))).T
     shape = 2, _CHORDS, len(arguments)
-    spread = rng.normal(size=shape) * 10.0 ** rng.uniform(-2, 3, (1, _CHORDS, 1))
+    spread = rng.normal(size=shape) * 10 ** rng.uniform(*_DECADES, (1, _CHORDS, 1))
     boxed = np.isfinite(upper - lower)
     with np.errstate(all="ignore"):
         ends = np.where(

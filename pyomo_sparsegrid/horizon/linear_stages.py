@@ -16,7 +16,7 @@ from pyomo_sparsegrid.expressions.statements import Row, Variable
 from pyomo_sparsegrid.horizon.convex_terms import Curve, Linearisation, limits_of, value_at
 from pyomo_sparsegrid.horizon.stages import Horizon, Stage
 from pyomo_sparsegrid.programs.least_violation import LinearProgram
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 from pyomo_sparsegrid.quadrature.distributions.catalogue import spread_points, typical_point
 from pyomo_sparsegrid.scaling.parts import power_of_two
 from pyomo_sparsegrid.structure.scope import undefined_error
@@ -25,6 +25,7 @@ _FAR = 1e9  # A bound that is so many times its variable's size means "none".
 _BOUND_WEIGHT = 0.2  # A bound says less of a variable's size than a balance does.
 _COST_SIZE = 2.0**-3  # The typical term of the cost, over its unit. HiGHS resolves 1e-7.
 _RIDGE = 1e-9  # The sizes are settled only up to a common factor, and this picks one.
+_AROUND = np.array([0.3, 1, 3])  # Times the arguments' sizes. A term may be zero at just one.
 
 
 @dataclass(frozen=True)
@@ -264,7 +265,7 @@ def _sizes(horizon: Horizon, drafts: Sequence[_Draft]) -> dict[Variable, float]:
         reach[np.isinf(draft.bounds).any(axis=0)] = 0
         whole = np.array([each.integer for each in draft.columns], bool)
         bounded = np.flatnonzero((reach > 0) | whole)
-        logs = np.where(whole[bounded], 0, -np.log2(np.maximum(reach[bounded], 1e-300)))
+        logs = np.where(whole[bounded], 0, -np.log2(np.maximum(reach[bounded], TINY)))
         equations.append(
             (
                 -np.ones(len(bounded), int),
@@ -321,7 +322,7 @@ def linear_stages(horizon: Horizon, units: Units | None = None) -> list[LinearSt
 def _size_of(curve: Curve, sizes: Mapping[Variable, float]) -> float:
     def leaf(node: Node) -> Array | float:
         return (
-            np.clip(sizes[node.value] * np.array([0.3, 1, 3]), *limits_of(node.value))
+            np.clip(sizes[node.value] * _AROUND, *limits_of(node.value))
             if node.op == "local"
             else node.value
         )

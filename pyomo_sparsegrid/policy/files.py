@@ -23,12 +23,15 @@ from pyomo_sparsegrid.methods.options import solve_options
 from pyomo_sparsegrid.methods.sddp.chain import PlacedCut
 from pyomo_sparsegrid.methods.sddp.stage_program import Cut
 from pyomo_sparsegrid.policy.trained import RULE_OPTIONS, Trained, untrained
+from pyomo_sparsegrid.quadrature.arrays import HUGE
 
 FORMAT = "pyomo_sparsegrid policy"
 VERSION = 1
 _LARGEST = 2**28  # Bytes.
 _SAME = 1e-9
 _FARTHEST_UNIT = 1e100
+_LOSSES = 4096  # A measure is known by its weights on so many. Stored fingerprints depend on it.
+_OF_THE_SUM = 1e-3  # With `_SAME`, the rounding of a long sum in a fingerprint.
 
 
 def fingerprint(horizon: Horizon) -> dict[str, float]:
@@ -40,7 +43,7 @@ def fingerprint(horizon: Horizon) -> dict[str, float]:
 
     def add(part: str, name: str, values: Iterable[float]) -> None:
         # The logarithm keeps a large number from hiding a change in a small one.
-        for i, value in enumerate(np.nan_to_num(list(values), posinf=1e300, neginf=-1e300)):
+        for i, value in enumerate(np.nan_to_num(list(values), posinf=HUGE, neginf=-HUGE)):
             sums[part] += (
                 draw(f"{name} {i}") * math.copysign(1000 + math.log(abs(value)), value)
                 if value
@@ -82,7 +85,9 @@ def fingerprint(horizon: Horizon) -> dict[str, float]:
     add(
         "cvar_weight or alpha",
         "",
-        horizon.measure.weights(np.arange(4096.0), np.full(4096, 2.0**-12)).cumsum()[::65],
+        horizon.measure.weights(
+            np.arange(_LOSSES, dtype=float), np.full(_LOSSES, 1 / _LOSSES)
+        ).cumsum()[::65],
     )
     return dict(sums)
 
@@ -183,7 +188,7 @@ def _require_same_model(
         k
         for k in {**ours, **theirs}
         if not abs(ours.get(k, math.nan) - theirs.get(k, math.nan))
-        <= _SAME * (10 + 1e-3 * abs(ours.get(k, 0)))
+        <= _SAME * (10 + _OF_THE_SUM * abs(ours.get(k, 0)))
     ]
     if list(periods) != list(map(str, horizon.calendar.periods)):
         parts = [f"the periods ({len(periods)} against {len(horizon.calendar.periods)})"]

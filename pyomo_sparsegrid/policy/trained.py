@@ -30,6 +30,7 @@ _TANGENT_SHARE = 0.1  # Of the tolerance, that the tangents of a convex term may
 _UNKNOWN = Gap(math.inf, 0.0)
 _DEFAULT = 1e-3
 _FINEST_AT_FIRST = 1e-7  # The tangents' tolerance.
+_REMAINING = 0.75  # The factor on a rule's measured change that gives its reported error.
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,11 @@ class Trained:
     @property
     def rules_error(self) -> float:
         own = self.rule_error
-        return self.untried if own is None else float(0.75 * abs(own.changes.sum()) + own.noise / 2)
+        return (
+            self.untried
+            if own is None
+            else float(_REMAINING * abs(own.changes.sum()) + own.noise / 2)
+        )
 
     @property
     def error(self) -> float:

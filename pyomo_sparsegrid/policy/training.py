@@ -56,6 +56,7 @@ _IDLE_CHECKS = 2  # The work grows by this factor between checks that can end no
 _MOST_SOLVES = 3_000_000  # Without a time limit.
 _OFTEN_INFEASIBLE = 1e-3  # Over all periods. Rules that miss so much are refined.
 _LEAST_SIZE = 1e-3  # Of one term of the cost.
+_FOR_THE_RULES = 0.7  # Their share of the allowed error. The policy's gap has the rest.
 
 # What training starts again with: the steps of finer rules, or other units.
 _Change: TypeAlias = list[int | None] | Units | None
@@ -313,7 +314,7 @@ class _Training:
         steps = self._state.steps
         errors = rule_errors(self._lanes, steps, _RULE_PATHS, self._options.seed, self._deadline)
         self._state = replace(self._state, rule_error=errors)
-        excess = self._state.rules_error / (0.7 * allowed)
+        excess = self._state.rules_error / (_FOR_THE_RULES * allowed)
         failing = errors.infeasible.sum() > _OFTEN_INFEASIBLE
         if not late and errors.changes.sum() < errors.noise:
             excess = 0  # Young cuts are rough, and too low in the tails, where the finer rule goes.

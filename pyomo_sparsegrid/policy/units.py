@@ -23,6 +23,7 @@ _LARGEST_PRICE = 2.0**24  # HiGHS's dual simplex method fails on far larger cost
 _MISSED_SHARE = 0.12  # Of the allowed error, that all tangents may miss along a path.
 _STEPS = 3, 100  # The least and the most by which the tangents' tolerance falls at a time.
 _FINEST_TANGENTS = 1e-8
+_USUAL = 0.75  # The quantile of a term's values that counts as its size.
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def _curves_far_off(chain: Chain, paths: Sequence[Seen]) -> dict[str, float]:
     }
     found = {}
     for key, size in sizes.items():
-        usual = np.quantile([v for each in paths for v in each.curves.get(key, ())] or 0, 0.75)
+        usual = np.quantile([v for each in paths for v in each.curves.get(key, ())] or 0, _USUAL)
         if usual > _FAR_OFF * size or 0 < _FAR_OFF * usual < size:
             found[key] = power_of_two(max(float(usual), size / _FAR_OFF**3))
     return found

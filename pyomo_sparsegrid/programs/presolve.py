@@ -17,6 +17,8 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 _SWEEPS = 20
 _EQUAL = 1e-11  # Relative. Two numbers that differ by less are one, but for rounding.
 _CLEARLY_APART = 1e-7  # Relative. Limits that cross by more leave no solution.
+_NEAR = 0.1  # Of a variable's size. The model is likely to be defined so near to its start.
+_INSIDE = 0.1, 0.9  # Of a range, since a slope can be infinite at a bound.
 
 
 def presolved(program: Program, rows: Array) -> Program | None:
@@ -32,10 +34,10 @@ def presolved(program: Program, rows: Array) -> Program | None:
 def _two_points(program: Program) -> Array:
     """Return points inside the bounds, near the start."""
     start = np.clip(program.start, program.lower, program.upper)
-    reach = 0.1 * (1 + abs(start))
+    reach = _NEAR * (1 + abs(start))
     lower = np.maximum(program.lower, start - reach)
     upper = np.minimum(program.upper, start + reach)
-    shares = np.random.default_rng(0).uniform(0.1, 0.9, (2, len(start)))
+    shares = np.random.default_rng(0).uniform(*_INSIDE, (2, len(start)))
     return np.asarray(lower + shares * (upper - lower))
 
 

@@ -11,6 +11,10 @@ from numpy.typing import NDArray
 
 from pyomo_sparsegrid.errors import SparseGridError
 
+TINY = 1e-300  # Keeps a divisor or a logarithm's argument off zero, and changes no other number.
+HUGE = 1e300  # Stands for infinity where a difference of two must stay a number.
+CANCELLED = 2e-15  # A sum of weights this far below its terms is zero but for rounding.
+
 Array: TypeAlias = NDArray[Any]
 
 

@@ -14,6 +14,8 @@ from pyomo_sparsegrid.quadrature.labels import Labels, aligned, labels_of
 from pyomo_sparsegrid.quadrature.nodes import Steps, Table, require_room
 
 _BATCH_VALUES = 2**21
+_TYPED = 1e-9  # Weights that are typed or read from a file may miss a sum of one by so much.
+_ROUNDING = 1e-13  # Of a sum of large weights of both signs.
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -52,7 +54,7 @@ class Quadrature:
                 f"Quadrature has nodes of shape {nodes.shape} and weights of shape "
                 f"{weights.shape}. Give one row of nodes and one weight per scenario."
             )
-        if abs(weights.sum() - 1) > 1e-9 + 1e-13 * abs(weights).sum():
+        if abs(weights.sum() - 1) > _TYPED + _ROUNDING * abs(weights).sum():
             raise SparseGridError(
                 f"Quadrature's weights sum to {weights.sum():.12g}, not 1. Divide by that sum."
             )

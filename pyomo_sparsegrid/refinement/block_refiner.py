@@ -21,6 +21,9 @@ from pyomo_sparsegrid.refinement.probe import NotSmoothError, Probe
 _ROUNDING = 1e-13
 _YARDSTICK_NODES = 50_000
 _GROWTH = 16  # How much a grid may grow before the model is solved again.
+_SAME_WEIGHT = 1e-12  # Relative. The same grid, summed in another order, differs by less.
+_DOUBT = 1.2  # Times the distance to a finer grid, which has an error of its own.
+_AIM = 0.6  # Of the tolerance, since the estimate moves when the model is solved again.
 
 
 def is_positive(planner: Planner, separately: bool) -> bool:
@@ -41,7 +44,7 @@ def grid_of_level(
 def _same(later: Quadrature, earlier: Quadrature) -> bool:
     """An adaptive grid only gains indices, and each changes its weights."""
     return len(later) == len(earlier) and np.allclose(
-        np.sort(later.weights), np.sort(earlier.weights), rtol=1e-12, atol=0
+        np.sort(later.weights), np.sort(earlier.weights), rtol=_SAME_WEIGHT, atol=0
     )
 
 
@@ -88,7 +91,7 @@ class BlockRefiner:
         while True:
             if not self._adaptive:
                 self._grow(probe, target / 4, math.inf)
-                gap = 1.2 * probe.compare(self.grid, search.grid())
+                gap = _DOUBT * probe.compare(self.grid, search.grid())
             if search.estimate + gap > target or search.anchored:
                 break
             search.check(probe)
@@ -107,7 +110,7 @@ class BlockRefiner:
         """Take the next grid, or raise if there is none."""
         size = len(self._search.accepted)
         if self._adaptive:
-            self._grow(probe, 0.6 * target, _GROWTH)
+            self._grow(probe, _AIM * target, _GROWTH)
         if self._ended is not None and len(self._search.accepted) == size:
             raise self._ended
         self._level += 1

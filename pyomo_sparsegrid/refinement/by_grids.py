@@ -34,6 +34,7 @@ from pyomo_sparsegrid.refinement.refiner import (
 _TELLING = 1000  # Scenarios. Before so many, slow progress may be only a slow start.
 # A large grid's candidates and checks take about ten times as many solves as its own scenarios.
 _WORTH_SOLVING = MAX_REFINED // 10
+_HOPE = 1.5  # Times the rate of convergence so far. On a smooth model that rate rises.
 
 
 def against_grids(planner: Planner) -> str | None:
@@ -204,7 +205,7 @@ def _is_too_slow(refiner: Refiner, trend: Sequence[tuple[int, float]]) -> bool:
     elif not refiner.may_settle or excess <= SAMPLED_TOLERANCE / SMOOTH_TOLERANCE:
         return False  # Scenarios without variables cost little, and this grid beats samples.
     rate = math.log(earlier[-1][1] / excess) / math.log(size / earlier[-1][0])
-    return bool(size * excess ** (1 / max(1.5 * rate, 1)) > most)
+    return bool(size * excess ** (1 / max(_HOPE * rate, 1)) > most)
 
 
 def _with_rare_events(refiner: Refiner, estimated: Estimated) -> Estimated:

@@ -58,6 +58,8 @@ _WIDE = 20  # In more dimensions, Sobol points gain little over random ones.
 _WORTH_SAVING = 500_000  # Variables and rows, over the scenarios of a round.
 _WORTH_A_SMALL_START = 20_000
 _SMALL_START = 16  # So many times fewer scenarios.
+_BEST_RATE = 1.5  # The power of the size by which scrambled Sobol points' error falls, at best,
+_WIDE_RATE = 0.75  # and what may be hoped for in more than `_WIDE` dimensions.
 
 
 def first_size(problem: Problem, method: Method, planners: Sequence[Planner]) -> int:
@@ -350,7 +352,7 @@ class Sampling:
         wide = any(len(p.joint.marginals) > _WIDE and own.axes is None for p, own in pairs)
         size = self._size
         limit = self._limit
-        rate = 0.75 if wide else 1.5
+        rate = _WIDE_RATE if wide else _BEST_RATE
         margin = 2
         if len(trend) > 1 and math.isfinite(trend[0][1] + estimated.estimate):
             slope = math.log(trend[0][1] / estimated.estimate) / math.log(size / trend[0][0])

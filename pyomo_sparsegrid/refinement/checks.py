@@ -5,11 +5,11 @@ Where the probability is near 0 or 1, those samples are aimed at its rare side.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.backends.deadline import OutOfTimeError
 from pyomo_sparsegrid.errors import UnsupportedModelError
@@ -187,7 +187,7 @@ def _members_at_scores(
 def with_fresh_values(problem: Problem, solution: Solution) -> Solution:
     """Estimate each statistic whose loss jumps, on samples that had no part in the solution."""
     reported = ComponentMap()
-    with suppress(OutOfTimeError):
+    try:
         problem = aimed(problem, solution, stream=1)
         for planner, plan in zip(problem.planners, solution.plans, strict=True):
             template = planner.original
@@ -196,6 +196,11 @@ def with_fresh_values(problem: Problem, solution: Solution) -> Solution:
                 read = reader(problem, planner, solution, list(map(template.loss, own)))
                 pairs = zip(own, np.vstack(list(map(read, samples))).T, strict=True)
                 reported.update((s, estimated_share(holds > 0, samples)) for s, holds in pairs)
+    except OutOfTimeError:
+        if solution.solved and problem.structure.has_calibrations:
+            message = "The time limit is reached before the probabilities are checked"
+            late = TerminationCondition.maxTimeLimit
+            solution = replace(solution, condition=late, message=message, feasible=True)
     return replace(solution, reported=reported, suffixes=_unmagnified(problem, solution))
 
 

@@ -44,6 +44,7 @@ _FINEST_STEP = 1e-3  # Of a parameter's range. At a peak, the margin is then rig
 _MOST_CORNERS = 32
 _MOST_VALUES = 64  # Of a discrete parameter, that the search tries one by one.
 _FAR_OUT = 1e-9  # The probability beyond the values that show whether a tail matters.
+_FIRST_STEP = 0.25  # Of a parameter's range. Four such steps reach either end.
 
 
 def has_hard_limits(problem: Problem, planner: Planner) -> bool:
@@ -205,7 +206,7 @@ class LimitSearch:
     def _descend(self, point: Array, limit: int, margin: float) -> tuple[Array, float]:
         """Try values of each coordinate alone, and then the best of each together."""
         lower, upper = np.where(np.isfinite(self._ends), self._ends, point)
-        step = 0.25
+        step = _FIRST_STEP
         for _ in range(_STEPS):
             moves = [
                 (i, value)

@@ -24,6 +24,14 @@ _FEWEST_SAMPLED = 12
 _DECAY = 0.25
 _TELLING = 0.1  # Of the target. An index with a smaller effect has no children that matter.
 _ONE_BATCH = 1024  # Up to so many nodes, a call of an engine costs about as much as its work.
+_DOMINANT = 0.9  # If rules that have ended leave this share of the error, no other index helps.
+_MOSTLY_UNSEEN = 0.6  # With this share of the error in unopened indices, those are opened first.
+# A step leaves the candidates whose effects sum to the largest of these shares: of what is allowed,
+# of all candidates' effects, and of the unseen error.
+_AIM = 0.7
+_MOST_AT_ONCE = 0.02
+_BESIDE_UNSEEN = 0.1
+_INSISTED = 0.8  # The share of the parents' effects that is opened for sure, when it insists.
 
 
 class OutOfRoomError(Exception):
@@ -155,7 +163,7 @@ class IndexSearch:
         """Accept candidates until the estimate is below `target`, or the grid has grown enough."""
         enough = growth * (self._nodes + 20)
         while self.estimate > target and self._nodes <= enough and not stop():
-            if SAFETY * sum(self.dead_ends.values()) > max(target, 0.9 * self.estimate):
+            if SAFETY * sum(self.dead_ends.values()) > max(target, _DOMINANT * self.estimate):
                 dimension = max(self.dead_ends, key=self.dead_ends.__getitem__)[0][0]
                 name = self.differences.spec.dimensions[dimension].marginal.name
                 raise OutOfRoomError(f"the rules for {name} end before the accuracy is reached")
@@ -166,10 +174,12 @@ class IndexSearch:
             }
             unseen = SAFETY * sum(self.effects[i] + self._hidden.get(i, 0) for i in self._stand_ins)
             chosen = []
-            if unseen < 0.6 * max(target, self.estimate):
+            if unseen < _MOSTLY_UNSEEN * max(target, self.estimate):
                 ranked = sorted(real, key=real.__getitem__, reverse=True)
                 left = SAFETY * np.cumsum([real[index] for index in ranked][::-1])[::-1]
-                rest = max(0.7 * (target - unseen), 0.02 * left[0], 0.1 * unseen)
+                rest = max(
+                    _AIM * (target - unseen), _MOST_AT_ONCE * left[0], _BESIDE_UNSEEN * unseen
+                )
                 chosen = ranked[: max(1, int((left > rest).sum()))]
             new = self._accept(chosen)
             self.effects.update(zip(new, self._effects(probe, new, self.anchored), strict=True))
@@ -232,7 +242,7 @@ class IndexSearch:
         if insist:
             order = np.argsort(-effects, kind="stable")
             chances[
-                order[: 1 + np.searchsorted(np.cumsum(effects[order]), 0.8 * effects.sum())]
+                order[: 1 + np.searchsorted(np.cumsum(effects[order]), _INSISTED * effects.sum())]
             ] = 1
         left = {
             index: unopened[index]

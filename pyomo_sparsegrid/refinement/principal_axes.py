@@ -29,6 +29,7 @@ _ALL_STRETCHES = 2.5  # Each multiplies the weights' variance.
 _LEAST_STRETCH = 0.1
 _REACH = 4.5  # The furthest score among some hundred thousand.
 _CLEAR_GAIN = 1.5  # Between two equal samplers, the trials show so much one time in seven.
+_FALL = 1.5  # An axis's stretch falls as this power of its singular value, so few are stretched.
 
 
 def _continuous(planner: Planner) -> Array:
@@ -96,7 +97,7 @@ def principal_axes(probe: Probe, may_stretch: bool) -> Turn | None:
 
 def _stretches(sizes: Array) -> Array:
     """Share the stretch among the axes by their singular values."""
-    stretches = _STRETCH * (sizes / sizes[0]) ** 1.5
+    stretches = _STRETCH * (sizes / sizes[0]) ** _FALL
     stretches *= min(1, _ALL_STRETCHES / stretches.sum())
     return np.where(stretches > _LEAST_STRETCH, stretches, 0)
 

@@ -31,6 +31,9 @@ _MOVE = 0.1
 _ERRATIC = 1e-6  # A change in value that is so much smaller than that in the gradient is none.
 _LOOSE = 1e-7  # Of the integrands' sizes: a hundred times the error of a rough answer.
 _STILL = 1e-7  # In moderate units. A first stage that moves less has not moved.
+_NEAR = 0.01  # A smaller relative move changes the nodes' effects by about as little.
+_NO_PRICE = 1e-9  # What a solver leaves of a slack constraint's multiplier, in scaled units.
+_NO_SIZE = 1e-3  # Lets a variable whose members are all zero have the size one.
 
 
 class NotSmoothError(Exception):
@@ -154,10 +157,12 @@ class Probe:
         """Whether the solution has moved too little to change which nodes matter."""
         if self.point.shape != other.point.shape:
             return False
-        still = abs(self.point - other.point) <= 0.01 * np.minimum(
+        still = abs(self.point - other.point) <= _NEAR * np.minimum(
             self._reach, abs(self.point) + _STILL
         )
-        return bool(still.all() and np.allclose(self.prices, other.prices, rtol=0.01, atol=1e-9))
+        return bool(
+            still.all() and np.allclose(self.prices, other.prices, rtol=_NEAR, atol=_NO_PRICE)
+        )
 
     @property
     def _is_loose(self) -> bool:
@@ -281,6 +286,6 @@ def _reaches(variables: list[Any], sizes: Array) -> Array:
         if variable.is_variable_type() and None not in variable.bounds:
             widths[i] = variable.ub - variable.lb
     for own in members.values():
-        share = (sizes[own].max() + 1e-3) / (min(sizes[own].sum(), 1) + 1e-3)
+        share = (sizes[own].max() + _NO_SIZE) / (min(sizes[own].sum(), 1) + _NO_SIZE)
         sizes[own] = np.maximum(sizes[own], min(share, 1))
     return np.minimum(sizes, widths)

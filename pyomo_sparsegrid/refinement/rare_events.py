@@ -39,6 +39,15 @@ _COLLINEAR = 1e-8  # A direction in which the sample spreads less is left out of
 _STEADY = 1e-7  # A slack that varies less is constant, within the engines' tolerance.
 _FLAT = 1e-9  # A slope that leads to no boundary.
 _NOISE = 1e-7  # Relative. The engines leave so much in a cost.
+_LOW_MIDDLE_HIGH = 0.03, 0.5, 0.97  # The outermost quantiles that the smallest sample shows.
+_SKEWED = 1.4  # A signal's lower tail is long if it is so many times its upper one.
+_SOME_TREND = 0.3  # A plane that explains this share of a signal's deviation gives a direction.
+_NEARLY_A_PLANE = 0.8  # With less, the signal's curvature gives directions too.
+_SAME_DIRECTION = 0.9  # The cosine from which two rays meet the same event.
+_DIFFERENCE = 0.01  # Deviations, for a slope. A shorter step would show the engines' noise.
+_LEAST_OUTPUT = 1e-2  # In scaled units. An output near zero has the noise of one this large.
+_RADIAL_STEP = 0.05  # Deviations, in the integral along a ray.
+_LEAST_SPREAD = 1.25  # A sample that is widened less hardly differs from a plain one.
 
 
 @dataclass(frozen=True)
@@ -119,8 +128,8 @@ class _Search:
             return []
         means = signals.mean(axis=0)
         deviations = signals.std(axis=0)
-        low, middle, high = np.quantile(signals, [0.03, 0.5, 0.97], axis=0)
-        skewed = middle - low > 1.4 * (high - middle)  # Its tail may reach much further.
+        low, middle, high = np.quantile(signals, _LOW_MIDDLE_HIGH, axis=0)
+        skewed = middle - low > _SKEWED * (high - middle)  # Its tail may reach much further.
         near = (
             np.maximum(deviations, (means - signals.min(axis=0)) / 3)
             * _FARTHEST
@@ -135,9 +144,11 @@ class _Search:
         explained = (centred @ slopes).std(axis=0) / deviations[moving]
         found: list[tuple[Array, bool]] = []
         for i, signal in enumerate(moving):
-            own = [(-slopes[:, i], False)] * bool(explained[i] > 0.3)
-            own += [(slopes[:, i], False)] * bool(explained[i] > 0.3 and not self._rare[signal])
-            if explained[i] < 0.8 and self._rare[signal]:
+            own = [(-slopes[:, i], False)] * bool(explained[i] > _SOME_TREND)
+            own += [(slopes[:, i], False)] * bool(
+                explained[i] > _SOME_TREND and not self._rare[signal]
+            )
+            if explained[i] < _NEARLY_A_PLANE and self._rare[signal]:
                 bowl = np.linalg.lstsq(
                     centred.T @ centred, (centred.T * signals[:, i]) @ centred, rcond=None
                 )[0]
@@ -145,7 +156,7 @@ class _Search:
                 own += [(steepest, True), (-steepest, True)]
             for vector, around in own:
                 vector = vector / np.linalg.norm(vector)
-                if all(vector @ other < 0.9 for other, _ in found):
+                if all(vector @ other < _SAME_DIRECTION for other, _ in found):
                     found.append((vector, around))
             if len(found) >= _MOST_RAYS:
                 break
@@ -169,7 +180,7 @@ class _Search:
                 ray = again
                 first = other
             if all(
-                direction @ each.event.centre <= 0.9 * np.linalg.norm(each.event.centre)
+                direction @ each.event.centre <= _SAME_DIRECTION * np.linalg.norm(each.event.centre)
                 for each in unseen
             ):
                 unseen += self._beyond(direction, around, ray, first, events, size)
@@ -226,9 +237,9 @@ class _Search:
         if discrete or not 1 < self._width <= 256 or first < 3:
             return None
         point = _RADII[first - 1] * direction
-        found = self._respond(np.vstack([point, point + 0.01 * np.eye(self._width)]))
+        found = self._respond(np.vstack([point, point + _DIFFERENCE * np.eye(self._width)]))
         signals = self._signals(found)[:, self._switched(ray)[first]]
-        slopes = (signals[1:] - signals[0]) / 0.01
+        slopes = (signals[1:] - signals[0]) / _DIFFERENCE
         lengths = np.linalg.norm(slopes, axis=0)
         if not found.feasible.all() or not (lengths > _FLAT).any():
             return None
@@ -251,13 +262,13 @@ class _Search:
         trend = ray.outputs[first - 1] - ray.outputs[first - 2]
         excess = ray.outputs[first - 1 : last] - ray.outputs[first - 1]
         excess -= np.outer(np.arange(len(excess)), trend)
-        excess[abs(excess) < _NOISE * (abs(ray.outputs[first - 1 : last]) + 1e-2)] = 0
+        excess[abs(excess) < _NOISE * (abs(ray.outputs[first - 1 : last]) + _LEAST_OUTPUT)] = 0
         # A bounded or discrete parameter bends even a linear output along a ray. That is no event.
         plain, beside_plane = np.hsplit(excess, 2)
         excess = np.where(abs(beside_plane) < abs(plain), beside_plane, plain)
         if not excess.any():
             return []
-        radii = np.arange(_RADII[first - 1], _RADII[last - 1], 0.05)
+        radii = np.arange(_RADII[first - 1], _RADII[last - 1], _RADIAL_STEP)
         excess = np.column_stack(
             [np.interp(radii, _RADII[first - 1 : last], each) for each in excess.T]
         )
@@ -267,7 +278,7 @@ class _Search:
             beyond += special.ndtr((direction @ each.centre - radii) / each.spread) / (
                 2 * len(events)
             )
-        masses = 0.05 * stats.norm.pdf(radii) * (size * beyond < _SEEN)
+        masses = _RADIAL_STEP * stats.norm.pdf(radii) * (size * beyond < _SEEN)
         watch = self._probe.watch
         watched = (abs(excess[:, watch.positions]) * watch.factors).max(axis=1, initial=0)
         effects = masses * np.maximum(abs(excess @ self._probe.prices), watched)
@@ -276,7 +287,7 @@ class _Search:
         radius = radii[np.argmax(effects)]
         found = [Unseen(Shifted(radius * direction), float(effects.sum()))]
         if around and self._width > 1 and all(each.spread == 1 for each in shifted):
-            wide = Shifted(0 * direction, max(radius / math.sqrt(self._width), 1.25))
+            wide = Shifted(0 * direction, max(radius / math.sqrt(self._width), _LEAST_SPREAD))
             found.append(replace(found[0], event=wide))
         return found
 

@@ -15,7 +15,7 @@ from pyomo_sparsegrid.methods.choice import choose_method, solve_plans
 from pyomo_sparsegrid.methods.options import MAX_REFINED
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.refinement.calibration import calibrated
@@ -290,7 +290,7 @@ class Refiner:
     def _is_too_small(self, solution: Solution) -> bool:
         """Whether the objective must be scaled up, for the solver to resolve the tolerance."""
         problem = self.problem
-        size = max(abs(solution.objective), 1e-300)
+        size = max(abs(solution.objective), TINY)
         if problem.solver is not None:
             return False
         if problem.options.tol and not problem.options.rtol:

@@ -21,6 +21,7 @@ _MOST_REPLICATES = 32
 # A small sample's optimum is predicted, once the step to it would gain less than this share of the
 # tolerance, or of the samples' own scatter.
 _LEEWAY = 0.25
+_CONFIDENCE = 0.95  # One-sided, since a gap is never negative.
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Replicates:
             return None
         if not np.isfinite(gaps).all():
             return None if np.isnan(gaps).any() else (0.0, math.inf)
-        margin = stats.t.ppf(0.95, len(gaps) - 1) * gaps.std(ddof=1) / math.sqrt(len(gaps))
+        margin = stats.t.ppf(_CONFIDENCE, len(gaps) - 1) * gaps.std(ddof=1) / math.sqrt(len(gaps))
         return 0.0, float(max(gaps.mean(), 0) + margin + refiner.solver_error(self.solution))
 
     def _gaps(self) -> Array | None:

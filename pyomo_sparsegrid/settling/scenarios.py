@@ -33,6 +33,8 @@ from pyomo_sparsegrid.subproblems.engine import Responses
 from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 
 _SOLVER_NOISE = 1e-7  # By which share a settled loss may exceed the one that was solved for.
+_LEAST_SLACK = 1e-10  # In scaled units, for a loss that is zero in every scenario.
+_ROOM = 0.01  # Of the slack. A cap with no room at all would leave a solver no interior.
 
 
 def settled(problem: Problem, solution: Solution) -> Solution:
@@ -89,7 +91,7 @@ def _settle(
     before = read_out(
         template, losses.nodes, dict(zip(template.free, table[rows].T, strict=True)), nodes, point
     )
-    slack = _SOLVER_NOISE * np.maximum(abs(before), abs(before).mean(axis=0)) + 1e-10
+    slack = _SOLVER_NOISE * np.maximum(abs(before), abs(before).mean(axis=0)) + _LEAST_SLACK
 
     def solve(constraints: Sequence[Row], own: Quadrature, typical: Array) -> Responses:
         symbolic = Symbolic(template.variables, constraints, losses.nodes)
@@ -113,7 +115,7 @@ def _settle(
             Row("loss", None if j < losses.count else limit, node, limit)
             for j, (node, limit) in enumerate(zip(losses.nodes, limits, strict=True))
         ]
-        present = before + 0.01 * slack * (np.arange(len(limits)) < losses.count)
+        present = before + _ROOM * slack * (np.arange(len(limits)) < losses.count)
         wider = np.hstack([store_of(nodes).dense(rest), present[rest]])
         found = solve(
             [*template.rows, *caps], stored(Table(wider), np.ones(len(rest)), ""), wider[0]

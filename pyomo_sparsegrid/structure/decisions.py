@@ -22,6 +22,7 @@ _MOVES = 1e-6  # A variable with a smaller part in every free direction is a sta
 _SOLVED = 1e-13  # A relative step.
 _LEAST_ROW = 1e-8  # A row whose slopes are all smaller is not scaled up any further.
 _DAMPING = 1e-12  # It gives a step where the equations leave directions free.
+_SHIFTS = 0.02, 0.2  # At the initial values themselves, a Jacobian is often singular by accident.
 
 
 def free_decisions(symbolic: Symbolic, point: Array) -> tuple[int, list[Variable]]:
@@ -96,7 +97,7 @@ class _System:
 
         def near(values: Any) -> Array:
             values = np.array(values, dtype=float)
-            shift = rng.uniform(0.02, 0.2, len(values))
+            shift = rng.uniform(*_SHIFTS, len(values))
             return np.where(values == 0, 2 * shift, values * (1 + shift / 4))
 
         others = near(self.centres)

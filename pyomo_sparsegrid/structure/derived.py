@@ -21,6 +21,7 @@ from pyomo_sparsegrid.expressions.reader import leaves
 
 _MOST_MEMBERS = 20_000  # Of one `Param`, whose rules are called again.
 _SAME = 1e-12
+_CHANGE = 0.125  # Far above rounding, and small enough for a rule to stay defined.
 
 
 class Formulas(ItemInitializer):
@@ -99,7 +100,7 @@ def _refuse_copies(
     values = [(each, value) for each, value in values if isinstance(value, Real)]
     try:
         for each, value in values:
-            each._value = value * 1.125 if value else 0.125  # Past any domain or validation rule.
+            each._value = value * (1 + _CHANGE) if value else _CHANGE  # Past any validation rule.
         moved = [(p, _numbers(found), _numbers(rule_results(p, random))) for p, found in plain]
     finally:
         for each, value in values:

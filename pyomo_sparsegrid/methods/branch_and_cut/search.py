@@ -48,6 +48,7 @@ _PLATEAU = 1000  # Branches. A bound that stands still for so long shows a symme
 _WIDE_GAP = 0.1  # After so many branches, it takes the cuts that HiGHS finds in the whole.
 _WHOLE_MASTERS = 40
 _STRETCH = 100  # Of a feasibility cut, so that the master's tolerance is within the scenarios'.
+_OUTWARDS = 0.2  # How far a cut's point lies from the core. Near it, cuts are deep and steady.
 
 
 @dataclass(frozen=True)
@@ -251,7 +252,11 @@ class Search:
             if idle > 2 * _ROOT_PATIENCE:
                 break
             core = (core + found.z) / 2
-            point = found.z if idle > _ROOT_PATIENCE or not feasible else 0.2 * found.z + 0.8 * core
+            point = (
+                found.z
+                if idle > _ROOT_PATIENCE or not feasible
+                else _OUTWARDS * found.z + (1 - _OUTWARDS) * core
+            )
             master.prune(_OLDEST)
             if not count % _JUDGE_POOLS_EVERY and not effort.is_last_resort:
                 self._require_close_pools(point)

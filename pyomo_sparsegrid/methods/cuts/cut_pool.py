@@ -23,6 +23,7 @@ _OLDEST = 20  # Solves in which a cut may be slack before it is dropped.
 IPOPT_CUTS = 2048
 _LEAST_PRICE = 1e-9  # A cut with a smaller multiplier is slack.
 _LEAST_BARRIER_PRICE = 1e-6  # Of the largest. Ipopt's barrier leaves slack cuts a small multiplier.
+_LEAST_SLOPE = 1e-9  # Smaller coefficients of a cut are noise, and make the simplex method fail.
 
 
 class CutPool:
@@ -70,7 +71,7 @@ class LinearPool(CutPool):
     def __init__(self, program: Program, problem: Problem) -> None:
         super().__init__(program, problem)
         matrix, constant = matrix_and_constants(program)
-        own = {"simplex_dual_edge_weight_strategy": 1, "small_matrix_value": 1e-9}
+        own = {"simplex_dual_edge_weight_strategy": 1, "small_matrix_value": _LEAST_SLOPE}
         self._highs = new_highs({**own, **problem.context.options})
         self._limited = "simplex_iteration_limit" in problem.context.options
         rows = (program.row_lower - constant)[1:], (program.row_upper - constant)[1:]

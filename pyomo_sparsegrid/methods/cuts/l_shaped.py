@@ -13,7 +13,7 @@ from pyomo_sparsegrid.methods.cuts.recourse_cuts import RecourseCuts
 from pyomo_sparsegrid.methods.method import BreakdownError
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.programs.solution import ProgramSolution
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 
 _ITERATIONS = 1000
 _NARROWEST = 0.02  # A poor step still gives good cuts, and a tiny one gives none.
@@ -27,6 +27,8 @@ _SHIFTED_SHARE = 0.01
 _STALLED_GAP = 1e-6  # It is accepted once the master repeats its point.
 _CANCELLED = 1e-6  # An objective whose terms cancel is judged against this share of them.
 _ZERO = 1e-9  # A first-stage value that says nothing of the others' size.
+_ROUNDING = 1e-12  # In the scaled objective, for an optimum of zero.
+_AT_THE_EDGE = 0.99  # Of the radius. Only a step that the region held back may widen it.
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ class LShaped:
             if z is not None and not self._is_overrated(z, expected):
                 point = self._evaluate(z)
                 if point is not None and earlier is not None:
-                    gain = (earlier.value - point.value) / max(earlier.value - expected, 1e-300)
+                    gain = (earlier.value - point.value) / max(earlier.value - expected, TINY)
                     setbacks = self._resize(gain, self._distance(earlier.z, z), setbacks)
                 if point is not None and (earlier is None or point.value < earlier.value):
                     self._best = point
@@ -154,7 +156,7 @@ class LShaped:
             abs(best.value + self._pool.program.constant[0]),
             _CANCELLED * abs(self._cost) @ abs(best.z),
         )
-        return float(best.value - max(self._gap, _STALLED_GAP * stalled) * size - 1e-12)
+        return float(best.value - max(self._gap, _STALLED_GAP * stalled) * size - _ROUNDING)
 
     def _next(self, centre: Array | None, stalled: bool) -> tuple[ProgramSolution, bool]:
         """Return the master's next point, or the outcome that ends the search, and which it is."""
@@ -205,7 +207,7 @@ class LShaped:
     def _resize(self, gain: float, length: float, setbacks: int) -> int:
         """`gain` is the share of the expected decrease that came true."""
         if gain > 0:
-            self.radius *= 2 if gain > 0.5 and length > 0.99 * self.radius else 1
+            self.radius *= 2 if gain > 0.5 and length > _AT_THE_EDGE * self.radius else 1
             return 0
         if gain < -3 or (gain < -1 and setbacks >= 2):
             self.radius = max(min(self.radius, length) / min(-gain, 4), _NARROWEST)

@@ -51,6 +51,8 @@ _JOINING = 4
 _MOST_JOINED = 32
 _GROUPS = 512
 _GROUPS_FOR_IPOPT = 16
+_FIRST_RADIUS = 0.1  # Of the variables' sizes. The start comes from fewer scenarios, and is near.
+_NEXT_RADII = 0.02, 0.2  # A later solve starts within these, wherever the last one's region ended.
 
 
 class Cuts(Method):
@@ -67,7 +69,7 @@ class Cuts(Method):
         }
         self._bases: dict[Template, dict[int, Any]] = defaultdict(dict)
         self._pools: dict[Template, DualPool] = {}
-        self._radius = 0.1
+        self._radius = _FIRST_RADIUS
 
     @classmethod
     def accepts(cls, problem: Problem, counts: Sequence[int]) -> Suited | Unsuited:
@@ -224,7 +226,7 @@ class Cuts(Method):
             return Solution(
                 TerminationCondition.unbounded, unbounded_scenario(*error.args), plans=plans
             )
-        self._radius = float(np.clip(method.radius / 2, 0.02, 0.2))
+        self._radius = float(np.clip(method.radius / 2, *_NEXT_RADII))
         return self._solution(problem, form, blocks, found)
 
     def _solution(

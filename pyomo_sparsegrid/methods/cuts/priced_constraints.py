@@ -33,6 +33,9 @@ _TOLERANCE = 1e-9  # For the mixture, whose duals are the next prices.
 # What is left of a cost that the prices cancel. It could make a scenario unbounded.
 _ROUNDING = 1e-11
 _CANCELLED = 1e-6  # An objective whose terms cancel is judged against this share of them.
+_LEAST_COST = 1e-9  # Stands for the objective's size while all costs seen are zero.
+_FIRST_PENALTY = 0.1  # Objectives, for breaking a constraint by the size of its terms.
+_HOPELESS = 1e9  # A penalty of so many objectives shows that no mixture meets the constraint.
 
 
 class PricedConstraints:
@@ -73,7 +76,7 @@ class PricedConstraints:
             raise BreakdownError("a part of the scenarios gives the cuts no start")
         centre = start
         reach = self._method.scales(start)
-        size = 1e-9
+        size = _LEAST_COST
         for _ in range(_ROUNDS):
             self._confine(centre, reach)
             prices = np.where(np.isinf(np.where(prices > 0, upper, lower)), 0, prices)
@@ -95,11 +98,11 @@ class PricedConstraints:
             start = found.best.z
             size = max(size, abs(found.best.value))
             sizes = abs(rows) @ np.maximum(abs(start), abs(centre))
-            penalty = np.maximum(penalty, 0.1 * size / np.where(sizes > 0, sizes, 1))
+            penalty = np.maximum(penalty, _FIRST_PENALTY * size / np.where(sizes > 0, sizes, 1))
             outcome, shares, short = self._mix(points, penalty)
             prices = outcome.multipliers[self._linking]
             penalty = np.where(short, 3 * penalty, penalty)
-            if not outcome.solved or (penalty * sizes > 1e9 * size).any():
+            if not outcome.solved or (penalty * sizes > _HOPELESS * size).any():
                 break
             if (abs(outcome.z - centre)[self._method.held] > reach / 2).any():
                 reach = 4 * reach

@@ -24,6 +24,7 @@ _ONE_BATCH_IN = 40  # So few are solved to learn how the duals change.
 _FEWEST_BATCHES = 8  # With fewer, solving one of them to shift the duals of all saves little.
 # HiGHS's feasibility tolerance. The master would ignore a cut that is broken by less.
 _BROKEN = 1e-7
+_CUT_SIZE = 1e3  # A cut's terms in the master. HiGHS's 1e-7 then leaves ten digits of them.
 
 
 @dataclass(frozen=True)
@@ -190,7 +191,7 @@ class RecourseCuts:
         decided = self.link.decided
         if not self._unit:  # HiGHS's tolerances are absolute.
             sizes = abs(means) + abs(slopes) @ np.maximum(abs(z[decided]), 1) / max(len(decided), 1)
-            self._unit = sizes[whole].mean() / 1e3 or 1.0
+            self._unit = sizes[whole].mean() / _CUT_SIZE or 1.0
         means = means / self._unit
         slopes = slopes / self._unit
         broken = means > z[self.columns] @ self._direction + _BROKEN

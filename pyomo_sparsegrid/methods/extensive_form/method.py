@@ -31,6 +31,7 @@ _FEW_INTEGERS = 64
 _SECONDS_EACH = 2e-6  # For a variable or a row. Building takes a third of that, and solving more.
 _LEAST_SHARE = 1e-4  # Of an equal weight. Each scenario of a guide keeps that much.
 _LEAST_SIZE = 1e-3  # In moderate units. A state near zero is compared as one of this size.
+_ANOTHER_ROOT = 1e-2  # Relative. Two solves of one root differ by far less.
 
 
 class ExtensiveFormByHighs(Method):
@@ -152,7 +153,7 @@ class FromManyStarts:
             stage.start_from(stage.by_variable(medians))
             request = stage.request(solution.point, None, values=True, margins=True, patient=False)
             found = stage.solve(request, plan.quadrature)
-            differs = abs(found.values - solved) > 1e-2 * (scale + abs(solved))
+            differs = abs(found.values - solved) > _ANOTHER_ROOT * (scale + abs(solved))
             differs[~found.feasible | (found.margins < -ACTIVE).any(axis=1)] = False
             if differs.any():
                 logger.warning(

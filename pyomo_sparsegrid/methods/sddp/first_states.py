@@ -15,7 +15,7 @@ from pyomo_sparsegrid.horizon.linear_stages import LinearStage, Realised
 from pyomo_sparsegrid.methods.sddp.lane import Lane
 from pyomo_sparsegrid.methods.sddp.tangents import Tangents
 from pyomo_sparsegrid.programs.least_violation import LinearProgram
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 
 _TANGENT_ROUNDS = 12
 _TANGENT_ERROR = 1e-2
@@ -58,7 +58,7 @@ def _mean_plan(lane: Lane) -> list[Array]:
     states = np.ones(1)
     for t, stage in enumerate(stages):
         parts.append(
-            _at_the_mean(stage, lane.outcomes[t], np.maximum(states @ lane.chances[t], 1e-300))
+            _at_the_mean(stage, lane.outcomes[t], np.maximum(states @ lane.chances[t], TINY))
         )
         states = states @ lane.chain.transitions[t]
     firsts = np.cumsum([0, *(len(each.columns) for each in stages)])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 
 _ROUNDING = 1e-9
 _LONGEST_TOUR = 512
@@ -32,7 +32,7 @@ def tour(nodes: Array) -> list[int]:
     """Order outcomes from each to its nearest, so that a basis needs few steps to the next."""
     if not (2 < len(nodes) <= _LONGEST_TOUR and nodes.shape[1] > 1):
         return list(range(len(nodes)))
-    scores = nodes / (nodes.std(axis=0) + _ROUNDING * abs(nodes).max(axis=0) + 1e-300)
+    scores = nodes / (nodes.std(axis=0) + _ROUNDING * abs(nodes).max(axis=0) + TINY)
     distances = cdist(scores, scores)
     order = [int(distances.sum(axis=1).argmax())]
     while len(order) < len(nodes):

@@ -28,6 +28,9 @@ _DIGITS = 12  # Slopes that agree to so many places are the same.
 _FLAT = 1e-6
 _VIOLATED = 1e-7
 _KEPT_POINTS = 2000  # The states at which a cut may be the highest, and so be kept.
+# Pruning reads every cut at every state, so it waits until the cuts have grown by this factor,
+_PRUNING_GROWTH = 1.2
+_PRUNING_STEP = 20  # and by so many more.
 
 
 class Cut(NamedTuple):
@@ -166,7 +169,7 @@ class StageProgram:
             self._highs.deleteRows(len(gone), self._height + gone)
             dropped = set(gone.tolist())
             self.cuts = [cut for i, cut in enumerate(self.cuts) if i not in dropped]
-        self._next_pruning = int(1.2 * len(self.cuts)) + 20
+        self._next_pruning = int(_PRUNING_GROWTH * len(self.cuts)) + _PRUNING_STEP
 
     def solve(self, x: Array, outcomes: Realised, k: int, whole: bool = False) -> Response:
         """Solve outcome `k` at the incoming state `x`.

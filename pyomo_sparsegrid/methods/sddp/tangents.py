@@ -19,6 +19,8 @@ _STEEPEST = 1e6  # In moderate units. Near a singularity, a tangent is taken fur
 _LEAST_TERM = 0.1  # In moderate units. A smaller term is judged as one of this size.
 _INWARDS = (0, *10.0 ** np.arange(-7, 0), 0.3, 0.6)  # Shares of the way to an interior point.
 _FIRST_STEPS = (0.03, 0.3, 1.0, 3.0, 30.0)  # Along each argument, in its own size.
+_INSIDE = 1e-2  # At a bound, a root or a logarithm has no tangent.
+_GUESSES = 1.0, 0.1, 10.0, -1.0, 1e-3, 1e3  # Where a term may be defined, the likeliest first.
 
 
 class Tangents:
@@ -64,8 +66,8 @@ class Tangents:
 
     def _interior(self, i: int) -> Array:
         lower, upper = self._limits(i)
-        margin = np.minimum((upper - lower) / 2, 1e-2)
-        for guess in (1.0, 0.1, 10.0, -1.0, 1e-3, 1e3):
+        margin = np.minimum((upper - lower) / 2, _INSIDE)
+        for guess in _GUESSES:
             point = np.clip(guess, lower + margin, upper - margin)
             if np.isfinite(self._functions[i](point)).all():
                 return np.asarray(point)

@@ -31,6 +31,8 @@ _MOST_CURVATURE_VALUES = 4_000_000
 _MOST_TANGENTS = 1024  # Among more scenarios, one's kink is too slight to hold the first stage.
 _KINK = 0.4  # A scenario's share of all the bending.
 _LEAST_PRICE = 1e-6  # Of the largest. A change in a smaller one leaves the curvature as it is.
+_SAME_CURVATURE = 0.01  # Within this relative distance, the last curvature is kept.
+_LEAST_COSINE = 0.05  # An update of rank one divides by this cosine, so it is skipped below it.
 
 
 @dataclass(frozen=True)
@@ -221,7 +223,7 @@ class BlockModel:
             self.curvature = np.zeros((len(point), len(point)))
             self._count = 0
             return True
-        reach = 0.01 * np.append(scales, abs(prices) + _LEAST_PRICE * abs(prices).max())
+        reach = _SAME_CURVATURE * np.append(scales, abs(prices) + _LEAST_PRICE * abs(prices).max())
         if self._count >= min(len(nodes), 2) and (abs(point - self._anchor) <= reach).all():
             return False
         request = self.stage.request(origin, prices, decided, patient=False)
@@ -261,7 +263,7 @@ class BlockModel:
         """Match the `change` of gradient on all scenarios, by a symmetric update of rank one."""
         own = self.curvature[: len(step), : len(step)]
         miss = change[: len(step)] - own @ step
-        if abs(miss @ step) > 0.05 * np.linalg.norm(miss) * np.linalg.norm(step):
+        if abs(miss @ step) > _LEAST_COSINE * np.linalg.norm(miss) * np.linalg.norm(step):
             own += np.outer(miss, miss) / (miss @ step)
 
 

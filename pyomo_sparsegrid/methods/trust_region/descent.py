@@ -51,6 +51,12 @@ _IPOPT_NOISE = 3e-8
 # While scenarios are made feasible, moving a variable by its own size costs so many objectives.
 _PROXIMITY = 10.0
 _TELLING_STEP = 1e-7  # Over a shorter one, a change of gradient is mostly noise.
+_LEAST_LENGTH = 1e-12  # For a variable that its bounds fix, and a step of zero.
+_TRUSTED = 0.9  # A step is taken if the model's error is under this share of the predicted gain,
+_ACCURATE = 0.3  # and the region grows if it is under this one.
+_SHORT = 0.01  # After a shorter step, the change of gradient corrects even a fresh curvature.
+_INCONSISTENT = 0.02  # Of an integral's size. The master's own step mends a smaller miss.
+_PRICE_REACH = 0.1  # Of the largest price, so that a price of zero can move.
 
 
 class NoRecourseError(NoStepError):
@@ -183,7 +189,7 @@ class NewtonSteps:
     def _scales(self, columns: Array | slice) -> Array:
         program = self._form.program
         sizes = np.minimum(np.maximum(abs(self._z), 1), program.upper - program.lower)
-        return np.asarray(np.maximum(sizes[columns], 1e-12))
+        return np.asarray(np.maximum(sizes[columns], _LEAST_LENGTH))
 
     def run(self) -> Solution:
         sums, is_at_start = self._first_sums()
@@ -208,21 +214,23 @@ class NewtonSteps:
             trial = self._sums(step.outcome.z, prices)
             error = self._model_error(step, smooth, sums, trial, prices)
             radius = step.radius
-            if trusted := error <= 0.9 * max(step.predicted, 0) + _ENGINE_NOISE * size:
-                for template in (t for t in sums if not fresh[t] or step.length < 0.01):
+            if trusted := error <= _TRUSTED * max(step.predicted, 0) + _ENGINE_NOISE * size:
+                for template in (t for t in sums if not fresh[t] or step.length < _SHORT):
                     own = prices[template], sums[template], trial[template]
                     self._correct(template, step.outcome.z, *own)
                 self._prices = prices
                 self._move_to(step)
                 sums = self._consistent(trial)
-                radius = max(radius, 3 * step.length) if error <= 0.3 * step.predicted else radius
+                radius = (
+                    max(radius, 3 * step.length) if error <= _ACCURATE * step.predicted else radius
+                )
             elif any(s.is_beyond and not self._joined[t].has(s.failing) for t, s in trial.items()):
                 # The model has not been tested, so the region stays.
                 sums = {t: replace(sums[t], failing=trial[t].failing) for t in sums}
             elif self._is_noise(step, size) and error <= _IPOPT_NOISE * size:
                 return replace(self._solution(step.untaken, sums, step.program), at_start=at_start)
             else:
-                radius = min(radius, max(step.length, 1e-12)) / 4
+                radius = min(radius, max(step.length, _LEAST_LENGTH)) / 4
                 rejections += 1
                 sums = {
                     t: self._blamed(t, sums[t], trial[t], step, radius, rejections) for t in sums
@@ -349,7 +357,7 @@ class NewtonSteps:
                 own = sums[template]
                 if not own.solved:
                     raise BreakdownError(f"some scenarios of '{template.block.name}' fail")
-                far = abs(z[link.targets] - own.totals) > 0.02 * own.sizes
+                far = abs(z[link.targets] - own.totals) > _INCONSISTENT * own.sizes
                 far &= np.isin(link.targets, self._read)
                 z[link.targets[far]] = own.totals[far]
             z = np.where(z == self._z, z, np.clip(z, program.lower, program.upper))
@@ -434,7 +442,7 @@ class NewtonSteps:
                 Quadratic(program.linear.shape, rows, columns, z[columns], slopes, curvature)
             )
             prices = self._prices[template]
-            reach = abs(prices[self._traded(template)]) + 0.1 * abs(prices).max()
+            reach = abs(prices[self._traded(template)]) + _PRICE_REACH * abs(prices).max()
             lower[columns[len(link.decided) :]] = -reach
             upper[columns[len(link.decided) :]] = reach
         self._form.compiler.assembler.settle(replace(program, constant=constant), z)

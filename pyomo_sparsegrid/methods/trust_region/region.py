@@ -28,6 +28,8 @@ NARROWEST = 1e-9  # A region that has shrunk so far shows that the model of the 
 STILL = 1e-8  # A relative step that ends the search.
 _FEASIBLE = 1e-9  # For the master's rows and bounds, well inside the certificate's tolerance.
 _ITERATIONS = 300
+_INSIDE = 0.9  # Of the radius. An interior point method ends a little short of a bound that binds.
+_LESS_MENDED = 0.25  # Each further try mends this share of what the last one tried to.
 
 
 class NoStepError(BreakdownError):
@@ -55,7 +57,7 @@ class Step:
 
     @property
     def is_inside(self) -> bool:
-        return self.length < 0.9 * self.radius
+        return self.length < _INSIDE * self.radius
 
     @property
     def untaken(self) -> ProgramSolution:
@@ -88,7 +90,9 @@ class Region:
         violations (Omojokun, 1989).
         """
         wider = [(least * 8**i, 1.0) for i in range(8 if grow else 1) if least * 8**i < WIDEST]
-        return self._first(program, z, sizes, [*wider, *((least, 0.25**i) for i in range(1, 5))])
+        return self._first(
+            program, z, sizes, [*wider, *((least, _LESS_MENDED**i) for i in range(1, 5))]
+        )
 
     def whole_step(self, program: Program, z: Array, sizes: Array) -> Step:
         """Mend all violations, however far that leads."""

@@ -38,6 +38,10 @@ from pyomo_sparsegrid.quadrature.observations import read_observations
 from pyomo_sparsegrid.quadrature.rules.recurrence import gauss_rule
 
 _TRIAL_POINTS = 32  # Enough that a clipped map is seen where it is not flat.
+_UNIT_DIAGONAL = 1e-6  # What single precision leaves of a correlation's ones.
+_TRIAL_SHARES = 0.01, 0.99  # A user's map is tried between these quantiles, where it is defined.
+_SPREAD_SHARES = np.linspace(0.02, 0.98, 32)  # Enough rows of a table to show its columns' ranges.
+_LOW_AND_HIGH = np.array([0.05, 0.95])  # Quantiles that are far apart, and still ordinary.
 
 
 class Distribution:
@@ -182,7 +186,7 @@ class GaussianCopula(Distribution):
         self._labels = scores.labels
         assert isinstance(linear, Linear)
         lengths = np.linalg.norm(linear.matrix, axis=1)
-        if abs(lengths - 1).max() > 1e-6:
+        if abs(lengths - 1).max() > _UNIT_DIAGONAL:
             raise SparseGridError(
                 "GaussianCopula's correlation must have ones on its diagonal. Divide a covariance "
                 "by the outer product of its standard deviations."
@@ -386,7 +390,9 @@ def _affine_labels(inner: Joint, matrix: Any, offset: Any) -> Labels:
 
 def _inputs_read(factor: Nonlinear) -> Array:
     """Return which inputs each output depends on, by changing one input at a time."""
-    shares = np.random.default_rng(0).uniform(0.01, 0.99, (_TRIAL_POINTS, len(factor.marginals)))
+    shares = np.random.default_rng(0).uniform(
+        *_TRIAL_SHARES, (_TRIAL_POINTS, len(factor.marginals))
+    )
     base = [
         np.full(len(own), each.frame[0]) if isinstance(each, FromMoments) else each.quantile(own)
         for each, own in zip(factor.marginals, shares.T, strict=True)
@@ -415,9 +421,11 @@ def spread_points(joint: Joint) -> Array:
     low, high = np.array([ends[marginal] for marginal in joint.marginals]).T
     points = joint(np.array([low, high]))
     if len(joint.marginals) < joint.width:  # The rows of a table are in no order.
-        shares = np.linspace(0.02, 0.98, 32)
+        shares = _SPREAD_SHARES
         base = [
-            np.resize(ends[each], 32) if isinstance(each, FromMoments) else each.quantile(shares)
+            np.resize(ends[each], len(shares))
+            if isinstance(each, FromMoments)
+            else each.quantile(shares)
             for each in joint.marginals
         ]
         points = np.vstack([points, joint(np.column_stack(base))])
@@ -431,7 +439,7 @@ def _ends(marginal: Any) -> tuple[float, float]:
         mean, square = (float(each) for each in (*marginal.moments, 0)[:2])
         reach = math.sqrt(max(square - mean**2, 0))
         return tuple(np.clip([mean - reach, mean + reach], *marginal.support))
-    low, high = marginal.quantile(np.array([0.05, 0.95]))
+    low, high = marginal.quantile(_LOW_AND_HIGH)
     if isinstance(marginal, Countable):  # Most of a rare count's mass is at zero.
         high = max(high, low + 1)
     return low, high

@@ -12,6 +12,12 @@ from pyomo_sparsegrid.quadrature.distributions.marginals import StandardNormal
 from pyomo_sparsegrid.quadrature.labels import Labels, aligned, first_labels, is_default, labels_of
 
 _MOST_REPAIRED = 0.015  # In a correlation.
+_SINGLE_ROUNDING = 1e-7  # Of one number, in single precision and in double.
+_ROUNDING = 1e-14
+_SINGLE_ERROR = 1e-6  # Of a covariance that was summed in that precision.
+_DOUBLE_ERROR = 1e-9
+_LAST_PLACE = 1.5  # Units of the last decimal. Two entries that were rounded apart differ by one.
+_NEGATIVE = 1e-10  # Of the largest eigenvalue. A factorisation's own error is smaller.
 
 
 def rounding_of(matrix: Array) -> Array:
@@ -19,10 +25,13 @@ def rounding_of(matrix: Array) -> Array:
     with np.errstate(over="ignore"):
         single = (matrix == matrix.astype(np.float32)).all()
     sizes = np.sqrt(abs(np.outer(np.diag(matrix), np.diag(matrix))))
-    error = sizes * (1e-6 if single else 1e-9)
+    error = sizes * (_SINGLE_ERROR if single else _DOUBLE_ERROR)
     for places in range(2, 10):
-        if (abs(matrix - matrix.round(places)) <= (1e-7 if single else 1e-14) * abs(matrix)).all():
-            return np.asarray(np.clip(1.5 * 10.0**-places, error, _MOST_REPAIRED * sizes))
+        if (
+            abs(matrix - matrix.round(places))
+            <= (_SINGLE_ROUNDING if single else _ROUNDING) * abs(matrix)
+        ).all():
+            return np.asarray(np.clip(_LAST_PLACE * 10**-places, error, _MOST_REPAIRED * sizes))
     return np.asarray(error)
 
 
@@ -54,14 +63,14 @@ def _square_root(cov: Array, name: str) -> Array:
         raise SparseGridError(f"The covariance of {name} is not symmetric. Give the full matrix.")
     correlation = (correlation + correlation.T) / 2
     values, vectors = linalg.eigh(correlation)
-    kept = np.flatnonzero(values > 1e-14 * len(cov) * abs(values[-1]))[::-1]
+    kept = np.flatnonzero(values > _ROUNDING * len(cov) * abs(values[-1]))[::-1]
     if len(kept) == len(cov):
         return np.asarray(deviations[:, None] * linalg.cholesky(correlation, lower=True))
     factor = vectors[:, kept] * np.sqrt(values[kept]) if len(kept) else np.zeros((len(cov), 1))
     change = abs(factor @ factor.T - correlation) - slack * np.maximum(
         np.sqrt(len(cov)) / 2 * np.eye(len(cov)), 1
     )
-    if change.max() > 1e-10 * max(values[-1], 1) or cov[deviations == 0].any():
+    if change.max() > _NEGATIVE * max(values[-1], 1) or cov[deviations == 0].any():
         raise SparseGridError(
             f"The covariance of {name} is not positive semidefinite: its correlation matrix has "
             f"the eigenvalue {values[0]:.3g}. Estimate it again, or clip its eigenvalues at zero."

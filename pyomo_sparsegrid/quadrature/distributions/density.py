@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import logsumexp, roots_legendre
 
 from pyomo_sparsegrid.errors import MomentError
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 
 MAX_DEGREE = 127
 _POINTS, _WEIGHTS = roots_legendre(20)
@@ -19,6 +19,23 @@ _MAX_COUNTS = 400_000
 _MAX_SECONDS = 20.0
 _NARROWEST = 1e-9
 _FARTHEST = 1e70
+QUARTILES = np.array([0.25, 0.5, 0.75])  # They give a centre and a scale where no moment exists.
+_WHOLE = 1e-8  # Masses that sum to one so closely have missed no peak.
+_ENDED = 1e-150  # A count of this probability adds nothing to any moment that a rule needs.
+_NO_MASS = 1e-200  # The square of a smaller mass's root would underflow in the recurrence.
+_UNDERFLOW = 1e-280  # A cell's mass has no digits to settle below this.
+# Cell edges, in scales from the median: even at first, and then doubling.
+_STEPS = np.concatenate(
+    [np.arange(0, 2, 0.25), 2 ** np.arange(1, 10, 0.5), 2.0 ** np.arange(10, 233)]
+)
+_SETTLED = 1e-13  # The relative change of a cell's mass when it is halved,
+_IN_A_MOMENT = 1e-16  # or that change's effect on a high moment.
+_MOST_LEVERAGE = 1e20  # In scales. Its twelfth power is still a float.
+_OF_ITS_PLACE = 1e-4  # Far from zero, floats cannot tell a narrower cell's ends apart.
+_LONG_TAIL = 1e3  # In scales. The far end of such a tail is its last three quarters,
+_FAR_END = 0.95  # and of a shorter one, what lies beyond this share.
+_CUT_OFF = 1e-12  # With more mass in a far cell, the density ends abruptly.
+_CONVERGED = 1e-10  # A moment exists if the far end adds less than this share of it.
 
 
 @dataclass(frozen=True)
@@ -55,14 +72,14 @@ def discretise(density: Density) -> FineMeasure:
         for count in (4, 256):
             quantiles = density.quantile(np.arange(1, count) / count)
             measure = _Cells(density, quantiles, deadline).measure()
-            if abs(measure.masses.sum() - 1) < 1e-8:
+            if abs(measure.masses.sum() - 1) < _WHOLE:
                 return measure
     raise _unusable(density, f"its density integrates to {measure.masses.sum():.9g}, not 1")
 
 
 def count_measure(support: tuple[float, float], pmf: Any, quantile: Any) -> FineMeasure:
     """Return the whole numbers that have any mass, as far as there is room for them."""
-    lower, shift, upper = (float(each) for each in quantile(np.array([0.25, 0.5, 0.75])))
+    lower, shift, upper = (float(each) for each in quantile(QUARTILES.copy()))
     scale = max(upper - lower, 1.0)
     reach = 64 * scale
     while reach <= _MAX_COUNTS:
@@ -70,11 +87,11 @@ def count_measure(support: tuple[float, float], pmf: Any, quantile: Any) -> Fine
         with np.errstate(all="ignore"):
             masses = np.nan_to_num(pmf(counts))
         open_ends = masses[[0, -1]][counts[[0, -1]] != support]
-        if (open_ends < 1e-150).all() or 4 * reach > _MAX_COUNTS:
-            points = (counts[masses > 1e-200] - shift) / scale
-            masses = masses[masses > 1e-200]
-            degree = min(MAX_DEGREE // 2, len(points) - 1) * bool(abs(masses.sum() - 1) < 1e-8)
-            for side in (-1, 1) if (open_ends >= 1e-150).any() else ():
+        if (open_ends < _ENDED).all() or 4 * reach > _MAX_COUNTS:
+            points = (counts[masses > _NO_MASS] - shift) / scale
+            masses = masses[masses > _NO_MASS]
+            degree = min(MAX_DEGREE // 2, len(points) - 1) * bool(abs(masses.sum() - 1) < _WHOLE)
+            for side in (-1, 1) if (open_ends >= _ENDED).any() else ():
                 if np.isinf(support[side > 0]):
                     degree = min(degree, _converged_degree(side * points, masses))
             return FineMeasure(shift, scale, points, masses, degree)
@@ -118,9 +135,7 @@ class _Cells:
     def _outward(self, end: float) -> Array:
         """Return cell edges from the median to `end`, or to where the density vanishes."""
         reach = abs(end - self.shift) / self.scale
-        steps = np.concatenate(
-            [np.arange(0, 2, 0.25), 2 ** np.arange(1, 10, 0.5), 2.0 ** np.arange(10, 233)]
-        )
+        steps = _STEPS
         if reach < _FARTHEST:
             # High-degree polynomials oscillate fastest at the end of the support.
             steps = np.union1d(steps, reach * np.sin(np.linspace(0, np.pi / 2, 12)[:-1]))
@@ -167,15 +182,21 @@ class _Cells:
             fine = mass.sum(axis=1)
             total = fine.reshape(2, -1).sum(axis=0)
             # In the tails an error counts by its share of a high moment, not of the mass.
-            leverage = (1 + np.minimum(abs(middle - self.shift) / self.scale, 1e20)) ** 12
+            leverage = (1 + np.minimum(abs(middle - self.shift) / self.scale, _MOST_LEVERAGE)) ** 12
             error = abs(total - coarse)
-            settled = (error <= 1e-13 * total) | (error * leverage < 1e-16) | (total < 1e-280)
+            settled = (
+                (error <= _SETTLED * total)
+                | (error * leverage < _IN_A_MOMENT)
+                | (total < _UNDERFLOW)
+            )
             budget -= len(left)
             done = np.tile(settled, 2) | (budget < 0)
             points.append(x[done].ravel())
             masses.append(mass[done].ravel())
             # A pole or a jump never settles. Its last sliver becomes one point.
-            sliver = ~done & (right - left < _NARROWEST * np.maximum(self.scale, 1e-4 * abs(left)))
+            sliver = ~done & (
+                right - left < _NARROWEST * np.maximum(self.scale, _OF_ITS_PLACE * abs(left))
+            )
             if sliver.any():
                 points.append((left + right)[sliver] / 2)
                 masses.append(self.density.cdf(right[sliver]) - self.density.cdf(left[sliver]))
@@ -191,13 +212,13 @@ def _converged_degree(points: Array, masses: Array) -> int:
     reach = points.max()
     if reach <= 0:
         return MAX_DEGREE
-    far = points > (reach / 4 if reach > 1e3 else 0.95 * reach)
-    if reach < 1e3 and masses[far].max() > 1e-12:
+    far = points > (reach / 4 if reach > _LONG_TAIL else _FAR_END * reach)
+    if reach < _LONG_TAIL and masses[far].max() > _CUT_OFF:
         return MAX_DEGREE  # The density stops short of the stated support: no tail at all.
-    size = np.log(np.maximum(abs(points), 1e-300))
+    size = np.log(np.maximum(abs(points), TINY))
     log_mass = np.log(masses)
     for degree in range(1, MAX_DEGREE + 1):
         terms = log_mass + degree * size
-        if logsumexp(terms[far]) - logsumexp(terms) > np.log(1e-10):
+        if logsumexp(terms[far]) - logsumexp(terms) > np.log(_CONVERGED):
             return degree - 1
     return MAX_DEGREE

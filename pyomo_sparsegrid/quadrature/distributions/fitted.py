@@ -11,7 +11,7 @@ from scipy import special, stats
 from scipy.interpolate import PchipInterpolator
 
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.quadrature.arrays import Array, finite_array
+from pyomo_sparsegrid.quadrature.arrays import TINY, Array, finite_array
 from pyomo_sparsegrid.quadrature.distributions.correlated import correlated_normal
 from pyomo_sparsegrid.quadrature.distributions.density import Density
 from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint, Nonlinear, Scalar
@@ -82,7 +82,7 @@ class _Blurred:
         """Return points, `steps` to a width, wherever a centre is within `reach` widths."""
         cells = np.unique(np.round(self._centres / self._width))
         near = np.unique(
-            np.round(np.add.outer(cells, np.arange(-reach, reach + 0.01, 1 / steps)) * steps)
+            np.round(np.add.outer(cells, np.arange(-reach, reach + 0.5 / steps, 1 / steps)) * steps)
         )
         return tuple((near * self._width / steps).tolist())
 
@@ -149,7 +149,7 @@ def _dealt(n: int, chances: Array, u: Array) -> Array:
     counts = []
     left = np.full(len(u), float(n))
     for i, column in enumerate(u.T):
-        share = min(chances[i] / max(chances[i:].sum(), 1e-300), 1)
+        share = min(chances[i] / max(chances[i:].sum(), TINY), 1)
         counts.append(np.where(left > 0, stats.binom.ppf(column, np.maximum(left, 1), share), 0))
         left = left - counts[-1]
     return np.column_stack([*counts, left])

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_sparsegrid.quadrature.distributions.density import QUARTILES
 from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint, Linear, Scalar
 from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, FromDensity, Marginal
 
@@ -36,7 +37,7 @@ def _refreshed(marginal: Any) -> Marginal:
     # A distribution that fails here fails again where its rule is built, with a full message.
     with warnings.catch_warnings(), suppress(ArithmeticError, ValueError, RuntimeError):
         warnings.simplefilter("ignore")
-        quartiles = np.asarray(marginal.quantile(np.array([0.25, 0.5, 0.75])), float)
+        quartiles = np.asarray(marginal.quantile(QUARTILES.copy()), float)
         digest.update(quartiles.tobytes())
         low, middle, high = quartiles
         if isinstance(marginal, Countable):

@@ -5,12 +5,17 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 from pyomo_sparsegrid.quadrature.distributions.joint import Nonlinear
 from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite
 
 _MOST_AXES = 32
 _REACH = 4.5  # In normal scores.
+# Deviations by which a line misses the centre, in the variables that move along it and in the
+# others. At the centre, terms vanish by symmetry.
+_OFFSETS = 0.1, 0.7
+_ROUGH = 1e-5  # A smaller fourth difference, relative to the values, would not trouble a rule.
+_SMOOTH_FALL = 2000  # Between the falls of a kink's differences and of a smooth map's.
 
 
 def has_kink(factor: Nonlinear) -> bool:
@@ -34,18 +39,18 @@ def has_kink(factor: Nonlinear) -> bool:
 
     steps = np.linspace(-_REACH, _REACH, 258)
     for direction in lines:
-        origin = rng.normal(size=len(marginals)) * np.where(direction, 0.1, 0.7)
+        origin = rng.normal(size=len(marginals)) * np.where(direction, *_OFFSETS)
         # The map need not be defined so far out, and Moments has no quantiles.
         with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
             coarse, values = differences(origin, direction, steps)
-            shares = coarse / (abs(values[2:-2]) + np.nanstd(values, axis=0) + 1e-300)
+            shares = coarse / (abs(values[2:-2]) + np.nanstd(values, axis=0) + TINY)
             place, column = np.unravel_index(np.nan_to_num(shares).argmax(), shares.shape)
             fine = differences(origin, direction, np.linspace(steps[place], steps[place + 4], 65))[
                 0
             ]
             if (
-                shares[place, column] > 1e-5
-                and fine[:, column].max() > coarse[place, column] / 2000
+                shares[place, column] > _ROUGH
+                and fine[:, column].max() > coarse[place, column] / _SMOOTH_FALL
             ):
                 return True
     return False

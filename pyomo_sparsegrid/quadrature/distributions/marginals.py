@@ -31,6 +31,7 @@ from pyomo_sparsegrid.quadrature.rules.recurrence import Recurrence, from_moment
 
 _CLOSED_FORM_DEGREE = 1023  # The recurrence has no end, and no grid could afford more.
 _FOR_A_SPLINE = 8192  # Quantiles. Fitting and testing one takes as many exact ones.
+_SYMMETRIC = 1e-10  # A recurrence whose shifts are smaller belongs to a symmetric distribution.
 
 
 class Marginal:
@@ -241,7 +242,7 @@ def _analyse(marginal: Measured) -> tuple[tuple[float, float], int, Recurrence]:
     recurrence = from_points(fine.points, fine.masses, fine.degree)
     mean = float(recurrence.a[0]) if recurrence.a else 0.0
     a = [float(term) - mean for term in recurrence.a]
-    if all(abs(term) < 1e-10 * math.sqrt(b) for term, b in zip(a, recurrence.b, strict=False)):
+    if all(abs(term) < _SYMMETRIC * math.sqrt(b) for term, b in zip(a, recurrence.b, strict=False)):
         a = [0.0] * len(a)
     return (fine.shift + fine.scale * mean, fine.scale), fine.degree, Recurrence(a, recurrence.b)
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.quadrature.arrays import Array, ranges
+from pyomo_sparsegrid.quadrature.arrays import CANCELLED, Array, ranges
 from pyomo_sparsegrid.quadrature.distributions.marginals import FromDensity, Marginal
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
@@ -25,6 +25,7 @@ from pyomo_sparsegrid.quadrature.rules.tanh_sinh import tanh_sinh_rule
 Index = tuple[tuple[int, int], ...]
 _Stencil = tuple[list[float], Array]
 _LONG = 32  # A degree or a size. A sequence that ends sooner lacks moments, and others follow it.
+_LIGHTEST = 1e-30  # A normal's nodes are then within about twelve deviations.
 
 
 @lru_cache(maxsize=65536)
@@ -71,7 +72,7 @@ def _stencil(marginal: Marginal, rule: str, level: int, deep: bool) -> _Stencil 
     nodes, inverse = np.unique(np.append(after.nodes, before.nodes), return_inverse=True)
     weights = np.bincount(inverse, np.append(after.weights, -before.weights))
     # Far lighter nodes only take the model out of its range, unless the tails are heavy.
-    kept = abs(weights) > (1e-30 if after.degree or rule != "auto" else 0)
+    kept = abs(weights) > (_LIGHTEST if after.degree or rule != "auto" else 0)
     return nodes[kept].tolist(), weights[kept]
 
 
@@ -152,7 +153,7 @@ class Differences:
         """Return the grid of a downward closed set of indices."""
         (nodes,), matrix = self.nodes(indices)
         weights = matrix.sum(axis=0)
-        kept = np.flatnonzero(abs(weights) > 2e-15 * abs(matrix).sum(axis=0))
+        kept = np.flatnonzero(abs(weights) > CANCELLED * abs(matrix).sum(axis=0))
         return stored(store_of(nodes).take(kept), weights[kept], "adaptive")
 
 

@@ -18,6 +18,9 @@ from pyomo_sparsegrid.quadrature.rules.sequences import rule_at
 
 # Recombination takes time in the cube of its size: about ten seconds at this one.
 MAX_RECOMBINED = 1800
+_STROUDS_REACH = 1.4143  # Just over the root of two, so that no node lies on the support's end.
+_ROUNDING = 1e-13  # Among moments and weights that are scaled to one.
+_EXACT = 1e-9  # What many eliminations may leave of a moment.
 
 
 def positive_rule(spec: GridSpec, limit: int) -> Quadrature:
@@ -65,7 +68,7 @@ def _symmetric_degree_three(marginals: Sequence[Marginal]) -> tuple[list[Array],
     mean = pairs.mean(axis=1)
     deviation = np.diff(pairs)[:, 0] / 2
     low, high = np.array([marginal.support for marginal in marginals]).T
-    if (np.minimum(mean - low, high - mean) > 1.4143 * deviation).all():
+    if (np.minimum(mean - low, high - mean) > _STROUDS_REACH * deviation).all():
         # Stroud (1957): 2n points, within sqrt(2) deviations of the mean.
         angles = np.outer(np.arange(n), np.arange(1, n, 2)) * np.pi / n
         half = np.sqrt(2) * np.hstack([np.cos(angles), np.sin(angles)])
@@ -141,7 +144,7 @@ def _trade(moments: Array, weights: Array) -> Array:
     root = np.sqrt(weights)  # In these units every moment has a norm near one.
     siblings = np.linalg.svd(root[:, None, :])[2][:, 1:]
     effects = np.einsum("mpc,pc,pdc->mpd", moments.reshape(-1, parents, children), root, siblings)
-    free = linalg.null_space(effects.reshape(len(moments), -1), rcond=1e-13)
+    free = linalg.null_space(effects.reshape(len(moments), -1), rcond=_ROUNDING)
     directions = np.einsum("pdk,pdc->pck", free.reshape(parents, children - 1, -1), siblings)
     directions = np.asfortranarray(directions.reshape(weights.size, -1))
     scaled = root.ravel().copy()
@@ -151,7 +154,7 @@ def _trade(moments: Array, weights: Array) -> Array:
     while directions.shape[1]:
         direction = linalg.blas.dgemv(1 / np.linalg.norm(along), directions, along)
         with np.errstate(divide="ignore", invalid="ignore"):
-            room = np.where(abs(direction) > 1e-13, scaled / abs(direction), np.inf)
+            room = np.where(abs(direction) > _ROUNDING, scaled / abs(direction), np.inf)
         emptied = int(np.argmin(room))
         scaled = np.maximum(scaled - direction * (scaled[emptied] / direction[emptied]), 0)
         scaled[emptied] = 0
@@ -162,12 +165,12 @@ def _trade(moments: Array, weights: Array) -> Array:
         directions = linalg.blas.dger(1.0, image, mirror, a=directions, overwrite_a=True)[:, 1:]
         along = (along - 2 * (along @ mirror) / (mirror @ mirror) * mirror)[1:]
         directions[emptied] = 0
-    scaled[scaled < 1e-13 * root.ravel()] = 0
+    scaled[scaled < _ROUNDING * root.ravel()] = 0
     return scaled.reshape(weights.shape) * root
 
 
 def _verify(errors: Array) -> None:
-    if not abs(errors).max() < 1e-9:
+    if not abs(errors).max() < _EXACT:
         raise SparseGridError(
             f"The positive rule misses a moment by {abs(errors).max():.1e}, so it is not used. "
             'Use method="tensor" or method="sobol".'

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_sparsegrid.errors import ScenarioLimitError
-from pyomo_sparsegrid.quadrature.arrays import Array, ranges
+from pyomo_sparsegrid.quadrature.arrays import CANCELLED, Array, ranges
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.grids.axis import Axis, axis
 from pyomo_sparsegrid.quadrature.grids.spec import GridSpec
@@ -82,7 +82,7 @@ def smolyak_grid(spec: GridSpec, limit: int) -> Quadrature:
         layer = {cost: nodes for cost, nodes in layer.items() if len(nodes.moves)}
 
     weights, magnitudes = np.concatenate([nodes.series.sum(axis=2) for nodes in found], axis=1)
-    weights[abs(weights) <= 2e-15 * magnitudes] = 0.0  # Rounding must not decide a sign.
+    weights[abs(weights) <= CANCELLED * magnitudes] = 0.0  # Rounding must not decide a sign.
     moves = np.zeros((len(weights), found[-1].moves.shape[1]), np.int32)
     start = 0
     for nodes in found:

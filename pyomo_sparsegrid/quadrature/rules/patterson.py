@@ -23,6 +23,10 @@ _MAX_ATTEMPTS = 400
 _MAX_WEIGHT_SUM = 2.0  # Of absolute values. Past this a rule amplifies errors.
 _ZERO = Decimal(0)
 _ONE = Decimal(1)
+_ORTHOGONAL = 1e-11  # A smaller coefficient is the recurrence's own error, which is in floats.
+_APART = 1e-10  # Deviations. Nodes that are nearer count as one.
+_ROUNDING = 1e-13  # Of a node at the support's end, and of the weights' sum.
+_ROUGH_ROOT = 1e-9  # The error of a root that is found in floats, before it is polished.
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ class _Extender:
         size = len(stage.roots)
         # F is orthogonal to its first few basis polynomials, and a step must exceed their count.
         magnitude = abs(stage.polynomial.astype(float))
-        orthogonal = int(np.argmax(magnitude > 1e-11 * magnitude.max()))
+        orthogonal = int(np.argmax(magnitude > _ORTHOGONAL * magnitude.max()))
         for step in range(orthogonal + 1, min(_MAX_STEP, 3 * size + 4) + 1):
             if size + 2 * step - 1 > self.max_degree or self.attempts > _MAX_ATTEMPTS:
                 return
@@ -121,13 +125,13 @@ class _Extender:
         # Models often fail at an end point, as log(0) does. Only the first step on a bounded
         # support may take one, because it sets the size of every large grid.
         closed = len(stage.roots) == 1 and np.isfinite(self.high - self.low)
-        margin = (-1e-13 if closed else 1e-10) * float(self.root_b[1])
-        if gaps[1:-1].min() <= 1e-10 or added_gaps.min() <= margin:
+        margin = (-_ROUNDING if closed else _APART) * float(self.root_b[1])
+        if gaps[1:-1].min() <= _APART or added_gaps.min() <= margin:
             return None
         # An interpolatory weight is the second-kind polynomial over the derivative at the node.
         slopes = self._evaluate(polynomial, roots)[1]
         weights = (self._evaluate(polynomial, roots, second_kind=True)[0] / slopes).astype(float)
-        if abs(weights.sum() - 1) > 1e-13 or abs(weights).sum() > _MAX_WEIGHT_SUM:
+        if abs(weights.sum() - 1) > _ROUNDING or abs(weights).sum() > _MAX_WEIGHT_SUM:
             return None
         degree = len(stage.roots) + 2 * step - 1
         degree += self.symmetric and degree < self.max_degree
@@ -199,7 +203,11 @@ class _Extender:
         if not np.isfinite(comrade).all():
             return None
         roots = np.linalg.eigvals(comrade)
-        if roots.imag.any() or roots.min() < self.low - 1e-9 or roots.max() > self.high + 1e-9:
+        if (
+            roots.imag.any()
+            or roots.min() < self.low - _ROUGH_ROOT
+            or roots.max() > self.high + _ROUGH_ROOT
+        ):
             return None
         return roots.real
 

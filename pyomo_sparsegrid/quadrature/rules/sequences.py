@@ -19,6 +19,7 @@ from pyomo_sparsegrid.quadrature.rules.recurrence import Rule, gauss_rule
 from pyomo_sparsegrid.quadrature.rules.tables import SEQUENCES, tabulated_rules
 
 _LAST_DOUBLING_LEVEL = 17
+_AT_THE_END = 1e-13  # A node this near to the support's end is on it, but for rounding.
 
 
 @lru_cache(maxsize=65536)
@@ -40,7 +41,7 @@ def rule_at(marginal: Marginal, name: str, level: int) -> Rule:
     nodes = shift + scale * rule.nodes
     for end in marginal.support:
         if np.isfinite(end):
-            nodes[abs(nodes - end) < 1e-13 * abs(shift - end)] = end
+            nodes[abs(nodes - end) < _AT_THE_END * abs(shift - end)] = end
     return Rule(np.clip(nodes, *marginal.support), rule.weights, rule.degree)
 
 

@@ -22,6 +22,10 @@ _LARGEST_LOG = 600  # A float overflows at a logarithm of 709.
 _VALUES_AT_ONCE = 2**18  # So that the densities stay in the cache.
 _SHARES = 2.0**-60, 1 - 2.0**-53  # Probabilities whose quantiles are still finite.
 _BEND = 0.55  # A stretch has most of its effect within about two deviations.
+_ALIGNED = 1e-12  # A centre this near to the first axis needs no reflection.
+_INSIDE = 0.01, 0.99  # Of an outcome's window, so that rounding cannot give its neighbour.
+_UNUSUAL = 0.05  # Of the mean probability. Among many equal outcomes none is rare.
+_WORTH_VISITING = 1e-7  # Outcomes that are all rarer do not get half of a sample.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class Shifted:
         scores = special.ndtri(points)
         if length := np.linalg.norm(self.centre):  # The first, best coordinate points at the event.
             mirror = self.centre / length - np.eye(1, len(self.centre))[0]
-            if mirror @ mirror > 1e-12:
+            if mirror @ mirror > _ALIGNED:
                 scores -= np.outer(scores @ mirror, 2 * mirror / (mirror @ mirror))
         return np.asarray(self.centre + self.spread * scores)
 
@@ -51,7 +55,7 @@ class Forced:
         own = points[:, self.dimension] * len(self.windows)
         points = points.copy()
         low, high = self.windows[own.astype(int)].T
-        points[:, self.dimension] = low + (high - low) * np.clip(own % 1, 0.01, 0.99)
+        points[:, self.dimension] = low + (high - low) * np.clip(own % 1, *_INSIDE)
         return np.asarray(special.ndtri(points))
 
     def ratio(self, scores: Array) -> Array:
@@ -94,8 +98,8 @@ def rare_outcomes(joint: Joint, size: int) -> list[Event]:
     for dimension, marginal in enumerate(joint.marginals):
         if isinstance(marginal, Finite):
             chances = np.array(marginal.probabilities)[np.argsort(marginal.values)]
-            rare = (chances < min(4 / size, 0.05 / len(chances))) & (chances > _RAREST)
-            if rare.any() and chances[rare].max() > 1e-7:
+            rare = (chances < min(4 / size, _UNUSUAL / len(chances))) & (chances > _RAREST)
+            if rare.any() and chances[rare].max() > _WORTH_VISITING:
                 ends = np.cumsum(chances)
                 events.append(Forced(dimension, np.column_stack([ends - chances, ends])[rare]))
     return events

@@ -20,6 +20,8 @@ _SHORTEST_STEP = 2.0**-9  # A branch that needs a shorter one ends there, at a f
 _MOST_STEPS = 200
 _DIFFERENCE = 1e-7  # The share of a step over which its tangent is taken.
 _NEGLIGIBLE = 1e-7  # In a model of moderate sizes, a change that says nothing of a root.
+_LONGER = 1.5  # Factors on a step after a success and after a failure. Their product is under one,
+_SHORTER = 0.4  # so steps that fail every other time still shrink.
 
 
 class Root(NamedTuple):
@@ -71,7 +73,7 @@ def followed(newton: Newton, origin: Root, known: Array) -> tuple[Array, Array]:
         smooth = (counts > 0) & (_bends(newton, here, factors, Root(found, ahead)) <= _MOST_BEND)
         u[rows[smooth]] = found[smooth]
         reached[rows[smooth]] = shares[smooth]
-        steps[rows] *= np.where(smooth, 1.5, 0.4)
+        steps[rows] *= np.where(smooth, _LONGER, _SHORTER)
     return u, reached >= 1
 
 

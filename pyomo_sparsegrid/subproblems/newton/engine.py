@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
-from pyomo_sparsegrid.quadrature.arrays import Array, rows_of, squared_norms
+from pyomo_sparsegrid.quadrature.arrays import TINY, Array, rows_of, squared_norms
 from pyomo_sparsegrid.subproblems.engine import (
     Engine,
     Request,
@@ -53,6 +53,10 @@ _REDUNDANT_HOLDS = 1e-7  # The residual that an equation may keep if the others 
 _LAST_STEP = 1e-6  # Relative. A larger one shows a nearly singular system, and is not taken.
 _REGULAR = 1e-4  # A larger relative step from Ipopt's solution shows the same.
 _INSIDE = 1e-4  # A relative margin that is clearly not zero.
+_PATH = 0.1, 0.25, 0.45, 0.7, 1.0  # Shares of the way to a scenario. Later steps can be longer.
+_WIDE_BARRIER = 1e-2  # It rounds the kinks where inequalities switch, along that path.
+_BARRIERS = 1e-4, 1e-7, 1e-11, 0.0  # At its end the kinks are sharpened again, in these steps.
+_NO_CURVATURE = 1e-12  # Rounding, where all eigenvalues are near zero.
 
 
 class _Batch(NamedTuple):
@@ -431,8 +435,8 @@ class NewtonEngine(Engine):
         """Follow the solution from the start's node. Bounds on states do not hold it back."""
         origin = request.known(request.origin[None])
         rounded = bool(len(self._system.sides))
-        path = [(share, 1e-2) for share in (0.1, 0.25, 0.45, 0.7, 1.0)]
-        path += [(1.0, barrier) for barrier in (1e-4, 1e-7, 1e-11, 0.0) if rounded]
+        path = [(share, _WIDE_BARRIER) for share in _PATH]
+        path += [(1.0, barrier) for barrier in _BARRIERS if rounded]
         u = np.tile(request.start, (len(known), 1))
         solved = np.ones(len(known), bool)
         for share, barrier in path:
@@ -462,7 +466,7 @@ class NewtonEngine(Engine):
         right = np.zeros((count, self.order))
         for i in range(probes):
             vector = vector - ((basis @ vector[:, :, None]) * basis).sum(axis=1)
-            vector /= np.sqrt(squared_norms(vector))[:, None] + 1e-300
+            vector /= np.sqrt(squared_norms(vector))[:, None] + TINY
             basis[:, i] = right[:, : self.count] = vector
             images[:, i] = vector = factors.solve(right)[:, : self.count]
         return _has_no_negative_part(images @ basis.transpose(0, 2, 1))
@@ -490,4 +494,4 @@ def _has_no_negative_part(tables: Array) -> Array:
     values = np.linalg.eigvalsh(np.where(finite[:, None, None], tables, 0))
     largest = abs(values[:, -1])
     rounding = np.maximum(_NEGATIVE * np.minimum(largest, _FLAT), _BESIDE_FLAT * largest)
-    return np.asarray(finite & (values[:, 0] >= -rounding - 1e-12))
+    return np.asarray(finite & (values[:, 0] >= -rounding - _NO_CURVATURE))

@@ -15,6 +15,9 @@ from pyomo_sparsegrid.subproblems.newton.sparse_lu import Elimination, Factors
 _CONVERGED = 1e-6  # A relative step. The next one would be its square.
 _CONVERGED_AT_ZERO = 1e-10  # The same, for an unknown near zero.
 _NOISE = 1e-7  # After a smaller relative step, a larger residual is only rounding.
+_TO_A_BOUND = 0.99  # A step goes at most this share of the way, as in interior point methods.
+_PROGRESS = 0.99  # A full step must lower the residuals to this share,
+_CONTRACTION = 0.5  # or the next step to this one.
 
 
 @dataclass(frozen=True)
@@ -75,17 +78,17 @@ class Newton:
             if not (going := ~done & np.isfinite(excess)).any():
                 break
             if box:
-                step = np.clip(step, 0.99 * (u - box[1]), 0.99 * (u - box[0]))
+                step = np.clip(step, _TO_A_BOUND * (u - box[1]), _TO_A_BOUND * (u - box[0]))
                 trial = u - step
             residuals = self.residuals.at(trial, known)
             before = sizes
             sizes = self._sizes(residuals)
-            if (worse := going & ~(sizes <= 0.99 * before)).any():
+            if (worse := going & ~(sizes <= _PROGRESS * before)).any():
                 scales = 1 + abs(u)
                 # Deuflhard's (2004) test. In an ill-conditioned system, such as a tall column,
                 # good steps raise the residuals, but they still shorten the next step.
                 following = squared_norms(factors.solve(residuals) / scales)
-                worse &= ~(following <= 0.25 * squared_norms(full / scales))
+                worse &= ~(following <= _CONTRACTION**2 * squared_norms(full / scales))
                 noise = worse & (abs(full) <= _NOISE * scales).all(axis=1)
                 waiting = np.flatnonzero(worse & ~noise)
                 for length in 0.5 ** np.arange(1, effort.halvings + 1):

@@ -8,6 +8,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array, squared_norms
 
 _NEAR = 0.25  # A share of the scenario's distance from the central one.
 _LEAST_SIZE = 1e-9  # So that an unknown that is always zero can be divided by its size.
+_NEARER = 0.9  # Of the squared distance tried so far. A start that is hardly nearer fails too.
 
 
 class Neighbours:
@@ -46,7 +47,7 @@ class Neighbours:
         np.copyto(distances, np.inf, where=np.arange(len(right)) >= reach[:, None])
         nearest = distances.argmin(axis=1)
         least = distances[np.arange(len(left)), nearest]
-        better = least < 0.9 * self._tried[left]
+        better = least < _NEARER * self._tried[left]
         self._tried[left[better]] = least[better]
         return left[better], right[nearest[better]]
 

@@ -30,6 +30,8 @@ _ROWS_PER_LEVEL = 60  # What a level's calls cost, in rows that SuperLU handles 
 _DENSE_ORDER = 128
 _DENSE_COUNT = 24
 _DENSE_WASTE = 300  # The most entries of all dense matrices, for each nonzero of one.
+_ACCURATE = 1e-11  # A solution's relative residual. Refinement stops just inside it.
+_ACCURATE_AT_A_SWITCH = 1e-13  # Where inequalities switch, and a slack's sign must be right.
 
 
 class _Adder:
@@ -338,7 +340,7 @@ class Factors:
         terms = self._sums[transpose][:, :, None] * np.atleast_3d(x)
         error = terms.sum(axis=1) - np.einsum("ijk,j->ik", np.atleast_3d(right), weights)
         size = np.sqrt(np.einsum("ijk,ijk->ik", terms, terms))
-        allowed = 1e-13 if self._plan.switching else 1e-11  # Refinement stops just inside it.
+        allowed = _ACCURATE_AT_A_SWITCH if self._plan.switching else _ACCURATE
         return np.asarray(((abs(error) <= allowed * size) & np.isfinite(size)).all(axis=1))
 
     def _substitute(self, table: Array, right: Array, transpose: bool) -> Array:
