@@ -43,7 +43,7 @@ from pyomo_sparsegrid.structure.parameters import named_by, undo_on_error
 from pyomo_sparsegrid.structure.structure import Structure
 from pyomo_sparsegrid.structure.template import Template
 
-_MOST_LINES = 8
+_MOST_LINES = 8  # Names in a list, so that a description fits on a screen.
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from pyomo_sparsegrid.expressions.sums import mean_scenario
 from pyomo_sparsegrid.programs.solution import ModelSolution
 from pyomo_sparsegrid.quadrature.result import Quadrature, part_of
 
-_MOST_ENUMERATED = 4096
+_MOST_ENUMERATED = 4096  # Combinations of scenarios. Each is a solve of its own.
 
 
 @with_newsvendor

@@ -26,7 +26,7 @@ from pyomo_sparsegrid.structure.readout import read_out
 from pyomo_sparsegrid.structure.structure import Purpose, Structure
 from pyomo_sparsegrid.structure.template import Template
 
-_ENTRIES_AT_ONCE = 10_000
+_ENTRIES_AT_ONCE = 10_000  # Variables and rows of the subtrees that are solved as one program.
 
 
 class Paths:

@@ -24,9 +24,9 @@ from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 
 _BLUE = "#0072b2"
 _ORANGE = "#d55e00"
-_FAN_PATHS = 400
-_SHOWN_PATHS = 20
-_MOST_BRANCHES = 300
+_FAN_PATHS = 400  # Enough for steady bands at 5% and 95%.
+_SHOWN_PATHS = 20  # More lines would hide the bands.
+_MOST_BRANCHES = 300  # Only the likeliest are drawn, or a tree would be a solid block.
 _NOISE = 1e-9  # Values that differ by less, relatively, are drawn as equal.
 _ROUNDING = 1e-13  # A distance between two objectives that is only rounding, relatively.
 _FLAT = 1e-7  # A fan that spreads less, relatively, shows only the solver's tolerance.

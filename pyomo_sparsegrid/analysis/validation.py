@@ -34,8 +34,8 @@ from pyomo_sparsegrid.structure.readout import ACTIVE
 from pyomo_sparsegrid.structure.scope import describe_scenario, undefined_error
 from pyomo_sparsegrid.structure.structure import Structure
 
-_REPLICATES = 16
-_GROUPS = 200
+_REPLICATES = 16  # Independent samples, whose spread gives the interval.
+_GROUPS = 200  # Of a user's observations, for the same purpose.
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _OPTIMAL = TerminationCondition.optimal
-_ITERATIONS = 12
+_ITERATIONS = 12  # Near a solution it needs two or three. Past this, Ipopt is the better bet.
 _INSIDE = 1e-13  # As in Ipopt, bounds are not touched: a function may be singular there.
-_AT_BOUND = 1e-9
-_LEAST_PIVOT = 1e-5
+_AT_BOUND = 1e-9  # Relative. A start this near to a bound has it in the first active set.
+_LEAST_PIVOT = 1e-5  # With a smaller one, the active constraints are nearly dependent.
 _LEAST_PRESSURE = 1e-10  # A bound with less may hide a maximum, so it is released once to see.
 _CONVERGED = 1e-10  # A relative step. Newton's method would square it next.
 _ROUNDING = 1e-14  # By which share the objective may rise in a step.

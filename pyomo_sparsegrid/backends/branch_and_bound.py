@@ -21,7 +21,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 
 _T = TypeVar("_T")
 
-_MOST_RELAXATIONS = 20_000
+_MOST_RELAXATIONS = 20_000  # Each is a nonlinear program, so more would take hours.
 _HARMLESS = 1e-7  # A change in a row or in the objective that is within a solver's tolerance.
 
 

@@ -18,7 +18,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 WHOLE = 1e-6  # HiGHS's own tolerance.
 _TIGHTEST = 1e-9  # HiGHS becomes unreliable below it.
 _HARMLESS = 1e-7  # A change in a row that is no more than HiGHS allows anyway.
-_MOST_BRANCHES = 64
+_MOST_BRANCHES = 64  # Each is a whole solve, for a binary that a big M lets leak.
 
 
 def leverage(matrix: sparse.csr_array, integer: Array) -> Array:

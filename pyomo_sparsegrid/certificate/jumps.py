@@ -19,7 +19,7 @@ from pyomo_sparsegrid.structure.scenarios import ScenarioSet
 from pyomo_sparsegrid.structure.structure import Structure
 from pyomo_sparsegrid.structure.template import Template
 
-_HALVINGS = 40
+_HALVINGS = 40  # They place a switch to twelve digits.
 _ROUNDING = 1e-10  # Far over what a value's last digits change, and far under any real step.
 # Fitted pieces of a correlation meet only to a few digits. A step of this share of their values, or
 # of their range in the scenarios, costs about its square.

@@ -28,7 +28,7 @@ _LEEWAY = 100  # A tolerance applies to each variable, and the gain is over all.
 # may not last, as it does not for a square root beside zero.
 _STEEP = 0.1
 _MOST_SCENARIOS = 512  # That are solved again, spread over all.
-_MOST_DEAR_SCENARIOS = 32
+_MOST_DEAR_SCENARIOS = 32  # Where each takes a solver call of its own.
 
 
 def check_minimum(

@@ -22,7 +22,7 @@ from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _CHECKING_STEPS = 2  # The rule that checks a period is so many steps finer: four times the nodes.
 _FIRST_SOLVES = 12  # Of a check's outcomes. Each later batch is as large as all before it.
-_POOL_ROOM = 256
+_POOL_ROOM = 256  # Duals that price a checking rule's outcomes, in the place of solves.
 # Times the stages' tolerance, what the pool may miss in all. It misses alike on both rules.
 _POOL_MISS = 2.0
 _TELLING = 16  # Nodes in a stage, from which on they show whether paths meet.

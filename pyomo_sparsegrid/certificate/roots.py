@@ -20,7 +20,7 @@ from pyomo_sparsegrid.subproblems.newton.iteration import PATIENT
 from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 
 _MOST_SCREENED = 1024  # Scenarios: those farthest from the central one's states.
-_MOST_FOLLOWED = 8
+_MOST_FOLLOWED = 8  # Each takes a whole continuation, and one stray root fails the check.
 _APART = 1e-3  # Two solutions that differ by this share are two roots.
 
 

@@ -22,7 +22,7 @@ from pyomo_sparsegrid.structure.parameters import declared_on
 logger = logging.getLogger("pyomo_sparsegrid")
 
 TRIALS = 2  # With the nominal values, that is one more point than a line needs.
-SAME = 1e-9
+SAME = 1e-9  # Relative. Two builds of one formula differ only by rounding.
 _QUICK = 0.5  # Seconds for one build.
 _REACH = 0.2  # Of an input's nominal value, if it has no distribution to show its range.
 _OFF_ZERO = 0.1  # So that an input whose nominal value is zero moves too.

@@ -27,7 +27,7 @@ from pyomo_sparsegrid.structure.structure import Structure
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
-_MOST_ATTEMPTS = 5
+_MOST_ATTEMPTS = 5  # Each is a whole solve, with one more repair.
 
 _LONGEST_RESCALING = 2.0**-40  # Of the objective, in one step. Ipopt can undo no more than that.
 _STILL = 1e-2  # A share of its size by which no variable moves, where the optimum is zero.

@@ -18,7 +18,7 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 from pyomo_sparsegrid.structure.parameters import names_of
 from pyomo_sparsegrid.structure.template import Template
 
-DEFAULT_LEVEL = 3
+DEFAULT_LEVEL = 3  # Exact to degree five, with about twice the square of the dimension in nodes.
 _BARRIER = 1e-8  # Each inequality then moves the objective by about so much.
 
 

@@ -13,7 +13,7 @@ from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import leaves
 
-_FEWEST_VARIABLES = 3
+_FEWEST_VARIABLES = 3  # A shorter sum gains no sparsity from a variable of its own.
 
 
 class Lifter:

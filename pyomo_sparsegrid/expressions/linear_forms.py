@@ -19,7 +19,7 @@ from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.nodes import Offsets
 
-CONSTANT = -1
+CONSTANT = -1  # The key of the term that no parameter multiplies.
 _ONE = const(1.0)
 _MINUS_ONE = const(-1.0)
 _FEWEST_PARAMETERS = 4  # A shorter sum is no longer than its compact form.

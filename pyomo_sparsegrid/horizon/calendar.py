@@ -13,7 +13,7 @@ from pyomo.dae import ContinuousSet
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.horizon.auxiliaries import Owner, owners_in
 
-NO_PERIOD = -1
+NO_PERIOD = -1  # What is decided before the first period comes before it in every order.
 
 
 class Calendar:

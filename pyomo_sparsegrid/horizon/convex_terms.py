@@ -21,7 +21,7 @@ from pyomo_sparsegrid.horizon.quadratic_forms import split_quadratic
 from pyomo_sparsegrid.horizon.stages import Stage
 from pyomo_sparsegrid.quadrature.arrays import Array
 
-_CHORDS = 40
+_CHORDS = 40  # Random ones. A term of mixed curvature is unlikely to pass them all.
 _BENT = 1e-9  # A chord that leaves the function by less, relative to its values, shows nothing.
 _DECADES = -2, 3  # The chords' lengths, since a function can bend at any size.
 

@@ -28,7 +28,7 @@ from pyomo_sparsegrid.measures.measure import Measure
 from pyomo_sparsegrid.structure.structure import Structure
 from pyomo_sparsegrid.structure.template import Template
 
-_SAME = 1e-12
+_SAME = 1e-12  # Relative. Stages that state the same thing differ only by rounding.
 _PROBE = np.arange(1024.0), np.full(1024, 2.0**-10)  # Losses on which different measures differ.
 
 

@@ -22,7 +22,7 @@ from pyomo_sparsegrid.quadrature.distributions.joint import Joint
 from pyomo_sparsegrid.quadrature.distributions.markov import Markov
 from pyomo_sparsegrid.structure.parameters import declared_on, require_settable
 
-_MOST_STATES = 1000
+_MOST_STATES = 1000  # Each has its own linear program and cuts, in every period.
 
 
 @dataclass(frozen=True, eq=False)

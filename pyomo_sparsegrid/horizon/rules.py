@@ -18,15 +18,15 @@ from pyomo_sparsegrid.quadrature.result import Quadrature, store_of, stored
 from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS, Seed, sampled
 
 _MOST_OUTCOMES = 2048  # Discrete ones, that are taken one by one.
-_MOST_NODES = 8192
+_MOST_NODES = 8192  # Every backward pass prices each of a period's outcomes.
 _GAUSS_NODES = {1: 5, 2: 3}  # On each axis of the first rule, by the number of axes.
 # In deviations. Fine rules reach further, or a cost in the tails would keep their error up.
 _REACHES = 4.0, 4.0, 4.0, 4.0, 4.5, 5.0, 5.5, 6.0
 _CHECKING_REACH = 1.0  # Further still.
 _MOMENT_NODES = 8  # On each axis of the Gauss rule that gives the true means and variances.
 _MOMENT_SAMPLE = 2**14  # In more dimensions.
-_ROUNDING = 1e-12
-FINEST_STEP = 7
+_ROUNDING = 1e-12  # A parameter whose relative spread is smaller is constant.
+FINEST_STEP = 7  # The last of the rules that a period is refined through.
 _LEAST_WEIGHT = 1e-14  # A lighter node is far out, and only makes its program hard to solve.
 
 

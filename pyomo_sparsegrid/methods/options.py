@@ -13,8 +13,8 @@ from pyomo_sparsegrid.expansion.options import ScenarioOptions, scenario_options
 from pyomo_sparsegrid.quadrature.arrays import counting_number
 from pyomo_sparsegrid.structure.structure import Purpose
 
-MAX_FIXED = 5_000_000
-MAX_REFINED = 200_000
+MAX_FIXED = 5_000_000  # Scenarios that a user may ask for by a level or a size.
+MAX_REFINED = 200_000  # Scenarios that a refinement may reach unasked.
 
 
 def _declared() -> Any:

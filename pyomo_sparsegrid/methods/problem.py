@@ -28,7 +28,7 @@ from pyomo_sparsegrid.subproblems.subproblem import Context, Subproblem
 from pyomo_sparsegrid.subproblems.workers.sharing import Workers
 
 _EXACT = 1e-9  # The relative gap at which rounding takes over.
-_INTEGER_GAP = 1e-4
+_INTEGER_GAP = 1e-4  # HiGHS's own default, and what users of integer solvers expect.
 FOR_A_WHOLE_SOLVE = (
     "time_limit",
     "log_file",

@@ -26,9 +26,9 @@ from pyomo_sparsegrid.policy.trained import RULE_OPTIONS, Trained, untrained
 from pyomo_sparsegrid.quadrature.arrays import HUGE
 
 FORMAT = "pyomo_sparsegrid policy"
-VERSION = 1
+VERSION = 1  # Of the file format. Every later release must read all earlier ones.
 _LARGEST = 2**28  # Bytes.
-_SAME = 1e-9
+_SAME = 1e-9  # Fingerprints of one model differ by rounding between machines.
 _FARTHEST_UNIT = 1e100
 _LOSSES = 4096  # A measure is known by its weights on so many. Stored fingerprints depend on it.
 _OF_THE_SUM = 1e-3  # With `_SAME`, the rounding of a long sum in a fingerprint.

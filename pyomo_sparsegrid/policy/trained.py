@@ -28,9 +28,10 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import SAMPLERS
 RULE_OPTIONS = ("level", "size", "method", "seed", "scramble")
 _TANGENT_SHARE = 0.1  # Of the tolerance, that the tangents of a convex term may be off by.
 _UNKNOWN = Gap(math.inf, 0.0)
-_DEFAULT = 1e-3
+_DEFAULT = 1e-3  # The relative tolerance. A simulated gap can hardly show less.
 _FINEST_AT_FIRST = 1e-7  # The tangents' tolerance.
-_REMAINING = 0.75  # The factor on a rule's measured change that gives its reported error.
+# The value is corrected by a finer rule's change. This share of that stays in doubt.
+_REMAINING = 0.75
 
 
 @dataclass(frozen=True)

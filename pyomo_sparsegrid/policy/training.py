@@ -36,21 +36,21 @@ _ACCEPTED_GAP = 1e-2  # By default, once the bound has its three digits.
 _TELLING_GAP = 0.1  # A policy that is so near its bound visits the states that matter.
 _EXACT = 1e-7  # The default where a small tree is known node by node.
 _SMALL_TREE = 4_000  # Solves.
-_LARGEST_TREE = 200_000
+_LARGEST_TREE = 200_000  # Paths, for a gap that is summed over all of them and not simulated.
 # A pass lifts the cost to come above the older cuts, so over many periods it must describe each
 # stage well by itself. The paths in each lane therefore grow from pass to pass.
 _FIRST_PATHS = 2
 _LATER_PATHS = 8  # Where an earlier policy has given the first cuts.
-_PATH_GROWTH = 1.5
+_PATH_GROWTH = 1.5  # Early passes gain most from few paths, and later ones from many.
 _MOST_PATHS = 64  # Along a line. In more dimensions no pass can do that, so it is shorter.
-_MOST_PATHS_IF_WIDE = 20
+_MOST_PATHS_IF_WIDE = 20  # With many states, each path's cuts slow every later solve.
 _MOST_PATHS_IF_EXACT = 6  # The checks then visit every state.
 _FEWEST_PASSES = 4  # Before a bound can count as steady.
 _PATIENCE = 12  # Passes, before a steady bound counts as final though a gap is left.
 _CARRIED_STATES = 12  # Of each stage, that get the first cuts on finer rules.
-_GAP_PATHS = 16
-_MOST_GAP_PATHS = 256
-_RULE_PATHS = 4
+_GAP_PATHS = 16  # The first estimate of the gap. They double while it is unclear,
+_MOST_GAP_PATHS = 256  # up to this.
+_RULE_PATHS = 4  # Each checks every period's rule against one of four times the size.
 _PASSES_PER_CHECK = 4  # In solves.
 _IDLE_CHECKS = 2  # The work grows by this factor between checks that can end nothing.
 _MOST_SOLVES = 3_000_000  # Without a time limit.

@@ -22,7 +22,7 @@ _FAR_OFF = 2.0**5  # A convex term's usual value, over its size or under it.
 _LARGEST_PRICE = 2.0**24  # HiGHS's dual simplex method fails on far larger costs.
 _MISSED_SHARE = 0.12  # Of the allowed error, that all tangents may miss along a path.
 _STEPS = 3, 100  # The least and the most by which the tangents' tolerance falls at a time.
-_FINEST_TANGENTS = 1e-8
+_FINEST_TANGENTS = 1e-8  # HiGHS cannot keep a row to less.
 _USUAL = 0.75  # The quantile of a term's values that counts as its size.
 
 

@@ -12,7 +12,7 @@ from pyomo_sparsegrid.expressions.compiled.tape import Tape, pick, remembered
 from pyomo_sparsegrid.expressions.graph import Node, ordered
 from pyomo_sparsegrid.quadrature.arrays import Array
 
-_KEPT = 64
+_KEPT = 64  # Compiled kernels, for later rounds and later solves of the same model.
 
 
 def external_error(name: str) -> UnsupportedModelError:

@@ -14,7 +14,7 @@ from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.programs.program import Program
 from pyomo_sparsegrid.quadrature.arrays import Array
 
-_SWEEPS = 20
+_SWEEPS = 20  # Each can turn more rows into bounds. Chains of rows are seldom longer.
 _EQUAL = 1e-11  # Relative. Two numbers that differ by less are one, but for rounding.
 _CLEARLY_APART = 1e-7  # Relative. Limits that cross by more leave no solution.
 _NEAR = 0.1  # Of a variable's size. The model is likely to be defined so near to its start.

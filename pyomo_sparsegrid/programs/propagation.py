@@ -10,7 +10,7 @@ from scipy import sparse
 from pyomo_sparsegrid.programs.program import Program
 from pyomo_sparsegrid.quadrature.arrays import Array
 
-_SWEEPS = 8
+_SWEEPS = 8  # Bounds can creep for ever, and the first sweeps gain nearly all.
 _ROUNDING = 1e-7  # Of a row's terms. Solvers keep a row no better.
 
 

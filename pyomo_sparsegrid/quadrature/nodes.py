@@ -11,8 +11,8 @@ from pyomo_sparsegrid.errors import ScenarioLimitError
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
 from pyomo_sparsegrid.quadrature.distributions.joint import Joint, Linear, Nonlinear, Scalar
 
-MAX_NODES = 50_000_000
-MAX_DENSE_VALUES = 500_000_000
+MAX_NODES = 50_000_000  # A grid's weights and compact nodes then take some gigabytes.
+MAX_DENSE_VALUES = 500_000_000  # A table of 4 GB.
 
 
 def require_room(rows: int, columns: int, way_out: str) -> None:

@@ -13,7 +13,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array, counting_number, finite_ar
 from pyomo_sparsegrid.quadrature.labels import Labels, aligned, labels_of
 from pyomo_sparsegrid.quadrature.nodes import Steps, Table, require_room
 
-_BATCH_VALUES = 2**21
+_BATCH_VALUES = 2**21  # 16 MB of nodes at a time.
 _TYPED = 1e-9  # Weights that are typed or read from a file may miss a sum of one by so much.
 _ROUNDING = 1e-13  # Of a sum of large weights of both signs.
 

@@ -18,7 +18,8 @@ from pyomo_sparsegrid.quadrature.samplers.sampling import stratified_points
 from pyomo_sparsegrid.refinement.index_search import IndexSearch, OutOfRoomError
 from pyomo_sparsegrid.refinement.probe import NotSmoothError, Probe
 
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # Of a weighted sum, relative to the sum of its terms' sizes.
+# The grid that judges a user's own may be this large, whatever the limit.
 _YARDSTICK_NODES = 50_000
 _GROWTH = 16  # How much a grid may grow before the model is solved again.
 _SAME_WEIGHT = 1e-12  # Relative. The same grid, summed in another order, differs by less.

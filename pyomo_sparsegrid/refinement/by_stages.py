@@ -40,7 +40,7 @@ _REACHES = 6.5, 4.5, 3.0
 _FINER = 8  # How many times larger the rule is that checks a stage.
 _FEWEST_CHECKING = 96  # Nodes on one axis. They are a seventh of a deviation separately.
 _CHECKED_LEAVES = 4000  # A check may have so many leaves, or as many as the tree.
-_SAFETY = 1.5
+_SAFETY = 1.5  # Times the change to a finer rule, which has an error of its own.
 _BY_CHANCE = 0.25  # Of the tolerance. At a kink or a jump, closer agreement is no evidence.
 
 

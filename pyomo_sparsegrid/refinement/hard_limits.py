@@ -28,20 +28,20 @@ from pyomo_sparsegrid.structure.readout import ACTIVE
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
-_BOUNDED_SAMPLE = 128
+_BOUNDED_SAMPLE = 128  # On a bounded support it only gives the search its starts.
 _UNBOUNDED_SAMPLE = 1024  # It leaves a limit about one chance in a thousand to fail.
-_FRESH_SAMPLE = 2048
+_FRESH_SAMPLE = 2048  # For the reported probability of failure, which is only a guide.
 _BROKEN = 1e-7  # A margin. Solvers keep a limit of moderate size to less.
 _ABSENT = 1e9  # The margin of a limit that a Param has set to infinity.
 _NEAR = 0.3  # A limit is searched if an outcome leaves less than this share of its usual margin.
 _LARGER_MISS = 3.0  # Times the most that a prediction of margins misses by, where it is tested.
-_STARTS = 6
+_STARTS = 6  # Of the search. Later exchanges find what these miss.
 _CURVED = 0.2  # Of a margin's range: the most by which a plane may miss it.
-_CURVED_SAMPLE = 512
+_CURVED_SAMPLE = 512  # Further points, where a margin may have several peaks.
 _APART = 0.25  # Of a parameter's range.
-_STEPS = 16
+_STEPS = 16  # Of one search. Each solves a batch of scenarios.
 _FINEST_STEP = 1e-3  # Of a parameter's range. At a peak, the margin is then right to 1e-7.
-_MOST_CORNERS = 32
+_MOST_CORNERS = 32  # Those that planes predict to be the worst.
 _MOST_VALUES = 64  # Of a discrete parameter, that the search tries one by one.
 _FAR_OUT = 1e-9  # The probability beyond the values that show whether a tail matters.
 _FIRST_STEP = 0.25  # Of a parameter's range. Four such steps reach either end.

@@ -17,9 +17,9 @@ from pyomo_sparsegrid.refinement.probe import NotSmoothError, Probe
 
 SAFETY = 2.0  # The candidates' effects leave out those of the indices behind them.
 SOLVER_LIMIT = "the solver's tolerances, or the barrier, allow no more"
-_NODES_AT_ONCE = 400_000
+_NODES_AT_ONCE = 400_000  # So that the tables of one batch stay small.
 _CHEAP = 40_000  # Nodes times variables. So much work is never worth saving.
-_FEWEST_SAMPLED = 12
+_FEWEST_SAMPLED = 12  # Indices. Fewer would not show the sum of the effects of all.
 # On a smooth function an index has far less than this share of its ancestors' effects.
 _DECAY = 0.25
 _TELLING = 0.1  # Of the target. An index with a smaller effect has no children that matter.

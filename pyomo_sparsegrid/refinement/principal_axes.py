@@ -19,14 +19,14 @@ from pyomo_sparsegrid.quadrature.samplers.importance import at_scores, stretched
 from pyomo_sparsegrid.quadrature.samplers.sampling import unit_points
 from pyomo_sparsegrid.refinement.probe import Probe
 
-_TRIALS = 8
-_TRIAL_SIZE = 64
-_GRADIENTS = 32
+_TRIALS = 8  # Small samples, whose spread shows whether a rotation helps.
+_TRIAL_SIZE = 64  # Each one's scenarios.
+_GRADIENTS = 32  # Of the cost. Each takes a scenario for every parameter.
 _STEP = 0.01  # In normal scores. It is far above the engines' noise.
-_MOST_AXES = 512
+_MOST_AXES = 512  # With more parameters, those gradients cost more than they save.
 _STRETCH = 1.4  # In normal scores. It puts a quarter of the points in the outer twentieth.
 _ALL_STRETCHES = 2.5  # Each multiplies the weights' variance.
-_LEAST_STRETCH = 0.1
+_LEAST_STRETCH = 0.1  # A smaller one would only make the weights uneven.
 _REACH = 4.5  # The furthest score among some hundred thousand.
 _CLEAR_GAIN = 1.5  # Between two equal samplers, the trials show so much one time in seven.
 _FALL = 1.5  # An axis's stretch falls as this power of its singular value, so few are stretched.

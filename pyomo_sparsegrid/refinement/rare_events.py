@@ -25,13 +25,13 @@ from pyomo_sparsegrid.structure.readout import ACTIVE
 from pyomo_sparsegrid.subproblems.engine import Responses
 
 _RADII = np.arange(1.0, 7.6, 0.5)
-_MOST_RAYS = 64
-_MOST_CHECKED = 4
-_LINES = 16
-_DEAR_LINES = 4
-_SAMPLE = 256
+_MOST_RAYS = 64  # Each costs a scenario at every one of the radii.
+_MOST_CHECKED = 4  # The events of most effect, which are also tried beside their rays,
+_LINES = 16  # along so many parallel lines,
+_DEAR_LINES = 4  # or these where scenarios are dear.
+_SAMPLE = 256  # Scenarios that the planes are fitted to.
 _SMALL_SAMPLE = 64  # For a grid, which has met no switch, and for dear scenarios.
-_LARGEST_SAMPLE = 4096
+_LARGEST_SAMPLE = 4096  # A fit wants three scenarios for each parameter, up to this.
 _RARE = 1 / 32  # The share of the sample in which a rare switch may show.
 _FARTHEST = 10  # Deviations, by the fit.
 _SEEN = 16  # Scenarios beyond a point, if the sample is to judge it.

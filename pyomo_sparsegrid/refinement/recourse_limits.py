@@ -36,11 +36,11 @@ _SAMPLE = 1024  # It leaves the recourse about one chance in a thousand to fail.
 _WIDER = 8
 _LINEAR_TRIES = 256
 _NONLINEAR_TRIES = 64  # Each that has no recourse costs Ipopt a whole search.
-_AIMS = 16
-_JOINING = 8
-_CLIMBS = 4
-_FRESH_SAMPLE = 2048
-_EXCHANGES = 40
+_AIMS = 16  # The constraints with the least room, which the search for failures follows.
+_JOINING = 8  # The worst outcomes of one search, which join the scenarios.
+_CLIMBS = 4  # Rounds of moving one parameter of a failing outcome to its other end.
+_FRESH_SAMPLE = 2048  # For the reported probability of failure, which is only a guide.
+_EXCHANGES = 40  # A safeguard. Each is a whole solve.
 
 
 class _Search:

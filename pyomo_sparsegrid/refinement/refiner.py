@@ -24,12 +24,12 @@ from pyomo_sparsegrid.refinement.probe import Probe, Watch
 from pyomo_sparsegrid.structure.readout import ACTIVE, read_out
 from pyomo_sparsegrid.structure.structure import objective_prices
 
-SMOOTH_TOLERANCE = 1e-6
-SAMPLED_TOLERANCE = 1e-3
+SMOOTH_TOLERANCE = 1e-6  # The default on grids, where each further digit costs little.
+SAMPLED_TOLERANCE = 1e-3  # The default on samples, where it costs ten times the scenarios or more.
 _SOLVER_ERROR = 1e-11  # What our tolerances leave, relative to the scaled objective or to one.
-_UNKNOWN_SOLVER_ERROR = 1e-8
-_LARGEST_SCALE = 1e3
-_EXCHANGES = 40
+_UNKNOWN_SOLVER_ERROR = 1e-8  # The usual default tolerance of a nonlinear solver.
+_LARGEST_SCALE = 1e3  # On a small objective. More would put Ipopt's tolerances below rounding.
+_EXCHANGES = 40  # A safeguard on the search for outcomes that break a limit.
 _LEAST_INTEGRAL = 1e-4  # In moderate units. One that is zero has no digits to ask for.
 _ROUNDING = 1e-15  # Of a weighted sum, relative to the sum of its terms' sizes.
 

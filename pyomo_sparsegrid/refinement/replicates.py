@@ -17,7 +17,7 @@ from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.refinement.refiner import Refiner
 
 REPLICATES = 8  # At first. Each has this share of the large sample's size.
-_MOST_REPLICATES = 32
+_MOST_REPLICATES = 32  # They then cost four large samples, and growing that is the better buy.
 # A small sample's optimum is predicted, once the step to it would gain less than this share of the
 # tolerance, or of the samples' own scatter.
 _LEEWAY = 0.25

@@ -9,7 +9,7 @@ from pyomo_sparsegrid.structure.structure import Structure
 logger = logging.getLogger("pyomo_sparsegrid")
 
 _FAINT = 2e-6  # Of a parameter's size. Solvers keep a row only to 1e-7 of its largest term.
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # A parameter whose relative spread is smaller is constant.
 
 
 def warn_of_faint_parameters(structure: Structure) -> None:

@@ -15,7 +15,7 @@ from pyomo_sparsegrid.expressions.point import LOADED
 from pyomo_sparsegrid.expressions.statements import Row, Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
 
-_LARGEST_DENSE = 1500
+_LARGEST_DENSE = 1500  # Columns, for a dense factorisation that takes about a second.
 _CLEARLY_REGULAR = 1e-9  # The least singular value of an equilibrated block, over its largest.
 _SINGULAR = 1e-10  # A smaller singular value or pivot counts as zero.
 _MOVES = 1e-6  # A variable with a smaller part in every free direction is a state.

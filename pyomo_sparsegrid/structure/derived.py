@@ -20,7 +20,7 @@ from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import leaves
 
 _MOST_MEMBERS = 20_000  # Of one `Param`, whose rules are called again.
-_SAME = 1e-12
+_SAME = 1e-12  # Relative. A rule that is called again gives the same but for rounding.
 _CHANGE = 0.125  # Far above rounding, and small enough for a rule to stay defined.
 
 

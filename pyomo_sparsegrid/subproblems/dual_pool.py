@@ -22,9 +22,9 @@ from pyomo_sparsegrid.subproblems.shifted_duals import SharedProgram, ShiftedDua
 from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 
 _TABLE = 2**22  # Scenarios times duals. One pricing then takes a few milliseconds.
-_FEWEST_DUALS = 256
-_MOST_DUALS = 2048
-_SCENARIOS_AT_ONCE = 512
+_FEWEST_DUALS = 256  # With fewer, too many scenarios find no dual near their own.
+_MOST_DUALS = 2048  # With more, pricing a scenario costs as much as solving it.
+_SCENARIOS_AT_ONCE = 512  # So that their tables stay small.
 
 
 class Duals:

@@ -15,7 +15,7 @@ from pyomo_sparsegrid.programs.least_violation import LinearProgram, gaps_in, wi
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.subproblems.engine import Request
 
-_FEWEST_FOR_A_CENTRE = 16
+_FEWEST_FOR_A_CENTRE = 16  # Scenarios. Fewer do not repay a solve at their mean, for its basis.
 _VIOLATED = 1e-8  # A smaller total violation is within HiGHS's tolerances.
 _OPTIONS: dict[str, Any] = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
 # A small scenario is a few steps from the last, and the safeguards cost a quarter of its time.
@@ -26,7 +26,7 @@ _QUICK = {
     "dual_simplex_cost_perturbation_multiplier": 0.0,
     "simplex_iteration_limit": 4000,
 }
-_MOST_QUICK_ROWS = 1000
+_MOST_QUICK_ROWS = 1000  # A larger scenario needs HiGHS's scaling and perturbation.
 # On a scenario of a few hundred variables, these heuristics cost more than the search.
 _SMALL_MIP = {
     "mip_heuristic_run_feasibility_jump": False,

@@ -29,8 +29,8 @@ from pyomo_sparsegrid.subproblems.reduced_program import (
 )
 
 _STACKED = 600  # Small scenarios are solved side by side, up to this many rows and columns.
-_LARGEST_STACK = 64
-_STACKS_PER_BATCH = 64
+_LARGEST_STACK = 64  # Small scenarios in one program, which share the cost of a call of HiGHS.
+_STACKS_PER_BATCH = 64  # What a worker is sent at a time.
 _FEWEST_REDUCED = 16  # Scenarios in a batch. Fewer do not repay setting up a smaller program.
 
 

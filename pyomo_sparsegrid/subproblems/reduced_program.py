@@ -24,7 +24,7 @@ _MOST_FILL = 8  # Its entries, over those of the matrix.
 _NOISE = 1e-12  # A smaller entry is rounding.
 _LARGEST_ENTRY = 1e6  # It shows a basis that is nearly singular.
 _TOLERANCE = 1e-9  # For bounds and reduced costs. HiGHS's own is looser.
-_ROUNDS = 4
+_ROUNDS = 4  # Of adding the rows and columns that a solution shows to be missing.
 
 
 @dataclass(frozen=True)

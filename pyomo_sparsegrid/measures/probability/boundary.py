@@ -31,7 +31,7 @@ from pyomo_sparsegrid.quadrature.result import Quadrature
 _BOX = 1e3  # Times a variable's size. It stands in for the tangents until there are enough.
 _NEAR = 1.0  # A point is near the boundary if it misses the level by under so many tails.
 _FOR_A_FAR_TANGENT = 4  # Of the check's samples. The solution will hardly lie on such a tangent.
-_STEPS = 60
+_STEPS = 60  # Enough for a bisection to reach a float's precision.
 _FIRST_STEP = 0.01  # Relative, in a search for the boundary.
 _LONGEST_STEP = 4  # Times the first stage's size. A slope near zero would throw it far off.
 _TIGHT = 1e-6  # Relative. On discrete outcomes, a solution must be so near to the boundary.

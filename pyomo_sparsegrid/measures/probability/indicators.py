@@ -25,7 +25,7 @@ from pyomo_sparsegrid.measures.probability.smoothed import FEWEST_SMOOTHED
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
-_MOST_OUTCOMES = 2048
+_MOST_OUTCOMES = 2048  # Each gets a binary variable.
 _MOST_COPIES = 128  # Of the recourse. Their big Ms are weak, so HiGHS must branch on most.
 # Pairs of an inequality and a scenario that may break it, where the room is ``r - q``.
 _MOST_CHOICES = 400

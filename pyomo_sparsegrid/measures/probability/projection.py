@@ -17,7 +17,7 @@ from pyomo_sparsegrid.measures.probability.event import Inequality
 from pyomo_sparsegrid.measures.probability.recourse import System, Terms
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
-_MOST_INEQUALITIES = 200
+_MOST_INEQUALITIES = 200  # Their number can square with each variable that leaves.
 _STEADY = Variable("steady")  # The key of the terms that are the same in every scenario.
 _CANCELLED = 1e-12  # A coefficient below this share of its row's largest is rounding.
 

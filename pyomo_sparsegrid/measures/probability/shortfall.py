@@ -34,7 +34,7 @@ _WEAKER = 1e-4
 _PASSES = 4
 _NOTICED = 1e-3  # A pull that moves a shortfall by less than this share has not caused it.
 _INSIDE = 1e-8  # A capacity of zero leaves the recourse no room, and its multipliers no value.
-_SAMPLES_KEPT = 32
+_SAMPLES_KEPT = 32  # Whose solutions start the next search. A check has sixteen.
 
 
 def in_own_sizes(recourse: Recourse, sample: Quadrature) -> Recourse:

@@ -28,10 +28,10 @@ from pyomo_sparsegrid.subproblems.subproblem import violation_search
 # nearest to a ray, and half are random, so what is still missed is rarer than about 1 in 1,000.
 _THOROUGH = 4096
 _AGAIN = 256  # For each later sample.
-_FIRST_BATCH = 32
+_FIRST_BATCH = 32  # Scenarios. Batches grow while they show no new ray.
 _SIZE = 100.0  # Of the rests, so that HiGHS's tolerance of 1e-7 is a relative 1e-9.
 _BROKEN = 1e-6  # In those units.
-_SWEEPS = 4
+_SWEEPS = 4  # Of scaling rows and columns in turn. Sizes need not be exact.
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 KEPT = 96  # Tangents, and more for each variable. The slackest then gives way.
 KEPT_EACH = 8
 BAND = 0.25  # The scenarios around a quantile, as a share of its tail on each side.
-BINDS = 1e-6
+BINDS = 1e-6  # A row's slack, in units of its largest coefficient.
 
 
 class TangentRows(Calibration):

@@ -42,21 +42,21 @@ from pyomo_sparsegrid.structure.structure import objective_prices
 from pyomo_sparsegrid.structure.template import Template
 from pyomo_sparsegrid.subproblems.dual_pool import DualPool
 
-_FEWEST_SCENARIOS = 12
+_FEWEST_SCENARIOS = 12  # With fewer, HiGHS is as fast on the extensive form.
 _SMALL = 1_500  # Up to this many scenario variables and rows, HiGHS is faster on the whole.
 # Where first stages are often infeasible, or the relaxation is weak, cuts must learn what HiGHS
 # sees in the scenarios' own rows. That pays only beyond this size.
 _MODERATE = 60_000
 _LARGE = 1_000_000  # Beyond this size, HiGHS would hardly get past the root of the whole.
-_FEWEST_TO_MERGE = 8
+_FEWEST_TO_MERGE = 8  # Scenarios. Fewer make no smaller program when grouped.
 _REMEMBERED = 3  # First stages, whose duals and failures show which scenarios are alike.
 _JOINED = 4  # Infeasible scenarios whose constraints the master holds in full.
-_FOR_PRICES = 32
+_FOR_PRICES = 32  # Scenarios whose relaxation gives the first prices of tied statistics.
 _GROUPS = 4  # With a pool. Cuts are then cheap, and each branch solves the master again.
-_GROUPS_WITHOUT_POOL = 32
+_GROUPS_WITHOUT_POOL = 32  # Where every cut needs solves, finer cuts are worth their rows.
 _START = 128  # Scenarios that give a first plan and fill the pool, where there are far more.
-_WORTH_A_START = 1024
-_LEAST_BRANCHES = 20_000
+_WORTH_A_START = 1024  # From so many scenarios, a solve on fewer gives the first plan.
+_LEAST_BRANCHES = 20_000  # The search may take so many before the extensive form has its turn.
 
 
 class BranchAndCut(Method):

@@ -28,7 +28,7 @@ from pyomo_sparsegrid.structure.structure import objective_prices
 from pyomo_sparsegrid.subproblems.engine import Responses
 from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 
-_ROUNDS = 12
+_ROUNDS = 12  # Of splitting groups. Past this, they are nearly single scenarios.
 _MOST_GROUPS = 48  # HiGHS takes about as long on more as branch and cut does on all scenarios.
 _ALONE = 3  # Infeasible scenarios that get a group each in a round, the worst first.
 _SHARE_OF_TIME = 0.9  # Of what is left, for a search. The rest is to try its plan on all scenarios.

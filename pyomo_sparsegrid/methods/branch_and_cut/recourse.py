@@ -13,10 +13,10 @@ from pyomo_sparsegrid.subproblems.dual_pool import DualPool, shares_duals
 from pyomo_sparsegrid.subproblems.engine import Responses
 from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 
-_FIRST_SOLVES = 8
+_FIRST_SOLVES = 8  # A few duals often cut a point off, so solves come in growing batches.
 _GROWTH = 3  # Each step of an evaluation solves so many times as many scenarios as all before it.
-_FEASIBILITY_CUTS = 16
-_FOR_A_COMPARISON = 16
+_FEASIBILITY_CUTS = 16  # From the worst scenarios. The others' are mostly implied.
+_FOR_A_COMPARISON = 16  # Scenarios that are solved to see how near the pool's prices come.
 _WHOLE_ALREADY = 1e-9  # An LP solution that is this near to whole numbers needs no MIP.
 
 

@@ -24,7 +24,7 @@ from pyomo_sparsegrid.programs.least_violation import LinearProgram
 from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
 
-_ROOT_ROUNDS = 300
+_ROOT_ROUNDS = 300  # A safeguard. The root normally ends when its bound stands still.
 # Rounds without progress, after which the root turns to plain cuts, and then ends.
 _ROOT_PATIENCE = 5
 _ROOT_PROGRESS = 1e-4
@@ -32,13 +32,13 @@ _ROOT_SAMPLE = 4  # Scenarios that are solved for the pool in each round at the 
 _JUDGE_POOLS_EVERY = 80  # Rounds at the root. Where the pools suit, it usually ends sooner.
 _MOST_MISSED = 0.02  # Of the objective's terms. Pools that suit miss a tenth of that, or less.
 _REACH = 1e3  # The root's box for a variable without bounds, in its own size.
-_ROUNDS_AT_A_BRANCH = 2
+_ROUNDS_AT_A_BRANCH = 2  # Of cuts at a fractional point. Branching then gains more.
 _SAMPLE_EVERY = 8  # Branches.
 _OLDEST = 60  # Solves in which a cut may be slack before it is dropped.
 _WORTH_A_CUT = 0.03  # At a fractional point, the least violation as a share of the gap.
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # Relative. A smaller gain in the objective is HiGHS's noise.
 BROKEN = 1e-6  # Of a block's cuts in all. The master may ignore HiGHS's 1e-7 on each.
-_KEPT_EVALUATIONS = 64
+_KEPT_EVALUATIONS = 64  # Of whole points, which the search often comes back to.
 _DEAR_CUT = 128  # A cut that took so many scenarios' solves is never dropped.
 # Branches, or the share of a time limit, after which any plan is worth its scenarios' solves.
 _BRANCHES_WITHOUT_A_PLAN = 3000
@@ -46,7 +46,7 @@ _TIME_WITHOUT_A_PLAN = 0.15
 _MOST_MIP_POINTS = 200  # With more, the relaxation of the recourse is too weak to guide the search.
 _PLATEAU = 1000  # Branches. A bound that stands still for so long shows a symmetry.
 _WIDE_GAP = 0.1  # After so many branches, it takes the cuts that HiGHS finds in the whole.
-_WHOLE_MASTERS = 40
+_WHOLE_MASTERS = 40  # Each is a mixed-integer solve.
 _STRETCH = 100  # Of a feasibility cut, so that the master's tolerance is within the scenarios'.
 _OUTWARDS = 0.2  # How far a cut's point lies from the core. Near it, cuts are deep and steady.
 

@@ -27,10 +27,10 @@ _MET = 1e-7  # How far a mixture's integrals may be from those that the first st
 _ROUNDING = 1e-8  # Such a rest of a price that has cancelled could make a scenario unbounded.
 _ACCURATE = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _KEPT_PRICES = 4  # For each block. Each has a pool of duals, which is asked at every branch.
-_KEPT_POINTS = 16
-_ROUNDS = 200
-_PENALTY_GROWTH = 4.0
-_LARGEST_PENALTY = 1e9
+_KEPT_POINTS = 16  # Each holds the solutions that are mixed there.
+_ROUNDS = 200  # A safeguard on the pricing at one point.
+_PENALTY_GROWTH = 4.0  # While a mixture still breaks a constraint.
+_LARGEST_PENALTY = 1e9  # If that does not mend it, the point is infeasible.
 
 
 @dataclass

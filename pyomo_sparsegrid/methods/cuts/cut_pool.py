@@ -20,7 +20,7 @@ from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _OLDEST = 20  # Solves in which a cut may be slack before it is dropped.
-IPOPT_CUTS = 2048
+IPOPT_CUTS = 2048  # Ipopt's program cannot grow, so it has room for so many from the start.
 _LEAST_PRICE = 1e-9  # A cut with a smaller multiplier is slack.
 _LEAST_BARRIER_PRICE = 1e-6  # Of the largest. Ipopt's barrier leaves slack cuts a small multiplier.
 _LEAST_SLOPE = 1e-9  # Smaller coefficients of a cut are noise, and make the simplex method fail.

@@ -15,10 +15,10 @@ from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 
-_ITERATIONS = 1000
+_ITERATIONS = 1000  # A safeguard. Past it, the extensive form takes over.
 _NARROWEST = 0.02  # A poor step still gives good cuts, and a tiny one gives none.
-_WIDEST = 1e9
-_FARTHEST = 1e13
+_WIDEST = 1e9  # A region of this radius holds nothing back.
+_FARTHEST = 1e13  # A first stage beyond this, in scaled units, is running off to infinity.
 _STILL = 1e-13  # A relative step that is only rounding.
 _LEAST_GAIN = 1e-7  # A smaller one is within the master's tolerances, which no cut can mend.
 # Scenarios' own duals give nearly exact cuts, for a fraction of a pass. So a point is not solved

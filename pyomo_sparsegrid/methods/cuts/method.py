@@ -42,15 +42,16 @@ from pyomo_sparsegrid.structure.template import Template
 from pyomo_sparsegrid.subproblems.dual_pool import DualPool, shares_duals
 
 SMALL = 12_000  # Up to this many scenario variables and rows, HiGHS is faster on the whole.
-_FEWEST = 16
+_FEWEST = 16  # Scenarios. So few are solved as one program, which gives the cuts a start.
 _START_GAP = 1e-6  # For a solve on some of the scenarios. A closer start saves passes over all.
 _PRICED_GAP = 1e-8  # Prices from a linear program close no smaller one.
 _FEASIBLE = 1e-7  # HiGHS's tolerance.
 _PATIENCE = 3  # Infeasible points. A few cuts settle most models, and keep the master small.
+# Scenarios whose constraints the master takes at a time, if points are often infeasible.
 _JOINING = 4
-_MOST_JOINED = 32
-_GROUPS = 512
-_GROUPS_FOR_IPOPT = 16
+_MOST_JOINED = 32  # With more, the master would be an extensive form.
+_GROUPS = 512  # More groups give finer cuts and a slower master.
+_GROUPS_FOR_IPOPT = 16  # Ipopt cannot start warm, so its master must stay small.
 _FIRST_RADIUS = 0.1  # Of the variables' sizes. The start comes from fewer scenarios, and is near.
 _NEXT_RADII = 0.02, 0.2  # A later solve starts within these, wherever the last one's region ended.
 

@@ -27,8 +27,8 @@ from pyomo_sparsegrid.programs.program import Program
 from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
 
-_ROUNDS = 100
-_WIDEST = 1e6
+_ROUNDS = 100  # Of pricing. Each is a whole solve by cuts.
+_WIDEST = 1e6  # A box this wide, in scaled units, is dropped.
 _TOLERANCE = 1e-9  # For the mixture, whose duals are the next prices.
 # What is left of a cost that the prices cancel. It could make a scenario unbounded.
 _ROUNDING = 1e-11

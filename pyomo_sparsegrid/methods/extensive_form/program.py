@@ -31,7 +31,7 @@ from pyomo_sparsegrid.structure.structure import Structure, has_one_recourse
 from pyomo_sparsegrid.structure.template import Template
 
 _FRACTION = 1e-3  # An interior method leaves a whole number nearer than this.
-_MOST_FRACTIONS = 50
+_MOST_FRACTIONS = 50  # Branching over Ipopt on more could take hours, unasked.
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from pyomo_sparsegrid.methods.sddp.tangents import Tangents
 from pyomo_sparsegrid.programs.least_violation import LinearProgram
 from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 
-_TANGENT_ROUNDS = 12
-_TANGENT_ERROR = 1e-2
+_TANGENT_ROUNDS = 12  # The plan at the mean only suggests states,
+_TANGENT_ERROR = 1e-2  # so its convex terms may be this far off, in their own units.
 _STEPS = (0.1, 0.5, 2.0)  # From the plan, each way, in the states' own sizes.
 
 

@@ -22,8 +22,8 @@ from pyomo_sparsegrid.methods.sddp.stage_pool import StagePool
 from pyomo_sparsegrid.methods.sddp.stage_program import Cut, Response, StageProgram
 from pyomo_sparsegrid.quadrature.arrays import Array
 
-LANES = 2
-_POOL_ROOM = 400
+LANES = 2  # It is fixed, so that a policy does not depend on the number of workers.
+_POOL_ROOM = 400  # Duals of one stage. Pricing costs this many products for each outcome.
 _SHARED_DUALS = 32  # For each stage and pass. A check finds far more, and most are alike.
 # Outcomes are solved until the pool misses one by less than so many times what the cut gains.
 _POOL_ERROR = 1.0
@@ -36,12 +36,12 @@ _WORTH_A_SECOND_SOLVE = 0.15
 _ROUNDING = 1e-9
 _NOISE = 1e-6  # HiGHS lets a solution break its cuts by a tenth of this.
 _RETREATS = 200  # On one path, from an infeasible stage to the one before.
-_CULPRITS = 3
+_CULPRITS = 3  # Outcomes that were infeasible last, which are tried first.
 _SUSPECTS = 4  # Extreme outcomes that are tried until one fails.
 _RARE = 1 / 128  # Paths would seldom meet an outcome that is less likely.
 _FEW_OUTCOMES = 2  # So few are all solved.
 _MANY_OUTCOMES = 16  # Up to here, outcomes with other costs are solved sooner than priced.
-_FIRST_DUALS = 8
+_FIRST_DUALS = 8  # Outcomes that are solved to start an empty pool.
 _WIDENING = 0.5  # This power of its probabilities doubles a normal's variance.
 
 # A stage's Markov state, its outgoing state, and the cost to come that its cuts give there.

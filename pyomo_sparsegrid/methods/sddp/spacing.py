@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist
 
 from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 
-_ROUNDING = 1e-9
-_LONGEST_TOUR = 512
+_ROUNDING = 1e-9  # Points that are nearer, relative to their range, are the same.
+_LONGEST_TOUR = 512  # Ordering outcomes takes the square of their number.
 
 
 def farthest(rows: Array, others: Array, count: int) -> list[int]:

@@ -19,14 +19,14 @@ from pyomo_sparsegrid.programs.program import resized
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 _BOX = 1e4  # Until cuts bound a stage, its variables stay within so many times their size.
-_TANGENT_ROUNDS = 60
+_TANGENT_ROUNDS = 60  # A safeguard. Each round adds tangents where a convex term is missed.
 _ROUGHER = 5  # Times the tolerance. A cut from a rough solve is still valid.
 _WITHIN_HIGHS = 0.02  # Its tolerances, as a share of the tangents'.
 _HIGHS_TOLERANCES = 1e-10, 1e-7  # The least that it takes, and its default.
 _LEAST_SLOPE = 1e-9  # HiGHS drops smaller coefficients, or ends as unknown on them.
 _DIGITS = 12  # Slopes that agree to so many places are the same.
-_FLAT = 1e-6
-_VIOLATED = 1e-7
+_FLAT = 1e-6  # A direction with a smaller relative singular value is noise.
+_VIOLATED = 1e-7  # HiGHS's own tolerance on a row.
 _KEPT_POINTS = 2000  # The states at which a cut may be the highest, and so be kept.
 # Pruning reads every cut at every state, so it waits until the cuts have grown by this factor,
 _PRUNING_GROWTH = 1.2

@@ -23,11 +23,11 @@ from pyomo_sparsegrid.structure.readout import ACTIVE
 from pyomo_sparsegrid.structure.template import Template
 from pyomo_sparsegrid.subproblems.engine import Request
 
-_VIOLATED = 1e-8
+_VIOLATED = 1e-8  # A margin. The scenarios' solves leave less.
 _JOINING = 4  # Scenarios at a time.
-_MOST_COARSE = 128
-_MOST_TELLING = 192
-_MOST_CURVATURE_VALUES = 4_000_000
+_MOST_COARSE = 128  # Scenarios for the curvature, which only steers the steps.
+_MOST_TELLING = 192  # The same beside a smoothed step, drawn from near its boundary.
+_MOST_CURVATURE_VALUES = 4_000_000  # At once, which is 32 MB.
 _MOST_TANGENTS = 1024  # Among more scenarios, one's kink is too slight to hold the first stage.
 _KINK = 0.4  # A scenario's share of all the bending.
 _LEAST_PRICE = 1e-6  # Of the largest. A change in a smaller one leaves the curvature as it is.

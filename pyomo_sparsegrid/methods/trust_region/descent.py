@@ -37,11 +37,11 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import store_of
 from pyomo_sparsegrid.structure.template import Template
 
-_ITERATIONS = 60
-_PASSES = 12
-_MOST_JOINED = 64
+_ITERATIONS = 60  # Newton's steps need about ten. Past this, the extensive form takes over.
+_PASSES = 12  # Over the scenarios, to bring integrals that they read near their sums.
+_MOST_JOINED = 64  # With more scenarios, the master would be an extensive form.
 _REJECTIONS = 2  # Of steps, before a scenario is blamed. A smooth model seldom has so many.
-_FIRST_RADIUS = 0.3
+_FIRST_RADIUS = 0.3  # Of each variable's size.
 _NARROW = 0.01  # A scenario that fails after a longer step may only have had a poor start.
 _NOISE = 1e-13  # A smaller relative decrease could not be told from rounding.
 _ENGINE_NOISE = 1e-11  # What the scenarios' solves leave in a sum. It is no error of the model.

@@ -38,7 +38,7 @@ from pyomo_sparsegrid.structure.structure import Structure
 _FEW_VARIABLES = 600  # Over all scenarios. Up to this, Ipopt is as fast on the whole.
 _FEW_BESIDE_A_TAIL = 8  # In one scenario. With fewer, the master is no smaller than the whole.
 _MOST_COUPLING = 500  # The master's Hessian is dense in the variables that the blocks read.
-_ROUGH_SCENARIOS = 8
+_ROUGH_SCENARIOS = 8  # Solved as one program, for a start where steps from the user's fail.
 _INSIDE = 0.01  # As far as Ipopt moves a start from its bounds.
 
 

@@ -23,11 +23,11 @@ from pyomo_sparsegrid.programs.program import Program
 from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
 
-WIDEST = 1e6
+WIDEST = 1e6  # A radius that holds nothing back. Steps that reach it are running off.
 NARROWEST = 1e-9  # A region that has shrunk so far shows that the model of the integrals is wrong.
 STILL = 1e-8  # A relative step that ends the search.
 _FEASIBLE = 1e-9  # For the master's rows and bounds, well inside the certificate's tolerance.
-_ITERATIONS = 300
+_ITERATIONS = 300  # Of Ipopt. On a small master, more means that it is lost.
 _INSIDE = 0.9  # Of the radius. An interior point method ends a little short of a bound that binds.
 _LESS_MENDED = 0.25  # Each further try mends this share of what the last one tried to.
 

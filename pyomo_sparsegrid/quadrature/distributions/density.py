@@ -12,12 +12,12 @@ from scipy.special import logsumexp, roots_legendre
 from pyomo_sparsegrid.errors import MomentError
 from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 
-MAX_DEGREE = 127
+MAX_DEGREE = 127  # The moments of a Gauss rule of 64 nodes.
 _POINTS, _WEIGHTS = roots_legendre(20)
-_MAX_CELLS = 20_000
-_MAX_COUNTS = 400_000
-_MAX_SECONDS = 20.0
-_NARROWEST = 1e-9
+_MAX_CELLS = 20_000  # Halvings, for a density that is rough everywhere.
+_MAX_COUNTS = 400_000  # Values of a discrete variable that are summed one by one.
+_MAX_SECONDS = 20.0  # Some of SciPy's densities are numerical integrals themselves.
+_NARROWEST = 1e-9  # Of the scale. A cell at a pole or a jump is halved no further.
 _FARTHEST = 1e70
 QUARTILES = np.array([0.25, 0.5, 0.75])  # They give a centre and a scale where no moment exists.
 _WHOLE = 1e-8  # Masses that sum to one so closely have missed no peak.

@@ -17,7 +17,7 @@ from pyomo_sparsegrid.quadrature.distributions.density import Density
 from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint, Nonlinear, Scalar
 from pyomo_sparsegrid.quadrature.distributions.marginals import UNIFORM, Beta, Finite, FromDensity
 
-_MOST_COUNTS = 10_000
+_MOST_COUNTS = 10_000  # Outcomes of a multinomial that are listed. With more, it is a map.
 
 
 def finite_scalar(values: Array, probabilities: Array) -> Scalar:

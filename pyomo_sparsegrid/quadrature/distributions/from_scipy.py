@@ -33,7 +33,7 @@ from pyomo_sparsegrid.quadrature.distributions.marginals import (
 )
 from pyomo_sparsegrid.quadrature.labels import first_labels, labels_of, order_like
 
-_MAX_ENUMERATED = 10_000
+_MAX_ENUMERATED = 10_000  # Values of a discrete variable. With more, it is known by its moments.
 _NORMAL = StandardNormal()
 
 # Families with an exact recurrence, as functions of SciPy's shape parameters.

@@ -9,7 +9,7 @@ from pyomo_sparsegrid.quadrature.arrays import TINY, Array
 from pyomo_sparsegrid.quadrature.distributions.joint import Nonlinear
 from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite
 
-_MOST_AXES = 32
+_MOST_AXES = 32  # Each line costs hundreds of calls of the user's map.
 _REACH = 4.5  # In normal scores.
 # Deviations by which a line misses the centre, in the variables that move along it and in the
 # others. At the centre, terms vanish by symmetry.

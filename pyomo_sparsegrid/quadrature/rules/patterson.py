@@ -16,10 +16,10 @@ from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.distributions.marginals import Marginal
 from pyomo_sparsegrid.quadrature.rules.recurrence import Rule
 
-_DIGITS = 57
-_TARGET_DEGREE = 40
-_MAX_STEP = 30
-_MAX_ATTEMPTS = 400
+_DIGITS = 57  # Each extension cancels many digits, and floats would have none left.
+_TARGET_DEGREE = 40  # A sequence is searched this far. Gauss rules follow it.
+_MAX_STEP = 30  # Nodes that one extension may add.
+_MAX_ATTEMPTS = 400  # Extensions that the search may try, since most distributions have few.
 _MAX_WEIGHT_SUM = 2.0  # Of absolute values. Past this a rule amplifies errors.
 _ZERO = Decimal(0)
 _ONE = Decimal(1)

@@ -18,7 +18,7 @@ from pyomo_sparsegrid.quadrature.rules.patterson import nested_rules
 from pyomo_sparsegrid.quadrature.rules.recurrence import Rule, gauss_rule
 from pyomo_sparsegrid.quadrature.rules.tables import SEQUENCES, tabulated_rules
 
-_LAST_DOUBLING_LEVEL = 17
+_LAST_DOUBLING_LEVEL = 17  # Such a rule has over 65,000 nodes.
 _AT_THE_END = 1e-13  # A node this near to the support's end is on it, but for rounding.
 
 

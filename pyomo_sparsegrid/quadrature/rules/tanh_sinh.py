@@ -8,7 +8,7 @@ from scipy import special
 from pyomo_sparsegrid.quadrature.distributions.density import Density
 from pyomo_sparsegrid.quadrature.rules.recurrence import Rule
 
-_STEPS = 5
+_STEPS = 5  # The last has some 600 nodes, and reaches as far as floats do.
 _SPACING = 0.25  # Of the first rule, which then has 29 nodes.
 _REACH = 3.5  # Its outermost nodes have a probability of about 1e-23 beyond them.
 _NEGLIGIBLE = 1e-14  # The weight of the nodes that may be dropped, where quantiles overflow.

@@ -18,7 +18,7 @@ from pyomo_sparsegrid.quadrature.rules.sequences import rule_at
 from pyomo_sparsegrid.quadrature.samplers import digital
 
 SAMPLERS = ("sobol", "halton", "reverse_halton", "niederreiter", "faure", "monte_carlo")
-_BATCH = 2**16
+_BATCH = 2**16  # Points that are mapped at a time, so that no second table is held.
 
 Seed = int | tuple[int, ...]
 

@@ -12,7 +12,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array, rows_of
 
 MOST_UNKNOWNS = 300  # With more, a dense inverse costs as much to apply as sparse factors to find.
 _CONVERGED = 1e-12  # The error that may be left, relative to the unknowns' sizes.
-_ROUGHLY_CONVERGED = 1e-9
+_ROUGHLY_CONVERGED = 1e-9  # Enough for margins, which are only compared with a limit.
 _NOISE = 1e-11  # Rounding can keep a step from getting shorter.
 _LEAST_SIZE = 1e-2  # Of an unknown, in a model of moderate sizes.
 _ITERATIONS = 12  # So many cost about as much as Newton's method does.

@@ -17,7 +17,7 @@ _SHARE = 0.382
 # eighth of the relative change in slope. Between two roots it is about a quarter.
 _MOST_BEND = 0.08
 _SHORTEST_STEP = 2.0**-9  # A branch that needs a shorter one ends there, at a fold.
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # A path that needs more is at a fold.
 _DIFFERENCE = 1e-7  # The share of a step over which its tangent is taken.
 _NEGLIGIBLE = 1e-7  # In a model of moderate sizes, a change that says nothing of a root.
 _LONGER = 1.5  # Factors on a step after a success and after a failure. Their product is under one,

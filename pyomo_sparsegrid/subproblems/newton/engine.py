@@ -34,7 +34,7 @@ from pyomo_sparsegrid.subproblems.newton.system import System
 from pyomo_sparsegrid.subproblems.newton.threads import one_blas_thread
 
 _EASY = 4  # Iterations. A scenario that takes more is worth keeping for the next first stage.
-_WAVES = 8
+_WAVES = 8  # Of starting the unsolved scenarios from their nearest solved ones.
 # Where a quick try fails on so many optimality conditions, as a flowsheet has, Ipopt takes less
 # time than short Newton steps.
 _LARGE = 600
@@ -43,7 +43,7 @@ _LARGE = 600
 _CONFIRMATIONS = 2
 _VALUES_PER_BATCH = 2**20
 _BATCH_SIZES = 32, 2048  # Even for a small block, NumPy's calls then cost little beside their work.
-_CURVATURE_PROBES = 4
+_CURVATURE_PROBES = 4  # Directions that are tested, unless the solve is thorough.
 _NEGATIVE = 1e-9  # Of the largest eigenvalue. A smaller negative one is rounding.
 # A larger eigenvalue of the inverse is that of a flat direction. It must not hide a negative one,
 # so only the second share of it counts as rounding.

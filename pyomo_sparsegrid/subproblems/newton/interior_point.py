@@ -17,7 +17,7 @@ from pyomo_sparsegrid.expressions.point import nudged
 from pyomo_sparsegrid.quadrature.arrays import Array, squared_norms
 from pyomo_sparsegrid.subproblems.newton.degeneracy import WITH_AN_INTERIOR, with_an_interior
 
-_ITERATIONS = 300
+_ITERATIONS = 300  # On one scenario, more means that Ipopt is lost.
 
 
 class Layout(NamedTuple):

@@ -20,9 +20,9 @@ from scipy.sparse.linalg import splu
 from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
 
-_THRESHOLD = 0.1
+_THRESHOLD = 0.1  # The usual one of threshold pivoting, between sparsity and stability.
 _LEAST_PIVOT = 1e-8  # Relative to its size in the matrix that was analysed.
-_REFINEMENTS = 3
+_REFINEMENTS = 3  # Of a solution. One choice of pivots suits some scenarios poorly.
 _FEW_TERMS = 1000  # Below this, a sparse product costs more to call than to do.
 _MOST_UPDATES_PER_ROW = 400  # With more fill, SuperLU's dense kernels are faster.
 _ROWS_PER_LEVEL = 60  # What a level's calls cost, in rows that SuperLU handles in that time.

@@ -27,7 +27,7 @@ from threadpoolctl import threadpool_limits
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.subproblems.workers.pool import PATIENCE, Pool, Task, keep_freed_memory
 
-_REPLACEMENTS = 3
+_REPLACEMENTS = 3  # Of workers that die. After that, the others go on without them.
 _HELD = 3  # Batches at one worker. They keep it busy while the caller solves one of its own.
 _AHEAD = 5  # Batches per process, from the first that has not been yielded.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
