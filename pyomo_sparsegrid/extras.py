@@ -1,12 +1,12 @@
 """Import what an optional extra installs."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from pyomo_sparsegrid.errors import SparseGridError
 
 
-def optional(module: str, extra: str) -> Any:
+def optional(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,5 +1,6 @@
 """The package's layers, and its wheel."""
 
+import ast
 import graphlib
 import re
 import shutil
@@ -72,3 +73,21 @@ def test_the_wheel_alone_solves_the_markowitz_example(tmp_path):
     output = subprocess.check_output([sys.executable, "-c", code], cwd=site, text=True)
     assert "variance: 0.00378528884" in output
     assert Path(output.splitlines()[-1]).resolve().is_relative_to(site.resolve())
+
+
+def statements_of_functions():
+    """Plots have their colours' shades and their margins where they are drawn."""
+    for module, text in SOURCES.items():
+        functions = (f for f in ast.walk(ast.parse(text)) if isinstance(f, ast.FunctionDef))
+        for body in (f.body for f in functions if module != "analysis.plots"):
+            yield from ((module, node) for each in body for node in ast.walk(each))
+
+
+def test_every_fraction_and_tolerance_has_a_name_and_every_assignment_a_line():
+    faults = [
+        f"{module}:{node.lineno}"
+        for module, node in statements_of_functions()
+        if (isinstance(node, ast.Assign) and len(node.targets) > 1)
+        or (isinstance(getattr(node, "value", None), float) and node.value not in (0, 0.5, 1, 2))
+    ]
+    assert not faults

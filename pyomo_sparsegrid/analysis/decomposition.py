@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr import replace_expressions
 from pyomo.repn import generate_standard_repn
 
@@ -79,7 +80,7 @@ def to_mpisppy(model: BlockData, **options: Any) -> tuple[list[str], Callable[..
     shape = [len(rule) for rule in rules]
     numbers = {f"scen{i}": i for i in range(math.prod(shape))}
 
-    def scenario_creator(name: str, **_: Any) -> Any:
+    def scenario_creator(name: str, **_: Any) -> BlockData:
         if name not in numbers:
             raise SparseGridError(f"There is no scenario {name!r}. Use the names from to_mpisppy.")
         path = [int(k) for k in np.unravel_index(numbers[name], shape)]
@@ -143,8 +144,8 @@ def _require_linear_link(structure: Structure, template: Template) -> None:
 
 
 def _expand_path(
-    scenario: Any, nodes: Sequence[Quadrature], compact: bool
-) -> list[tuple[Any, list[Any]]]:
+    scenario: BlockData, nodes: Sequence[Quadrature], compact: bool
+) -> list[tuple[ComponentBase, list[ComponentBase]]]:
     """Expand on one path. Return each node's cost and variables, up to the leaf."""
     structure = read_structure(scenario)
     (template,) = structure.templates
@@ -169,7 +170,9 @@ def _expand_path(
     return found
 
 
-def _separate_stages(added: Any, shared: Sequence[Any], bodies: dict[int, Any]) -> None:
+def _separate_stages(
+    added: Any, shared: Sequence[ComponentBase], bodies: dict[int, ComponentBase]
+) -> None:
     """mpi-sppy's L-shaped method takes every term and row in first-stage variables alone from one
     scenario. So each that may be random gets a variable of the scenario's own.
     """

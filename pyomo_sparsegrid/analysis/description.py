@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any
 
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
@@ -240,8 +241,8 @@ def _suspects(template: Template, moved: Sequence[Variable], count: int) -> list
     return [f"in the fewest equations: {listed([each.name for each in ranked[: count + 5]], 10)}"]
 
 
-def _grouped(variables: Sequence[Any]) -> str:
-    groups: dict[int, list[Any]] = {}
+def _grouped(variables: Sequence[ComponentBase]) -> str:
+    groups: dict[int, list[ComponentBase]] = {}
     for each in variables:
         groups.setdefault(id(each.parent_component()), []).append(each)
     # Single ones first: an input that was left free is most often one of those.
@@ -305,7 +306,7 @@ def _named(value: Any) -> str:
     return name + f", with {spec.outcomes:,} outcomes" * (not spec.dimensions)
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     return (
         f"{value:g}"
         if isinstance(value, Real)

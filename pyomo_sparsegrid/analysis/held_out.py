@@ -1,7 +1,7 @@
 """Read observed outcomes, one per row, as a model's scenarios."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,7 @@ def _places(
     labels: list[Any], wanted: list[tuple[Template, int]], stages: Sequence[Template]
 ) -> list[int | None]:
     """Return each parameter's column. A constant needs none."""
-    names = []
+    names: list[list[Hashable]] = []
     for template, i in wanted:
         parameter = template.parameters[i]
         label = template.scope.layout.labels[i]
@@ -66,10 +66,10 @@ def _places(
         )
     # A name that several parameters have goes to the one for which it is most specific, if any.
     ranks = defaultdict(list)
-    for own in (list(map(spelling, each)) for each in names):
-        for name in set(own):
-            ranks[name].append(own.index(name))
-    names = [
+    for spelled in (list(map(spelling, each)) for each in names):
+        for name in set(spelled):
+            ranks[name].append(spelled.index(name))
+    specific = [
         [
             name
             for i, name in enumerate(own)
@@ -77,7 +77,7 @@ def _places(
         ]
         for own in names
     ]
-    found = places_of(labels, names)
+    found = places_of(labels, specific)
     needed = [_constant(*each) is None for each in wanted]
     complete = all(own for own, need in zip(found, needed, strict=True) if need)
     if (
@@ -86,12 +86,12 @@ def _places(
         and (is_default(tuple(labels)) or len(labels) == 1)
     ):
         return list(range(len(labels)))
-    for own, known, need in zip(found, names, needed, strict=True):
-        if len(own) > 1:
+    for places, known, need in zip(found, specific, needed, strict=True):
+        if len(places) > 1:
             raise SparseGridError(
-                f"data has {len(own)} columns called {labels[own[0]]!r}. Keep one."
+                f"data has {len(places)} columns called {labels[places[0]]!r}. Keep one."
             )
-        if need and not own:
+        if need and not places:
             options = " or ".join(map(repr, dict.fromkeys(known)))
             raise SparseGridError(
                 f"data has no column for '{known[0]}'. Name one {options}. It has "

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ _MOST_ENUMERATED = 4096  # Combinations of scenarios. Each is a solve of its own
 
 @with_newsvendor
 def value_of_stochastic_solution(
-    model: BlockData, *, solver: Any = None, workers: int = 1, executor: Any = None
+    model: BlockData, *, solver: Any = None, workers: int = 1, executor: Executor | None = None
 ) -> float:
     """Return how much worse the plan for the mean parameters does, on the model's scenarios.
 
@@ -68,7 +69,7 @@ def value_of_perfect_information(
     seed: int = 0,
     solver: Any = None,
     workers: int = 1,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> float:
     """Return the expected gain from choosing the first stage after the outcome is known.
 
@@ -143,19 +144,19 @@ def _with_first_stage_fixed(study: Study, quadratures: Sequence[Quadrature]) -> 
                 skip_validation=True,
             )
     study.read_again()
-    answer = study.solve(quadratures)
-    if answer.condition in (
+    solution = study.solve(quadratures)
+    if solution.condition in (
         TerminationCondition.infeasible,
         TerminationCondition.infeasibleOrUnbounded,
     ):
         return study.sense * math.inf
-    return _required(answer, "the model with its first stage fixed").objective
+    return _required(solution, "the model with its first stage fixed").objective
 
 
-def _required(answer: ModelSolution, what: str) -> ModelSolution:
-    if not answer.solved:
+def _required(solution: ModelSolution, what: str) -> ModelSolution:
+    if not solution.solved:
         raise SparseGridError(
-            f"The solver fails on {what} ({answer.message}). Bound the variables so that it has "
+            f"The solver fails on {what} ({solution.message}). Bound the variables so that it has "
             "an optimum, or give another solver=."
         )
-    return answer
+    return solution

@@ -38,7 +38,8 @@ class Paths:
     def __init__(self, study: Study, tables: Sequence[Array], observed: bool) -> None:
         """`tables` has each stage's outcomes: as `observed`, or as a rule would hold them."""
         self._structure = _for_recourse(study)
-        self.stages = stages = self._structure.stages
+        stages = self._structure.stages
+        self.stages = stages
         self._rules = [each.rule for each in study.scenarios[0].stages()]
         self._starts = {
             v: float(np.median(own.variables[v.origin]))

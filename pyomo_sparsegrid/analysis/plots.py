@@ -2,12 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from concurrent.futures import Executor
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.opt import SolverResults
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
@@ -21,6 +23,7 @@ from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.extras import optional
 from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
+from pyomo_sparsegrid.structure.scenarios import ScenarioSet
 
 _BLUE = "#0072b2"
 _ORANGE = "#d55e00"
@@ -195,7 +198,7 @@ def plot_outcome(
     ax: Any = None,
     data: Any = None,
     workers: int = 1,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Any:
     """Plot a histogram of `sample_outcome`, with its mean and its 5% and 95% quantiles.
 
@@ -251,7 +254,7 @@ def plot_outcome(
 
 
 @with_newsvendor
-def plot_fan(model: Any, variable: Any, *, ax: Any = None) -> Any:
+def plot_fan(model: BlockData, variable: Any, *, ax: Any = None) -> Any:
     """Plot a variable over the stages: the tree's branches, its mean, and bands of probability.
 
     Parameters
@@ -275,12 +278,33 @@ def plot_fan(model: Any, variable: Any, *, ax: Any = None) -> Any:
     """
     if (policy := policy_of(model)) is not None:
         return _fan_of_paths(*over_the_periods(policy, variable, _FAN_PATHS), variable, ax)
-    first = scenario_set(statistics_of(model)[0])
-    stages = list(first.stages())
+    stages = list(scenario_set(statistics_of(model)[0]).stages())
+    items = _by_stage(stages, variable)
+    shown = [each for each in items if each is not None]
+    columns = {1: (np.array([pyo.value(items[0])]), np.ones(1))} if items[0] is not None else {}
+    for number, (stage, item) in enumerate(zip(stages, items[1:], strict=True), 2):
+        if item is not None:
+            columns[number] = stage.values_of(item), stage.quadrature.weights
+    if any(weights.min() < 0 for _, weights in columns.values()):
+        raise NegativeWeightError(
+            'A fan needs probabilities. Solve with method="positive" or method="sobol".'
+        )
+    ax = _axes(
+        ax,
+        "stage",
+        variable if isinstance(variable, str) else f"{shown[0]!s:.70}",
+        f"{len(stages[-1]):,} paths",
+    )
+    _draw_fan(ax, columns)
+    return _finish(ax, 3)
+
+
+def _by_stage(stages: Sequence[ScenarioSet], variable: Any) -> list[Expression | None]:
+    """Return what `variable` means in the first stage, and in each of `stages`."""
     if isinstance(variable, str):
         items = [
             each.find_component(variable)
-            for each in (first.layout.block.parent_block(), *(s.layout.block for s in stages))
+            for each in (stages[0].layout.block.parent_block(), *(s.layout.block for s in stages))
         ]
     else:
         items = (
@@ -299,20 +323,11 @@ def plot_fan(model: Any, variable: Any, *, ax: Any = None) -> Any:
             f"plot_fan needs one block in each stage, and one value in each. Give a name that the "
             f"blocks have, with its index if any, or a list of {len(stages)} expressions."
         )
-    columns = {1: (np.array([pyo.value(items[0])]), np.ones(1))} if items[0] is not None else {}
-    for number, (stage, item) in enumerate(zip(stages, items[1:], strict=True), 2):
-        if item is not None:
-            columns[number] = stage.values_of(item), stage.quadrature.weights
-    if any(weights.min() < 0 for _, weights in columns.values()):
-        raise NegativeWeightError(
-            'A fan needs probabilities. Solve with method="positive" or method="sobol".'
-        )
-    ax = _axes(
-        ax,
-        "stage",
-        variable if isinstance(variable, str) else f"{shown[0]!s:.70}",
-        f"{len(stages[-1]):,} paths",
-    )
+    return items
+
+
+def _draw_fan(ax: Any, columns: Mapping[int, tuple[Array, Array]]) -> None:
+    """`columns` has the values and their probabilities, by the number of the stage."""
     for (a, (before, _)), (b, (after, weights)) in itertools.pairwise(columns.items()):
         own = np.argsort(-weights, kind="stable")[:_MOST_BRANCHES]
         ax.plot(
@@ -346,7 +361,6 @@ def plot_fan(model: Any, variable: Any, *, ax: Any = None) -> Any:
     everything = np.concatenate([values for values, _ in columns.values()])
     if np.ptp(everything) <= _FLAT * max(abs(everything).max(), 1e-2):
         ax.set_ylim(everything[0] + np.array([-1, 1]) * max(0.05 * abs(everything[0]), 0.05))
-    return _finish(ax, 3)
 
 
 def _fan_of_paths(periods: Sequence[Hashable], table: Array, name: str, ax: Any) -> Any:

@@ -8,7 +8,7 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.components.statistic import statistic_components
 from pyomo_sparsegrid.conversion.multi_stage import policy_value
-from pyomo_sparsegrid.direct.large_trees import PolicyOutcome
+from pyomo_sparsegrid.direct.large_trees import StatisticValues
 from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.policy.policy import Policy
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -21,7 +21,7 @@ def policy_of(subject: object) -> Policy | None:
     if (declared := policy_value(subject)) is None:
         components = statistic_components(subject) if isinstance(subject, BlockData) else ()
         outcomes = (each._scenario_set for each in components)
-        return next((each.policy for each in outcomes if isinstance(each, PolicyOutcome)), None)
+        return next((each.policy for each in outcomes if isinstance(each, StatisticValues)), None)
     if declared.result is None:
         raise SparseGridError(
             f"'{declared.model().name}' has no policy yet. Solve it, or give a Policy."

@@ -1,5 +1,6 @@
 """Which parameters drive the result."""
 
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ def rank_parameters(
     seed: int = 0,
     solver: Any = None,
     workers: int = 1,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> dict[str, float]:
     """Return each parameter's share in the variance of the scenario cost, largest first.
 

@@ -15,6 +15,7 @@ from pyomo_sparsegrid.analysis.working_copy import working_copy
 from pyomo_sparsegrid.components.lookup import inside
 from pyomo_sparsegrid.components.statistic import (
     StatisticComponent,
+    StatisticData,
     scenario_set,
     statistic_components,
 )
@@ -31,6 +32,7 @@ from pyomo_sparsegrid.methods.choice import choose_method, solve_plans
 from pyomo_sparsegrid.methods.options import MAX_FIXED, solve_options
 from pyomo_sparsegrid.methods.problem import new_problem
 from pyomo_sparsegrid.methods.solution import Solution
+from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.grids.smolyak import all_outcomes
 from pyomo_sparsegrid.quadrature.result import Quadrature, equally_likely, store_of, stored
 from pyomo_sparsegrid.refinement.by_stages import Ladder
@@ -44,7 +46,7 @@ _STEP = 1e-5  # Of a difference quotient: near the cube root of the machine's pr
 _LEAST_SIZE = 1e-3  # In moderate units. A smaller value is stepped as one of this size.
 
 
-def statistics_of(subject: Any) -> list[Any]:
+def statistics_of(subject: BlockData | StatisticData) -> list[StatisticData]:
     """Return the statistics over one block, given one of them or a model with one such block."""
     if isinstance(subject, Statistic | StatisticComponent):
         found = statistic_components(subject.model())
@@ -76,7 +78,8 @@ class Study:
     ) -> None:
         own = solve_options(max_scenarios=MAX_FIXED, **options)
         self.copy = working_copy(model, own, any_plan)
-        self.structure = structure = self.copy.structure
+        structure = self.copy.structure
+        self.structure = structure
         self.model = structure.model
         self.statistics = [s for t in structure.templates for s in t.statistics]
         self.sense = int(structure.objectives[0].sense)
@@ -177,7 +180,7 @@ class Study:
     def objective_at(self, values: Any) -> float:
         """Return the objective, were the statistics to have these values."""
 
-        def leaf(node: Any) -> Any:
+        def leaf(node: Any) -> Array | float:
             return values[node.value] if node.op == "random" else pyo.value(node.value)
 
         with np.errstate(all="ignore"):

@@ -1,20 +1,23 @@
 """Scenario results as a table."""
 
 from contextlib import nullcontext, suppress
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
 from pyomo_sparsegrid.analysis.study import statistics_of
-from pyomo_sparsegrid.components.statistic import scenario_set
+from pyomo_sparsegrid.components.statistic import StatisticData, scenario_set
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.extras import optional
 from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.structure.scenarios import ScenarioSet
 
 
 @with_newsvendor
-def scenario_table(subject: Any, **columns: Any) -> Any:
+def scenario_table(subject: BlockData | StatisticData, **columns: Any) -> Any:
     """Return a table with one row per scenario or, with several stages, per node of the tree.
 
     It holds the weight, the parameters, the block's variables and each statistic's integrand.
@@ -67,7 +70,7 @@ def scenario_table(subject: Any, **columns: Any) -> Any:
     return pandas.concat(frames, ignore_index=True).rename_axis("node")
 
 
-def _own_columns(scenarios: Any) -> list[tuple[str, Array]]:
+def _own_columns(scenarios: ScenarioSet) -> list[tuple[str, Array]]:
     layout = scenarios.layout
     table = list(
         zip((each.name for each in layout.parameters), scenarios.observed.nodes.T, strict=True)
@@ -80,7 +83,7 @@ def _own_columns(scenarios: Any) -> list[tuple[str, Array]]:
     ]
 
 
-def _frame(pandas: Any, table: list[tuple[str, Any]]) -> Any:
+def _frame(pandas: ModuleType, table: list[tuple[str, Any]]) -> Any:
     frame = pandas.DataFrame({i: values for i, (_, values) in enumerate(table)})
     frame.columns = [name for name, _ in table]  # As a list, since two may be the same.
     return frame

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from scipy import stats
 
 from pyomo_sparsegrid.analysis.docstrings import with_newsvendor
@@ -16,6 +18,7 @@ from pyomo_sparsegrid.analysis.paths import Paths
 from pyomo_sparsegrid.analysis.policies import path_costs, policy_of
 from pyomo_sparsegrid.analysis.study import Study, statistics_of
 from pyomo_sparsegrid.components.lookup import find, inside
+from pyomo_sparsegrid.components.statistic import StatisticData
 from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.expressions.linear_forms import Compactor
 from pyomo_sparsegrid.expressions.monotonicity import read_over
@@ -83,7 +86,7 @@ class Validation:
 
 @with_newsvendor
 def validate(
-    model: Any,
+    model: BlockData,
     size: int = 4096,
     *,
     confidence: float = 0.95,
@@ -91,7 +94,7 @@ def validate(
     solver: Any = None,
     data: Any = None,
     workers: int = 1,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Validation:
     """Fix the first stage, and solve scenarios that the solver never saw.
 
@@ -298,14 +301,14 @@ def _broken_by_the_plan(study: Study) -> dict[str, float]:
     return broken
 
 
-def _summary(statistic: Any, values: Array) -> float:
+def _summary(statistic: StatisticData | None, values: Array) -> float:
     values = values[~np.isnan(values)]
     if not len(values) or statistic is None:
         return float(values.mean()) if len(values) else np.nan
     return float(statistic.value_on(values, np.full(len(values), 1 / len(values))))
 
 
-def outcome_of(subject: Any, expr: Expression) -> tuple[Any, Any]:
+def outcome_of(subject: BlockData | StatisticData, expr: Expression) -> tuple[Any, Any]:
     """Return a statistic over the block meant, and the expression: by default its integrand."""
     components = statistics_of(subject)
     members = (
@@ -318,7 +321,7 @@ def outcome_of(subject: Any, expr: Expression) -> tuple[Any, Any]:
 
 @with_newsvendor
 def sample_outcome(
-    subject: Any,
+    subject: BlockData | StatisticData,
     expr: Expression = None,
     size: int = 4096,
     *,
@@ -326,7 +329,7 @@ def sample_outcome(
     solver: Any = None,
     data: Any = None,
     workers: int = 1,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Array:
     """Return equally likely values of an expression, for histograms and quantiles.
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
@@ -15,7 +14,8 @@ from pyomo_sparsegrid.direct.original_units import price_units
 from pyomo_sparsegrid.errors import SparseGridError, listed
 from pyomo_sparsegrid.expansion.expander import unexpanded_copy
 from pyomo_sparsegrid.expansion.planner import ordinary_nodes
-from pyomo_sparsegrid.expressions.deep_copies import deep_recursion
+from pyomo_sparsegrid.expressions.deep_copies import Memo, deep_recursion
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.methods.options import SolveOptions
 from pyomo_sparsegrid.scaling.parts import parts_of
 from pyomo_sparsegrid.scaling.restatement import (
@@ -43,14 +43,14 @@ class WorkingCopy:
     objective: Unit
     units: Sequence[Unit]
     solved: bool
-    translate: Callable[[Any], Any]
+    translate: Callable[[Expression], Expression]
 
 
 def working_copy(model: BlockData, options: SolveOptions, any_plan: bool) -> WorkingCopy:
     """With `any_plan`, a first stage that no solve of this model gave will do."""
     if not hasattr(model, "component_objects"):
         raise SparseGridError(f"Expected a solved Pyomo model, not {type(model).__name__}.")
-    memo: dict[Any, Any] = {}
+    memo: Memo = {}
     purpose = replace(options.purpose, hoist=False, takes_binaries=False)
     structure = read_structure(unexpanded_copy(model, memo), purpose)
     if not structure.templates or len(structure.objectives) != 1:
@@ -70,7 +70,7 @@ def working_copy(model: BlockData, options: SolveOptions, any_plan: bool) -> Wor
             _in_new_units(scenarios, template, twin, restatement).attach()
         structure = own
 
-    def translate(item: Any) -> Any:
+    def translate(item: Expression) -> Expression:
         with deep_recursion():
             item = deepcopy(item, memo)
             if not restatement.twins:

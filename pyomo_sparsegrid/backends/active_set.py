@@ -42,7 +42,8 @@ def _iterate(program: Program, lower: Array, upper: Array) -> ProgramSolution | 
     z = program.start
     equal = lower == upper
     height = len(program.constant)
-    start = values = np.append(program.values(z), z)
+    start = np.append(program.values(z), z)
+    values = start
     near = _AT_BOUND * np.maximum(abs(start), 1)
     sides = np.select([start < lower + near, start > upper - near], [-1, 1])
     released = np.zeros(len(sides), bool)

@@ -162,11 +162,18 @@ def branch_and_bound(
     assert root is not None
     if trouble is not None:
         return Searched(trouble.condition, trouble.message, best or root, best is not None)
-    if best is None:
-        fails = is_whole and not root.solution.solved
-        what = "decisions" if fails else "whole numbers"
-        message = f"No {what} are feasible, as far as a local search shows"
-        return Searched(TerminationCondition.infeasible, message, root, False, (), fails)
+    return _infeasible(root, is_whole) if best is None else _optimal(best, closed)
+
+
+def _infeasible(root: Relaxed[_T], is_whole: bool) -> Searched[_T]:
+    """If the search `is_whole`, its `root` is the relaxation of the problem itself."""
+    fails = is_whole and not root.solution.solved
+    what = "decisions" if fails else "whole numbers"
+    message = f"No {what} are feasible, as far as a local search shows"
+    return Searched(TerminationCondition.infeasible, message, root, False, (), fails)
+
+
+def _optimal(best: Relaxed[_T], closed: Sequence[Closed]) -> Searched[_T]:
     message = (
         "Branching ends with the best of its local optima, which is global if the model is convex"
     )

@@ -6,10 +6,12 @@ from typing import Any
 
 import casadi
 import numpy as np
+from numpy.typing import ArrayLike
 from pyomo.opt import SolverResults, TerminationCondition
 from scipy import sparse
 
 from pyomo_sparsegrid.backends.interrupts import kept_interrupts
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.programs.program import Program
@@ -69,7 +71,7 @@ class _Callback(casadi.Callback):
     def __init__(
         self,
         inputs: Sequence[int],
-        outputs: Sequence[Any],
+        outputs: Sequence[casadi.Sparsity],
         function: Callable[..., Sequence[Any]],
         failures: list[BaseException],
     ) -> None:
@@ -86,12 +88,12 @@ class _Callback(casadi.Callback):
     def get_n_out(self) -> int:
         return len(self._outputs)
 
-    def get_sparsity_in(self, i: int) -> Any:
+    def get_sparsity_in(self, i: int) -> casadi.Sparsity:
         return (
             casadi.Sparsity.dense(self._inputs[i], 1) if self._inputs[i] else casadi.Sparsity(0, 0)
         )
 
-    def get_sparsity_out(self, i: int) -> Any:
+    def get_sparsity_out(self, i: int) -> casadi.Sparsity:
         shape = self._outputs[i]
         return casadi.Sparsity.dense(shape, 1) if isinstance(shape, int) else shape
 
@@ -111,7 +113,9 @@ class _Callback(casadi.Callback):
         return 0
 
 
-def stopping_callback(n: int, m: int, parameters: int, is_over: Callable[[], bool]) -> Any:
+def stopping_callback(
+    n: int, m: int, parameters: int, is_over: Callable[[], bool]
+) -> casadi.Callback:
     """Return an ``iteration_callback``, for a program of that size, which ends Ipopt's solve."""
     return _Callback([n, 1, m, n, m, parameters], [1], lambda *_: [is_over()], [])
 
@@ -147,13 +151,13 @@ class _Evaluator:
             return found
         return function(*arguments).tocsr()
 
-    def objective(self, x: Array, _: Array) -> list[Any]:
+    def objective(self, x: Array, _: Array) -> list[ArrayLike]:
         return [self._cached("values", x)[0] * self.row_scale[0]]
 
-    def constraints(self, x: Array, _: Array) -> list[Any]:
+    def constraints(self, x: Array, _: Array) -> list[ArrayLike]:
         return [(self._cached("values", x) * self.row_scale)[self.live]]
 
-    def gradient(self, x: Array, _: Array) -> list[Any]:
+    def gradient(self, x: Array, _: Array) -> list[ArrayLike]:
         jacobian = self._cached("jacobian", x)
         if sparse.issparse(jacobian):
             top = slice(jacobian.indptr[1])
@@ -162,11 +166,11 @@ class _Evaluator:
             gradient = jacobian[0]
         return [*self.objective(x, _), gradient * self.row_scale[0] / self.z_scale]
 
-    def jacobian(self, x: Array, _: Array) -> list[Any]:
+    def jacobian(self, x: Array, _: Array) -> list[ArrayLike]:
         entries = self.jacobian_pattern.entries(self._cached("jacobian", x))
         return [*self.constraints(x, _), entries]
 
-    def hessian(self, x: Array, _: Array, weight: Array, multipliers: Array) -> list[Any]:
+    def hessian(self, x: Array, _: Array, weight: Array, multipliers: Array) -> list[ArrayLike]:
         point = x / self.z_scale, self.multipliers(weight[0], multipliers)
         return [self.hessian_pattern.entries(self._derivative(self.program.hessian, *point))]
 
@@ -179,7 +183,7 @@ class _Evaluator:
 
 def solve_program(
     program: Program,
-    options: Mapping[str, Any],
+    options: Options,
     tee: bool = False,
     scales: tuple[Array, Array] | None = None,
     duals: tuple[Array, Array] | None = None,
@@ -238,8 +242,8 @@ def solve_program(
 
 
 def make_ipopt(
-    problem: Mapping[str, Any], options: Mapping[str, Any], tee: bool, settings: Any = None
-) -> Any:
+    problem: Mapping[str, casadi.SX | casadi.MX], options: Options, tee: bool, settings: Any = None
+) -> casadi.Function:
     own = {name.removeprefix("OF_"): value for name, value in options.items()}
     for name in ("halt_on_ampl_error", "wantsol"):  # Options of the NL reader, not of Ipopt.
         own.pop(name, None)
@@ -260,7 +264,7 @@ def make_ipopt(
         ) from None
 
 
-def call_ipopt(solver: Any, arguments: Mapping[str, Any]) -> ProgramSolution:
+def call_ipopt(solver: casadi.Function, arguments: Mapping[str, ArrayLike]) -> ProgramSolution:
     found = {name: value.full().ravel() for name, value in solver(**arguments).items()}
     stats = solver.stats()
     return ProgramSolution(

@@ -6,7 +6,6 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,9 +13,11 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
+from pyomo_sparsegrid.backends.option_values import Options, OptionValue
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 
@@ -38,10 +39,10 @@ def find_ipopt() -> str | None:
     return shutil.which("ipopt") or shutil.which("ipopt", path=str(idaes_folder()))
 
 
-def with_options_file(options: Mapping[str, Any]) -> dict[str, Any]:
+def with_options_file(options: Options) -> dict[str, OptionValue]:
     """Return `options` together with those in the file that Ipopt would read."""
     own = {name.removeprefix("OF_"): value for name, value in options.items()}
-    path = Path(own.get("option_file_name", "ipopt.opt"))
+    path = Path(str(own.get("option_file_name", "ipopt.opt")))
     named = own.pop("option_file_name", None)
     if not path.is_file():
         if named:
@@ -63,7 +64,7 @@ def _should_inline(model: BlockData) -> bool:
     ]
     sizes = dict.fromkeys(map(id, sums), 1)
 
-    def size(item: Any) -> int:
+    def size(item: ComponentBase) -> int:
         if type(item) in native_types or not item.is_expression_type():
             return 1
         if id(item) not in sizes:
@@ -76,8 +77,8 @@ def _should_inline(model: BlockData) -> bool:
 
 
 def run_executable(
-    solver: Any, model: BlockData, options: Mapping[str, Any], **keywords: Any
-) -> Any:
+    solver: Any, model: BlockData, options: Options, **keywords: Any
+) -> SolverResults:
     """Solve with Pyomo's `IPOPT`. Release 3.13 takes most options only from a file."""
     own = dict(options)
     if keywords.get("timelimit"):  # So that it stops by itself, and writes its last point.
@@ -106,7 +107,7 @@ def run_executable(
             os.unlink(file.name)
 
 
-def timed_out() -> Any:
+def timed_out() -> SolverResults:
     results = SolverResults()
     results.solver.status = SolverStatus.aborted
     results.solver.message = "The time limit is reached"

@@ -2,10 +2,8 @@
 
 import os
 import time
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import highspy
 import numpy as np
@@ -16,6 +14,7 @@ from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.embedded_ipopt import solve_program
 from pyomo_sparsegrid.backends.hard_stop import Report
 from pyomo_sparsegrid.backends.interrupts import kept_interrupts
+from pyomo_sparsegrid.backends.option_values import Options, seconds_in
 from pyomo_sparsegrid.backends.whole_numbers import (
     integrality_tolerance,
     is_harmless,
@@ -51,7 +50,7 @@ def is_highs_option(name: str) -> bool:
     return bool(new_highs({}).getOptionType(name)[0] == highspy.HighsStatus.kOk)
 
 
-def new_highs(options: Mapping[str, Any], tee: bool = False) -> Any:
+def new_highs(options: Options, tee: bool = False) -> highspy.Highs:
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", tee or "log_file" in options)
     own = {"log_to_console": tee, **_EXACT_GAPS}
@@ -65,7 +64,7 @@ def new_highs(options: Mapping[str, Any], tee: bool = False) -> Any:
 
 
 def load_program(
-    highs: Any,
+    highs: highspy.Highs,
     cost: Array,
     matrix: Matrix,
     bounds: tuple[Array, Array],
@@ -95,13 +94,13 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=release_threads)
 
 
-def _run(highs: Any) -> None:
+def _run(highs: highspy.Highs) -> None:
     if highs.run() == highspy.HighsStatus.kError and highs.getOptionValue("threads")[1]:
         release_threads()
         highs.run()
 
 
-def _run_afresh(highs: Any) -> None:
+def _run_afresh(highs: highspy.Highs) -> None:
     """HiGHS keeps a program's first scaling, which stops suiting it as cuts come and go."""
     _, scaling = highs.getOptionValue("simplex_scale_strategy")
     for strategy in dict.fromkeys([scaling, 0]):
@@ -113,7 +112,7 @@ def _run_afresh(highs: Any) -> None:
     highs.setOptionValue("simplex_scale_strategy", scaling)
 
 
-def run_highs(highs: Any) -> Any:
+def run_highs(highs: highspy.Highs) -> highspy.HighsModelStatus:
     """Solve, and return Pyomo's termination condition. Presolve may not say which failure it is."""
     start = time.monotonic()
     _run(highs)
@@ -134,12 +133,12 @@ def run_highs(highs: Any) -> Any:
     return _CONDITIONS.get(highs.getModelStatus(), TerminationCondition.internalSolverError)
 
 
-def solution_of_highs(highs: Any, integer: bool) -> ProgramSolution:
+def solution_of_highs(highs: highspy.Highs, integer: bool) -> ProgramSolution:
     """Solve, in a way that Ctrl-C can stop. A program with integers has no multipliers."""
     deadline = Deadline(None)
     with kept_interrupts(defer=True) as interrupts:
 
-        def look(event: Any) -> None:
+        def look(event: "highspy.HighsCallbackEvent") -> None:
             if interrupts or deadline.interrupted:
                 event.interrupt()
 
@@ -187,7 +186,7 @@ def matrix_and_constants(program: Program) -> tuple[sparse.csr_array, Array]:
 
 def solve_linear(
     program: Program,
-    options: Mapping[str, Any],
+    options: Options,
     tee: bool,
     scale: float,
     report: Report | None = None,
@@ -212,7 +211,7 @@ def solve_linear(
     matrix.data *= lifts.repeat(np.diff(matrix.indptr))
     rows = lifts * (program.row_lower - constant)[1:], lifts * (program.row_upper - constant)[1:]
     levers = leverage(matrix, integer)
-    deadline = Deadline(options.get("time_limit"))
+    deadline = Deadline(seconds_in(options, "time_limit"))
 
     def unscaled(found: ProgramSolution) -> ProgramSolution:
         return replace(
@@ -223,7 +222,7 @@ def solve_linear(
             bound=found.bound / scale,
         )
 
-    def improved(event: Any) -> None:
+    def improved(event: "highspy.HighsCallbackEvent") -> None:
         found = _plan_so_far(event.data_out, len(lifts))
         whole = np.where(integer, np.round(found.z), found.z)
         if report is not None and is_harmless(whole - found.z, levers):
@@ -245,7 +244,7 @@ def solve_linear(
     )
 
 
-def _plan_so_far(data: Any, rows: int) -> ProgramSolution:
+def _plan_so_far(data: "highspy.cb.HighsCallbackOutput", rows: int) -> ProgramSolution:
     z = np.array(data.mip_solution)
     return ProgramSolution(
         TerminationCondition.maxTimeLimit,

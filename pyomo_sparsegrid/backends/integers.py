@@ -1,15 +1,14 @@
 """Ipopt would relax integer variables without a word."""
 
-from typing import Any
-
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.programs.algebraic import integer_error
 
 
-def integer_in_use(model: BlockData) -> Any:
+def integer_in_use(model: BlockData) -> VarData:
     variables = model.component_data_objects(pyo.Var)
     integers = {id(each) for each in variables if not each.fixed and not each.is_continuous()}
     rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)

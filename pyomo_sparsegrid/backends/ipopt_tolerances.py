@@ -1,15 +1,16 @@
 """Ipopt's tolerances, set so that they do not hide the grid's accuracy."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.embedded_ipopt import solve_program
+from pyomo_sparsegrid.backends.option_values import Options, OptionValue, seconds_in
 from pyomo_sparsegrid.expressions.point import nudged
 from pyomo_sparsegrid.programs.program import Program
 from pyomo_sparsegrid.programs.solution import NUMERICAL_TROUBLE, ProgramSolution, first_success
@@ -27,7 +28,7 @@ _FIRST_PATIENCE = 100  # Iterations with tight tolerances, before the loose ones
 _PATIENCE = 500  # The same, once those have failed too.
 _ON_A_RIDGE = 30  # Iterations. A solve that needs more only loses its multipliers by the restart.
 _PUSHES = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push"
-_TIGHT = {
+_TIGHT: Options = {
     "tol": 1e-10,
     "mu_strategy": "adaptive",  # The monotone one lets scenarios block each other's steps.
     "bound_relax_factor": 0.0,
@@ -42,14 +43,14 @@ _WHOLE_BARRIER = 1e-11  # What the barrier may leave in the objective, over all 
 _LEAST_BARRIER = 1e-14  # For one inequality. Rounding keeps Ipopt from getting below it.
 
 
-def _warm_start(push: float, iterations: int) -> dict[str, Any]:
+def _warm_start(push: float, iterations: int) -> dict[str, OptionValue]:
     """A warm start must stay at its bounds, which Ipopt would push it from."""
     pushes = {f"warm_start_{name}": push for name in _PUSHES}
     return {"warm_start_init_point": "yes", "max_iter": iterations, **pushes}
 
 
 _NEARLY_OPTIMAL = _warm_start(1e-10, 10)
-_PREDICTOR_CORRECTOR = {
+_PREDICTOR_CORRECTOR: Options = {
     "mu_oracle": "probing",
     "corrector_type": "affine",
     "min_refinement_steps": 0,
@@ -58,13 +59,13 @@ _PREDICTOR_CORRECTOR = {
 # For a start that solves a like program. The adaptive barrier begins as small as that start allows.
 # A relaxed bound of 1e-20 would let such a start cross zero, where a logarithm is undefined.
 # Where such a start makes no headway, the program is more often infeasible than hard.
-_FROM_NEARBY = _warm_start(1e-8, 50) | {
+_FROM_NEARBY: Options = _warm_start(1e-8, 50) | {
     "mu_strategy": "adaptive",
     "bound_relax_factor": 0.0,
     "expect_infeasible_problem": "yes",
 }
 # The same without multipliers, as for a flowsheet that its author has initialised.
-_FROM_VALUES = dict.fromkeys(_PUSHES[:-1], 1e-8) | {
+_FROM_VALUES: Options = dict.fromkeys(_PUSHES[:-1], 1e-8) | {
     "mu_init": 1e-4,
     "mu_strategy": "monotone",
     "bound_mult_init_method": "mu-based",
@@ -85,12 +86,12 @@ _FOR_A_FLOWSHEET = {
 }
 
 
-def without_tolerances(options: Mapping[str, Any]) -> dict[str, Any]:
+def without_tolerances(options: Options) -> dict[str, OptionValue]:
     """Drop the options of Ipopt and HiGHS that can make a solve less accurate."""
     return {name: value for name, value in options.items() if not _TOLERANCES.fullmatch(name)}
 
 
-def accurate_options(options: Mapping[str, Any], inequalities: int) -> list[dict[str, Any]]:
+def accurate_options(options: Options, inequalities: int) -> list[dict[str, OptionValue]]:
     """Return the options for a first try, and for a second after numerical trouble.
 
     The barrier leaves an error of its parameter for each inequality, so it must end small. Where
@@ -107,14 +108,14 @@ def accurate_options(options: Mapping[str, Any], inequalities: int) -> list[dict
 
 def solve_accurately(
     program: Program,
-    options: Mapping[str, Any],
+    options: Options,
     tee: bool = False,
     scales: tuple[Array, Array] | None = None,
     duals: Duals | None = None,
 ) -> ProgramSolution:
-    deadline = Deadline(options.get("max_wall_time"))  # For both tries together.
+    deadline = Deadline(seconds_in(options, "max_wall_time"))  # For both tries together.
 
-    def solve(own: Mapping[str, Any]) -> ProgramSolution:
+    def solve(own: Options) -> ProgramSolution:
         left = deadline.as_option("max_wall_time")
         return solve_program(program, {**own, **left}, tee, scales, duals)
 
@@ -129,7 +130,7 @@ def solve_accurately(
     if second.solved and is_cut_short:
         near = replace(program, start=second.z)
         multipliers = second.multipliers, second.bound_multipliers
-        own = {**options, **deadline.as_option("max_wall_time")}
+        own: Options = {**options, **deadline.as_option("max_wall_time")}
         return warm if (warm := solve_warm(near, own, tee, scales, multipliers)).solved else second
     if second.solved or deadline.late():
         return second
@@ -137,13 +138,13 @@ def solve_accurately(
 
 
 def solve_from_cold(
-    program: Program, options: Mapping[str, Any], tee: bool, scales: tuple[Array, Array] | None
+    program: Program, options: Options, tee: bool, scales: tuple[Array, Array] | None
 ) -> ProgramSolution:
     """Solve from a start that may lie on a ridge, such as a variable at zero that is squared.
 
     Ipopt never leaves a ridge. It damps every step for the negative curvature, and so crawls.
     """
-    deadline = Deadline(options.get("max_wall_time"))
+    deadline = Deadline(seconds_in(options, "max_wall_time"))
     with np.errstate(all="ignore"):
         slopes = abs(program.jacobian(program.start)).sum(axis=0)
     still = program.nonlinear_columns() & (slopes == 0)
@@ -159,7 +160,7 @@ def solve_from_cold(
 
 def solve_warm(
     program: Program,
-    options: Mapping[str, Any],
+    options: Options,
     tee: bool,
     scales: tuple[Array, Array] | None,
     duals: Duals,
@@ -170,30 +171,30 @@ def solve_warm(
 
 
 def solve_by_predictor_corrector(
-    program: Program, options: Mapping[str, Any], scales: tuple[Array, Array] | None
+    program: Program, options: Options, scales: tuple[Array, Array] | None
 ) -> ProgramSolution:
     """Try a few of Mehrotra's (1992) steps, which suit a program that is nearly quadratic."""
-    own = _PREDICTOR_CORRECTOR | _options_for(program, options)[0]
+    own = {**_PREDICTOR_CORRECTOR, **_options_for(program, options)[0]}
     return solve_program(program, own, False, scales)
 
 
 def solve_from_nearby(
     program: Program,
-    options: Mapping[str, Any],
+    options: Options,
     scales: tuple[Array, Array] | None,
     duals: Duals | None,
 ) -> ProgramSolution:
     """Solve from the solution of a like program, with its multipliers if they are known."""
     own = _options_for(program, options)[0] | _FOR_A_FLOWSHEET
 
-    def solve(warm: Mapping[str, Any], start: Array, duals: Duals | None) -> ProgramSolution:
+    def solve(warm: Options, start: Array, duals: Duals | None) -> ProgramSolution:
         return solve_program(replace(program, start=start), {**own, **warm}, False, scales, duals)
 
     return warm_tries(solve, program.start, duals)
 
 
 def warm_tries(
-    solve: Callable[[Mapping[str, Any], Array, Duals | None], ProgramSolution],
+    solve: Callable[[Options, Array, Duals | None], ProgramSolution],
     start: Array,
     duals: Duals | None,
 ) -> ProgramSolution:
@@ -208,7 +209,7 @@ def warm_tries(
     return solve(_FROM_NEARBY, first.z, (first.multipliers, first.bound_multipliers))
 
 
-def _options_for(program: Program, options: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _options_for(program: Program, options: Options) -> list[dict[str, OptionValue]]:
     bounds = np.isfinite([program.lower, program.upper]).sum()
     inequalities = int(bounds + (program.row_lower < program.row_upper).sum())
     # Minimum degree with dense rows set aside, since the first stage meets every scenario.

@@ -3,7 +3,6 @@
 import math
 import subprocess
 import sys
-from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -31,6 +30,7 @@ from pyomo_sparsegrid.backends.executable_ipopt import (
 from pyomo_sparsegrid.backends.highs import release_threads
 from pyomo_sparsegrid.backends.integers import integer_in_use, refuse_integers
 from pyomo_sparsegrid.backends.ipopt_tolerances import accurate_options, without_tolerances
+from pyomo_sparsegrid.backends.option_values import Options, OptionValue
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.programs.kernel import external_error
 from pyomo_sparsegrid.programs.solution import ModelSolution, first_success
@@ -50,7 +50,7 @@ _EXACT_INTEGERS = {"mip_rel_gap": 1e-9, "mip_feasibility_tolerance": 1e-9}
 class Call:
     """What one solve is asked, beside the model."""
 
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
     tee: bool = False
     seconds: float | None = None
     logfile: str | None = None
@@ -90,7 +90,7 @@ class PyomoSolver:
         return getattr(solver, "options", {})
 
     @property
-    def own_options(self) -> dict[str, Any]:
+    def own_options(self) -> dict[str, OptionValue]:
         return dict(self._settings.items())
 
     def solve(
@@ -116,7 +116,7 @@ class PyomoSolver:
         finally:
             self._set(own)
 
-    def _set(self, options: Mapping[str, Any]) -> None:
+    def _set(self, options: Options) -> None:
         settings = self._settings
         for name in list(settings.keys()):
             del settings[name]

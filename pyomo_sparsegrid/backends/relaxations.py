@@ -1,8 +1,7 @@
 """Solve a nonlinear program's relaxations by Ipopt, one for each branch of its integers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from pyomo.opt import TerminationCondition
@@ -10,6 +9,7 @@ from pyomo.opt import TerminationCondition
 from pyomo_sparsegrid.backends.branch_and_bound import relaxed_within
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.ipopt_tolerances import STALLED, solve_from_cold
+from pyomo_sparsegrid.backends.option_values import Options, seconds_in
 from pyomo_sparsegrid.programs.presolve import presolved
 from pyomo_sparsegrid.programs.program import Program
 from pyomo_sparsegrid.programs.solution import ProgramSolution
@@ -28,11 +28,11 @@ class Relaxations:
         self,
         program: Program,
         rows: Array,
-        options: Mapping[str, Any],
+        options: Options,
         scales: tuple[Array, Array] | None,
     ) -> None:
         self.columns = np.flatnonzero(program.integer)
-        self.deadline = Deadline(options.get("max_wall_time"))
+        self.deadline = Deadline(seconds_in(options, "max_wall_time"))
         self._program = program
         self._rows = rows
         self._options = options
@@ -50,14 +50,14 @@ class Relaxations:
             ending = TerminationCondition.infeasible, "Linear constraints leave no solution"
             return ProgramSolution(*ending, whole.start, *zeros, np.inf), whole
         for program, own in self._tries(tighter, whole):
-            options = _IN_A_BRANCH | own | {**self._options}
+            options = {**_IN_A_BRANCH, **own, **self._options}
             options |= self.deadline.as_option("max_wall_time")
             found = solve_from_cold(program, options, False, self._scales)
             if found.condition == TerminationCondition.infeasible or found.condition not in STALLED:
                 break
         return found, program
 
-    def _tries(self, tighter: Program, whole: Program) -> Iterator[tuple[Program, dict[str, Any]]]:
+    def _tries(self, tighter: Program, whole: Program) -> Iterator[tuple[Program, Options]]:
         yield tighter, {}
         first = np.clip(self._program.start, tighter.lower, tighter.upper)
         yield replace(tighter, start=first), _WITH_REDUNDANT_ROWS

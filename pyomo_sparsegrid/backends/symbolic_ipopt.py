@@ -11,6 +11,7 @@ from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.embedded_ipopt import call_ipopt, make_ipopt, stopping_callback
 from pyomo_sparsegrid.backends.interrupts import kept_interrupts
 from pyomo_sparsegrid.backends.ipopt_tolerances import STALLED, Duals, accurate_options, warm_tries
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.programs.solution import ProgramSolution, first_success
 from pyomo_sparsegrid.quadrature.arrays import Array
 
@@ -20,11 +21,11 @@ class SymbolicIpopt:
 
     def __init__(
         self,
-        x: Any,
-        parameters: Any,
-        cost: Any,
-        rows: Any,
-        options: Mapping[str, Any],
+        x: casadi.SX,
+        parameters: casadi.SX,
+        cost: casadi.SX,
+        rows: casadi.SX,
+        options: Options,
     ) -> None:
         self._problem = {
             "x": x,
@@ -35,7 +36,8 @@ class SymbolicIpopt:
         self._attempts = accurate_options(options, x.numel() + rows.numel())
         self._solvers = dict[str, Any]()
         # Ipopt's own time limit is fixed when a solver is made, so a callback watches the deadline.
-        self._deadlines = deadlines = [Deadline(None)]
+        deadlines = [Deadline(None)]
+        self._deadlines = deadlines
         sizes = x.numel(), rows.numel(), parameters.numel()
         self._watch = stopping_callback(*sizes, lambda: deadlines[0].late())
 
@@ -47,7 +49,7 @@ class SymbolicIpopt:
         rows: tuple[Array, Array],
         deadline: Deadline,
     ) -> ProgramSolution:
-        def solve(options: Mapping[str, Any]) -> ProgramSolution:
+        def solve(options: Options) -> ProgramSolution:
             return self._run(options, {"x0": start, "p": values}, bounds, rows, deadline)
 
         return first_success(self._attempts, solve, STALLED)
@@ -63,7 +65,7 @@ class SymbolicIpopt:
     ) -> ProgramSolution:
         """Start from the solution for other `values`, with its multipliers if they are known."""
 
-        def solve(warm: Mapping[str, Any], start: Array, duals: Duals | None) -> ProgramSolution:
+        def solve(warm: Options, start: Array, duals: Duals | None) -> ProgramSolution:
             own = {} if duals is None else {"lam_g0": duals[0], "lam_x0": duals[1]}
             arguments = {"x0": start, "p": values, **own}
             return self._run({**self._attempts[0], **warm}, arguments, bounds, rows, deadline)
@@ -72,7 +74,7 @@ class SymbolicIpopt:
 
     def _run(
         self,
-        options: Mapping[str, Any],
+        options: Options,
         arguments: Mapping[str, Array],
         bounds: tuple[Array, Array],
         rows: tuple[Array, Array],

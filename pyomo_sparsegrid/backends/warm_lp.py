@@ -1,12 +1,10 @@
 """A linear program that HiGHS keeps warm while cuts come and go."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.backends.highs import load_program, new_highs, run_highs, solution_of_highs
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.programs.least_violation import LinearProgram
 from pyomo_sparsegrid.programs.solution import ProgramSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -18,8 +16,8 @@ _LEAST_COEFFICIENT = 1e-9
 class WarmLP:
     """Cuts are ``matrix @ z >= floor``. Each has an age: the solves since it last had a price."""
 
-    def __init__(self, program: LinearProgram, options: Mapping[str, Any]) -> None:
-        own = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
+    def __init__(self, program: LinearProgram, options: Options) -> None:
+        own: Options = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
         self.highs = new_highs({**own, **options})
         load_program(self.highs, *program[:4])
         self.height = program.matrix.shape[0]
@@ -52,7 +50,7 @@ class WarmLP:
             self.highs.deleteRows(len(old), (self.height + old).astype(np.int32))
             self._ages = np.delete(self._ages, old)
 
-    def solve_whole(self, integers: Array, options: Mapping[str, Any]) -> ProgramSolution:
+    def solve_whole(self, integers: Array, options: Options) -> ProgramSolution:
         """Solve a copy in which the columns `integers` are whole. The warm basis is left alone."""
         highs = new_highs(options)
         highs.passModel(self.highs.getLp())

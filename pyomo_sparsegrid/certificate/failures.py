@@ -187,7 +187,7 @@ def _has_run_off(solution: Solution) -> bool:
     if (witness := solution.witness) is None:
         return True  # Another solver keeps its last point, so only feasibility could be confirmed.
     program = witness.program
-    z = witness.outcome.z
+    z = witness.minimum.z
     with np.errstate(all="ignore"):
         sizes = abs(program.jacobian(z)) @ abs(z)
         holds = (program.violations(z)[1:] <= _FEASIBLE * np.maximum(sizes[1:], 1)).all()

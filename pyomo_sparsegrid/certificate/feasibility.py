@@ -7,10 +7,11 @@ Each row is judged against the size of its own terms.
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.component import ComponentBase
 
+from pyomo_sparsegrid.components.statistic import StatisticData
 from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.linear_forms import Compactor
 from pyomo_sparsegrid.expressions.placeholder import Statistic
@@ -18,7 +19,7 @@ from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.expressions.values import scenario_arrays
 from pyomo_sparsegrid.methods.solution import Solution
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import Array, Rows
 from pyomo_sparsegrid.quadrature.result import Quadrature
 from pyomo_sparsegrid.scaling.parts import Part
 from pyomo_sparsegrid.scaling.scales import Scales
@@ -107,7 +108,7 @@ class _Stage:
         self.objective = float(outputs[0, 0]) if len(outputs) else 0.0
         self._measure(values, counts / _SAMPLED, later_terms)
 
-    def _summary(self, statistic: Any) -> Array:
+    def _summary(self, statistic: StatisticData) -> Array:
         template = self._part.template
         scenarios = self._scenarios
         assert template is not None and scenarios is not None
@@ -116,7 +117,7 @@ class _Stage:
         integrand = Compactor().compact(template.loss(statistic))
         return scenarios.by_node(statistic, self._arrays([integrand])[0])
 
-    def _values_of(self, item: Any) -> Array:
+    def _values_of(self, item: ComponentBase) -> Array:
         if isinstance(item, Variable):
             assert self._scenarios is not None
             found = self._summaries.get(id(item.origin))
@@ -132,13 +133,13 @@ class _Stage:
             )
         return np.broadcast_to(np.float64(value), len(self._nodes))
 
-    def _arrays(self, nodes: Sequence[Node], rows: Any = slice(None)) -> list[Array]:
-        def local(variable: Variable) -> Any:
+    def _arrays(self, nodes: Sequence[Node], rows: Rows = slice(None)) -> list[Array]:
+        def local(variable: Variable) -> Array | float | None:
             return variable.start if variable.fixed else self._values_of(variable)[rows]
 
         return scenario_arrays(nodes, self._nodes, rows, local, self._point)
 
-    def _tape_values(self, rows: Any, shift: Array | float = 0.0) -> Array:
+    def _tape_values(self, rows: Rows, shift: Array | float = 0.0) -> Array:
         count = len(self._nodes.weights[rows])
         table = np.array([each[rows] for each in self._unknowns]).reshape(-1, count)
         leaves = self._part.leaves(table + shift, lambda nodes: self._arrays(nodes, rows))
@@ -169,7 +170,7 @@ class _Stage:
             self.terms[id(owner)] = max(varying[slot], size - 2 * fixed[slot]) if linear else size
         self._later_terms = later_terms
 
-    def _plain_size(self, statistic: Any) -> float:
+    def _plain_size(self, statistic: StatisticData) -> float:
         assert self._scenarios is not None
         if not statistic.measure.power:
             return 1.0

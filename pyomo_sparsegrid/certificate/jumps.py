@@ -65,7 +65,8 @@ def _is_crossed(item: Expression, scenarios: ScenarioSet) -> bool:
     def at(share: float) -> Point:
         return Point().moved(zip(items, ends @ [1 - share, share], strict=True))
 
-    low, high = 0.0, 1.0
+    low = 0.0
+    high = 1.0
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         low, high = (middle, high) if at(middle).evaluate(test) else (low, middle)

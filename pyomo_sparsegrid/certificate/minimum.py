@@ -38,7 +38,7 @@ def check_minimum(
     witness = solution.witness
     clear = problem.structure.linear or solution.bound is not None
     moves: list[tuple[VarData, float]] = []
-    if witness is not None and len(witness.outcome.z):
+    if witness is not None and len(witness.minimum.z):
         with np.errstate(all="ignore"):
             conditions = Conditions.at(witness, problem.structure.linear)
             gain = conditions.possible_gain()

@@ -6,7 +6,6 @@ nothing of its tolerances or its reasons to stop.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pyomo.core.base.var import VarData
@@ -47,8 +46,8 @@ class Conditions:
     """
 
     witness: Witness
-    jacobian: Any
-    hessian: Any
+    jacobian: Matrix
+    hessian: Matrix
     multipliers: Array
     slacks: Array
     gradient: Array
@@ -56,13 +55,13 @@ class Conditions:
     @classmethod
     def at(cls, witness: Witness, is_linear: bool) -> "Conditions":
         program = witness.program
-        z = witness.outcome.z
+        z = witness.minimum.z
         dense = program.is_small
         sizes = np.maximum(abs(z), 1)
         values = np.append(program.values(z)[1:], z)
         lower = np.append(program.row_lower[1:], program.lower)
         upper = np.append(program.row_upper[1:], program.upper)
-        multipliers = np.append(witness.outcome.multipliers[1:], witness.outcome.bound_multipliers)
+        multipliers = np.append(witness.minimum.multipliers[1:], witness.minimum.bound_multipliers)
         slacks = abs(np.where(multipliers > 0, upper, lower) - values)
         # A multiplier of the wrong sign presses on a bound that is not there.
         multipliers = np.where(np.isfinite(slacks), multipliers, 0)
@@ -102,7 +101,7 @@ class Conditions:
         minimum, however much a larger size would gain. `sizes` are the variables' own, by id.
         """
         program = self.witness.program
-        z = self.witness.outcome.z
+        z = self.witness.minimum.z
         is_held = _is_firm(self.multipliers, self.slacks)[-len(z) :]
         curvatures = self.hessian.diagonal() / np.maximum(abs(z), 1) ** 2
         moves = []
@@ -153,14 +152,14 @@ def _is_firm(multipliers: Array, slacks: Array) -> Array:
     return np.asarray(abs(multipliers) > _FIRM * (slacks + _LEAST_SLACK))
 
 
-def _finite(derivative: Any, dense: bool, *point: Array) -> Any:
+def _finite(derivative: Matrix, dense: bool, *point: Array) -> Matrix:
     """A dense product would spread an infinite entry that the sparse one never reads."""
     if dense and np.isfinite(found := derivative(*point, dense=True)).all():
         return found
     return sparse.csr_array(derivative(*point))
 
 
-def _scaled(left: Array | None, matrix: Matrix, right: Array) -> Any:
+def _scaled(left: Array | None, matrix: Matrix, right: Array) -> Matrix:
     if not sparse.issparse(matrix):
         return matrix * right * (1 if left is None else left[:, None])
     matrix = sparse.csr_array(matrix, copy=True)
@@ -169,7 +168,7 @@ def _scaled(left: Array | None, matrix: Matrix, right: Array) -> Any:
     return matrix
 
 
-def _diagonal(entries: Array, like: Any) -> Any:
+def _diagonal(entries: Array, like: Matrix) -> Matrix:
     return sparse.diags_array(entries) if sparse.issparse(like) else np.diag(entries)
 
 
@@ -205,10 +204,10 @@ class _Bowl:
     def values(self, z: Array) -> Array:
         return np.asarray(self._top @ [z @ self._hessian @ z / 2])
 
-    def jacobian(self, z: Array, dense: bool) -> Any:
+    def jacobian(self, z: Array, dense: bool) -> Matrix:
         return self._top @ sparse.csr_array((self._hessian @ z)[None])
 
-    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Any:
+    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Matrix:
         return self._hessian * multipliers[0]
 
     def patterns(self) -> tuple[sparse.csr_array, sparse.csr_array]:

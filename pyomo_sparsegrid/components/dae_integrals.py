@@ -1,16 +1,15 @@
 """Pyomo's discretisation leaves an Integral in a sub-block on its original points."""
 
-from typing import Any
-
 from pyomo.core.base.block import BlockData
-from pyomo.dae import Integral
+from pyomo.core.base.component import ComponentBase
+from pyomo.dae import ContinuousSet, Integral
 
 
-def is_discretised(continuous_set: Any) -> bool:
+def is_discretised(continuous_set: ContinuousSet) -> bool:
     return "scheme" in continuous_set.get_discretization_info()
 
 
-def stale_integrals(model: BlockData) -> list[Any]:
+def stale_integrals(model: BlockData) -> list[ComponentBase]:
     """Those that Pyomo did bring up to date are Expressions by now."""
     found = model.component_objects(Integral, descend_into=True)
     return [

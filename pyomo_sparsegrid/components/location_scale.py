@@ -15,6 +15,7 @@ from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expressions.compiled.symbolic import is_decided
+from pyomo_sparsegrid.expressions.deep_copies import Memo
 from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import leaves
 from pyomo_sparsegrid.quadrature.distributions.catalogue import as_joint, labelled_items
@@ -27,7 +28,7 @@ from pyomo_sparsegrid.quadrature.labels import Labels, first_labels, order_like
 Move = tuple[Any, Any]
 
 
-def _entries(argument: Any) -> tuple[list[Any], Labels]:
+def _entries(argument: Any) -> tuple[list[Expression], Labels]:
     if isinstance(argument, ComponentBase) and argument.is_indexed():
         keys = tuple(argument.index_set())
         return [argument[key] for key in keys], keys
@@ -38,7 +39,7 @@ def _entries(argument: Any) -> tuple[list[Any], Labels]:
     return [argument], None
 
 
-def _is_pyomo(argument: Any) -> bool:
+def _is_pyomo(argument: object) -> bool:
     entries = [argument] if isinstance(argument, ComponentBase) else _entries(argument)[0]
     return any(isinstance(each, NumericValue | ComponentBase) for each in entries)
 
@@ -96,7 +97,7 @@ def _shape(name: str, expression: Expression) -> float:
     return float(pyo.value(expression))
 
 
-def argument_entries(distribution: Any, shapes_only: bool) -> list[Any]:
+def argument_entries(distribution: Any, shapes_only: bool) -> list[Expression]:
     """Return the Pyomo expressions anywhere in a `distribution` argument."""
     pairs = labelled_items(distribution)
     if pairs is not None or isinstance(distribution, list | tuple):
@@ -107,7 +108,7 @@ def argument_entries(distribution: Any, shapes_only: bool) -> list[Any]:
     return [each for own in chosen for each in _entries(own)[0] if isinstance(each, NumericValue)]
 
 
-def copied(distribution: Any, memo: dict[Any, Any]) -> Any:
+def copied(distribution: Any, memo: Memo) -> Any:
     """Return a `distribution` argument for a clone: with its components, and all else shared."""
     if isinstance(distribution, Mapping):
         return ComponentMap(
@@ -126,7 +127,7 @@ def copied(distribution: Any, memo: dict[Any, Any]) -> Any:
     return twin
 
 
-def with_arguments(distribution: Any, rewrite: Callable[[Any], Any]) -> Any:
+def with_arguments(distribution: Any, rewrite: Callable[[Expression], Expression]) -> Any:
     """Return a `distribution` argument with `rewrite` applied to each Pyomo expression in it."""
 
     def argument(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """Find a block's components, and the blocks around one."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +13,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo_sparsegrid.errors import SparseGridError, listed
 
 
-def enclosing(item: ComponentBase) -> Iterator[Any]:
+def enclosing(item: ComponentBase) -> Iterator[BlockData]:
     """Yield the blocks around a component, from the inside out."""
     block = item.parent_block() if isinstance(item, ComponentBase) else None
     while block is not None:
@@ -21,11 +21,11 @@ def enclosing(item: ComponentBase) -> Iterator[Any]:
         block = block.parent_block()
 
 
-def inside(item: Any, block: BlockData) -> bool:
+def inside(item: ComponentBase, block: BlockData) -> bool:
     return any(each is block for each in enclosing(item))
 
 
-def members_of(component: ComponentBase) -> dict[Any, Any]:
+def members_of(component: ComponentBase) -> dict[Hashable, ComponentBase]:
     """Return a component's members by index. Pyomo lists none for a scalar Param with no value."""
     if component.ctype is pyo.Param and not component.is_indexed():
         return {None: component}
@@ -36,7 +36,7 @@ def members_of(component: ComponentBase) -> dict[Any, Any]:
     )
 
 
-def find(block: BlockData, name: Any) -> Any:
+def find(block: BlockData, name: str | ComponentBase) -> ComponentBase:
     """Return the component that `name` means: a name relative to `block`, or a component."""
     if isinstance(name, ComponentBase):
         return name
@@ -69,7 +69,7 @@ def find(block: BlockData, name: Any) -> Any:
     return found
 
 
-def find_all(block: BlockData, name: Any) -> list[Any]:
+def find_all(block: BlockData, name: str | ComponentBase) -> list[ComponentBase]:
     """Do what `find` does, and take slices too, such as ``m.unit[:].size`` or "unit[*].size"."""
     if isinstance(name, str) and ("*" in name or ":" in name):
         with suppress(OSError, AssertionError, ValueError, KeyError, TypeError):
@@ -89,7 +89,9 @@ def one_or_many(items: Any) -> Any:
     return [items] if isinstance(items, str | ComponentBase | IndexedComponent_slice) else items
 
 
-def owned(block: BlockData, ctype: type, apart_from: Sequence[Any] = ()) -> list[Any]:
+def owned(
+    block: BlockData, ctype: type, apart_from: Sequence[ComponentBase] = ()
+) -> list[ComponentBase]:
     """Return the active members of a type that belong to `block`, not just by a Reference.
 
     Those in the inner blocks `apart_from` are left out.
@@ -102,5 +104,5 @@ def owned(block: BlockData, ctype: type, apart_from: Sequence[Any] = ()) -> list
     ]
 
 
-def is_active(item: Any) -> bool:
+def is_active(item: ComponentBase) -> bool:
     return bool(item.active and all(block.active for block in enclosing(item)))

@@ -11,10 +11,12 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase, ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_index
+from pyomo.core.base.param import ParamData
 
 from pyomo_sparsegrid.components.location_scale import argument_entries, copied
 from pyomo_sparsegrid.components.lookup import find_all, one_or_many
 from pyomo_sparsegrid.errors import NegativeWeightError, SparseGridError
+from pyomo_sparsegrid.expressions.deep_copies import Memo
 from pyomo_sparsegrid.expressions.placeholder import Placeholder, Statistic, not_expanded
 from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.reader import subexpressions
@@ -50,7 +52,7 @@ class StatisticData(Statistic):
         self._integrand = None
 
     @property
-    def integrand(self) -> Any:
+    def integrand(self) -> Expression:
         return self._integrand
 
     @integrand.setter
@@ -65,7 +67,7 @@ class StatisticData(Statistic):
         self._set_body(Placeholder(self))
 
     @property
-    def arguments(self) -> list[Any]:
+    def arguments(self) -> list[Expression]:
         """The expressions that the user gave."""
         return [self.integrand]
 
@@ -83,14 +85,16 @@ class StatisticData(Statistic):
                 'coarse for it. Solve to a tolerance, or use method="sobol".'
             ) from None
 
-    def _restate(self, rewrite: Callable[[Any], Any], integrand: Any, size: float) -> None:
+    def _restate(
+        self, rewrite: Callable[[Expression], Expression], integrand: Expression, size: float
+    ) -> None:
         """Take `integrand` in new variables, and scaled so that the value is divided by `size`."""
         self.set_value(rewrite(integrand) * size ** (-1 / self.measure.power))
 
-    def _set_body(self, body: Any) -> None:
+    def _set_body(self, body: Expression) -> None:
         super().set_value(body)
 
-    def __call__(self, exception: Any = True) -> Any:
+    def __call__(self, exception: bool = True) -> Any:
         if not self.body_is_its_value:
             return Placeholder(self)(exception)
         value = super().__call__(exception)
@@ -113,19 +117,19 @@ class StatisticData(Statistic):
         return plain
 
     # Pyomo's named expressions hand out their bodies here, and this body is replaced later.
-    def __iadd__(self, other: Any) -> Any:
+    def __iadd__(self, other: Expression) -> Expression:
         return self + other
 
-    def __isub__(self, other: Any) -> Any:
+    def __isub__(self, other: Expression) -> Expression:
         return self - other
 
-    def __imul__(self, other: Any) -> Any:
+    def __imul__(self, other: Expression) -> Expression:
         return self * other
 
-    def __itruediv__(self, other: Any) -> Any:
+    def __itruediv__(self, other: Expression) -> Expression:
         return self / other
 
-    def __ipow__(self, other: Any) -> Any:
+    def __ipow__(self, other: Expression) -> Expression:
         return self**other
 
     @property
@@ -133,7 +137,7 @@ class StatisticData(Statistic):
         scenarios = self.parent_component()._scenario_set
         return scenarios is not None and scenarios.expansion is not None
 
-    def get_units(self) -> Any:
+    def get_units(self) -> Expression:
         units = pyo.units.get_units(self.integrand)
         return units**self.measure.power if units is not None and self.measure.power > 1 else units
 
@@ -146,12 +150,12 @@ class StatisticData(Statistic):
         return scenario_set(self).observed
 
     @property
-    def parameters(self) -> tuple[Any, ...]:
+    def parameters(self) -> tuple[ParamData, ...]:
         """The template's random parameters."""
         return tuple(scenario_set(self).layout.parameters)
 
     @property
-    def scenarios(self) -> Sequence[Any]:
+    def scenarios(self) -> Sequence[BlockData]:
         """Each scenario's block, with the template's names."""
         return scenario_set(self)
 
@@ -165,7 +169,7 @@ class StatisticData(Statistic):
         return scenarios.losses(self) if expr is None else scenarios.values_of(expr)
 
 
-def scenario_set(statistic: Any) -> Any:
+def scenario_set(statistic: StatisticData) -> Any:
     """In a scenario's clone, a later statistic has a `Branch`, which has the same results."""
     scenarios = statistic.parent_component()._scenario_set
     if scenarios is None:
@@ -179,10 +183,10 @@ class Declared:
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
 
-    def __deepcopy__(self, memo: dict[Any, Any]) -> "Declared":
+    def __deepcopy__(self, memo: Memo) -> "Declared":
         return Declared(copied(self.distribution, memo))
 
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> list[Expression]:
         return argument_entries(self.distribution, shapes_only=False)
 
 
@@ -207,7 +211,7 @@ class StatisticComponent(pyo.Expression):
         distribution: Any = None,
         expr: Expression = None,
         rule: Any = None,
-        first_stage: Any = (),
+        first_stage: ComponentBase = (),
         name: str | None = None,
         doc: str | None = None,
     ) -> None:
@@ -233,7 +237,7 @@ class StatisticComponent(pyo.Expression):
             self._index = UnindexedComponent_index
 
     @property
-    def block(self) -> Any:
+    def block(self) -> BlockData:
         """The template of one scenario."""
         return self._references[0]
 
@@ -256,7 +260,7 @@ class StatisticComponent(pyo.Expression):
         self._declared = Declared(distribution)
 
     @property
-    def first_stage(self) -> tuple[Any, ...]:
+    def first_stage(self) -> tuple[ComponentBase, ...]:
         return tuple(self._first_stage)
 
     @first_stage.setter
@@ -369,7 +373,7 @@ def _decorator(component: type[StatisticComponent]) -> Any:
     return declare
 
 
-def statistic_components(model: BlockData) -> list[Any]:
+def statistic_components(model: BlockData) -> list[StatisticComponent]:
     found = model.component_objects(pyo.Expression, descend_into=True)
     return [each for each in found if isinstance(each, StatisticComponent)]
 

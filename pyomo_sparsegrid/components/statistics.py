@@ -162,14 +162,16 @@ class ProbabilityData(StatisticData):
         self.gaps = [_without_units(small - large) for small, large, _ in sides]
 
     @property
-    def arguments(self) -> list[Any]:
+    def arguments(self) -> list[Expression]:
         return list(self.gaps)
 
-    def _restate(self, rewrite: Callable[[Any], Any], integrand: Any, size: float) -> None:
+    def _restate(
+        self, rewrite: Callable[[Expression], Expression], integrand: Expression, size: float
+    ) -> None:
         super().set_value(rewrite(integrand))
         self.gaps = [rewrite(each) for each in self.gaps]
 
-    def _sides_of(self, expr: Expression) -> Iterator[tuple[Any, Any, bool]]:
+    def _sides_of(self, expr: Expression) -> Iterator[tuple[Expression, Expression, bool]]:
         if isinstance(expr, list | tuple):
             for each in expr:
                 yield from self._sides_of(each)
@@ -190,11 +192,11 @@ class ProbabilityData(StatisticData):
         return float(scenario_set(self).sampling_error(self))
 
 
-def _without_units(expression: Expression) -> Any:
+def _without_units(expression: Expression) -> Expression:
     return expression / pyo.units.get_units(expression) if has_units(expression) else expression
 
 
-def _size_of_sides(small: Any, large: Any) -> Any:
+def _size_of_sides(small: Expression, large: Expression) -> Expression:
     """Return the size of an inequality that binds: its sides', or against zero its terms'."""
     for zero, other in ((small, large), (large, small)):
         if isinstance(zero, Real) and not zero and isinstance(other, SumExpression):
@@ -202,7 +204,7 @@ def _size_of_sides(small: Any, large: Any) -> Any:
     return abs(small) + abs(large)
 
 
-def _given(inequalities: Any, *index: Any) -> Any:
+def _given(inequalities: Expression, *index: Any) -> Expression:
     return inequalities
 
 

@@ -135,9 +135,8 @@ class Builder:
                     "lists, dicts, arrays or Series of them, can be random."
                 )
             index = [] if None in table else [list(table)]
-            params[name] = param = Param(
-                *index, initialize=table, mutable=True, within=pyo.Reals, name=name
-            )
+            param = Param(*index, initialize=table, mutable=True, within=pyo.Reals, name=name)
+            params[name] = param
             param.construct()
             arguments[name] = back({key: param[key] for key in table})
         named = {*self._params, *mutable}

@@ -85,13 +85,13 @@ class PolicyValue(Statistic, ScalarExpression):
         return read_horizon(calendar, objective, distribution.distribution, before, measure)
 
 
-def policy_value(model: Any) -> PolicyValue | None:
+def policy_value(model: BlockData) -> PolicyValue | None:
     found = model.component("value") if isinstance(model, BlockData) else None
     return found if isinstance(found, PolicyValue) else None
 
 
 def multi_stage(
-    model: Any,
+    model: BlockData,
     distribution: Any,
     time: Any,
     *,

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,7 +12,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_sparsegrid.conversion.kinks import Kink, kinks_of
 from pyomo_sparsegrid.expansion.options import ScenarioOptions, given_quadrature
-from pyomo_sparsegrid.expressions.deep_copies import clone_of
+from pyomo_sparsegrid.expressions.deep_copies import Memo, clone_of
 from pyomo_sparsegrid.expressions.named import set_body
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import Point
@@ -44,9 +43,7 @@ def without_kinks(
     structure: Structure, options: ScenarioOptions, smooth: bool
 ) -> Restatement | None:
     """Return None if there is nothing to replace. Only with `smooth` is every kink replaced."""
-    twins: dict[Any, Any] = {
-        id(c._scenario_set): None for t in structure.stages for c in t.components
-    }
+    twins: Memo = {id(c._scenario_set): None for t in structure.stages for c in t.components}
     twins.pop(id(None), None)
     clone = clone_of(structure.model, twins)
     own = read_structure(clone)

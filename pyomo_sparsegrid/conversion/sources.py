@@ -22,7 +22,7 @@ from pyomo_sparsegrid.conversion.inputs import Builder
 from pyomo_sparsegrid.conversion.ranges import ranges_of
 from pyomo_sparsegrid.conversion.trials import Naming
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.expressions.deep_copies import clone_of
+from pyomo_sparsegrid.expressions.deep_copies import Memo, clone_of
 from pyomo_sparsegrid.structure.derived import derived_parameters, set_formulas
 from pyomo_sparsegrid.structure.parameters import declared_on
 
@@ -56,7 +56,7 @@ def own_copy(
     concrete = is_model and source.is_constructed()
     if data is not None and (concrete or not is_model):
         raise SparseGridError("data= is for an AbstractModel. Leave it out, or give one.")
-    memo: dict[Any, Any] = {}
+    memo: Memo = {}
     if concrete:
         model = clone_of(source, memo)
         _pass_formulas(source, model, members(model, copied(distribution, memo)), memo)
@@ -91,9 +91,7 @@ def own_copy(
     return Source(model, distribution, objectives[0], find)
 
 
-def _pass_formulas(
-    source: BlockData, clone: BlockData, distribution: Any, memo: dict[Any, Any]
-) -> None:
+def _pass_formulas(source: BlockData, clone: BlockData, distribution: Any, memo: Memo) -> None:
     """A rule may read the source through its closure, so only there does it show what it reads."""
     try:
         members = declared_on(clone, distribution)[0].parameters

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.gdp import Disjunct
@@ -75,7 +76,8 @@ def two_stage(model: Any, distribution: Any, first_stage: Any, *, data: Any = No
             listed(fixed),
         )
     stochastic = pyo.ConcreteModel(name=source.model.local_name)
-    stochastic.scenario = scenario = source.model
+    scenario = source.model
+    stochastic.scenario = scenario
     objective = source.objective
     objective.deactivate()
     stochastic.expectation = Expectation(
@@ -117,7 +119,7 @@ def _bound_in_each_scenario(source: Source, members: Sequence[ComponentBase]) ->
             setattr(variable, side, None)
 
 
-def move_suffixes(stochastic: Any, objective: Any) -> None:
+def move_suffixes(stochastic: BlockData, objective: ObjectiveData) -> None:
     """Solvers report to the suffixes at the top of a model, and scale its active objective."""
     for suffix in stochastic.scenario.component_objects(pyo.Suffix, descend_into=False):
         reports = suffix.import_enabled() or (

@@ -112,7 +112,7 @@ class IpoptSolver(SolverInterface):
             return False
         return True
 
-    def solve(self, model: BlockData, **keywords: Any) -> Any:
+    def solve(self, model: BlockData, **keywords: Any) -> SolverResults:
         options = {
             **parse_options(self.options),
             **parse_options(keywords.pop("options", None)),
@@ -124,7 +124,9 @@ class IpoptSolver(SolverInterface):
                 options = {"bound_push": _SMALL_PUSH, **options}
             return self._solve(model, options, keywords)
 
-    def _solve(self, model: BlockData, options: dict[str, Any], keywords: dict[str, Any]) -> Any:
+    def _solve(
+        self, model: BlockData, options: dict[str, Any], keywords: dict[str, Any]
+    ) -> SolverResults:
         executable = self.executable()
         if executable is None:
             kept = {name: value for name, value in keywords.items() if name not in _FOR_FILES}
@@ -154,21 +156,21 @@ class IpoptSolver(SolverInterface):
         load_solutions: bool = True,
         timelimit: float | None = None,
         logfile: str | None = None,
-    ) -> Any:
+    ) -> SolverResults:
         start = time.perf_counter()
         if timelimit is not None:
             options["max_wall_time"] = float(timelimit)
         if logfile is not None:
             options |= {"output_file": str(logfile), "file_print_level": 5}
-        answer, sizes = solve_model(model, options, tee, accurate=_has_scenarios(model))
-        results = results_of(answer, model, self.name, time.perf_counter() - start, sizes)
+        solution, sizes = solve_model(model, options, tee, accurate=_has_scenarios(model))
+        results = results_of(solution, model, self.name, time.perf_counter() - start, sizes)
         if not load_solutions:
-            attach_solution(results, answer)
+            attach_solution(results, solution)
         elif results.solver.status != SolverStatus.error:
-            answer.load(model)
-            record_solution(model, answer)
-        if load_solutions and not answer.solved:
-            logger.warning("Model '%s' is not solved. %s.", model.name, answer.message)
+            solution.load(model)
+            record_solution(model, solution)
+        if load_solutions and not solution.solved:
+            logger.warning("Model '%s' is not solved. %s.", model.name, solution.message)
         return results
 
 

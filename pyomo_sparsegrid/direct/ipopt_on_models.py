@@ -1,14 +1,12 @@
 """Solve an algebraic Pyomo model with the embedded Ipopt."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
 from pyomo_sparsegrid.backends.embedded_ipopt import solve_program
 from pyomo_sparsegrid.backends.ipopt_tolerances import solve_accurately
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.components.dae_integrals import refresh_integrals
 from pyomo_sparsegrid.expressions.point import LOADED
 from pyomo_sparsegrid.programs.model import ModelCompiler
@@ -17,7 +15,7 @@ from pyomo_sparsegrid.structure.contents import check_contents
 
 
 def solve_model(
-    model: BlockData, options: Mapping[str, Any], tee: bool, accurate: bool
+    model: BlockData, options: Options, tee: bool, accurate: bool
 ) -> tuple[ModelSolution, tuple[int, int]]:
     """Return the answer, and the numbers of variables and constraints."""
     check_contents(model)
@@ -34,5 +32,5 @@ def solve_model(
         options = {**options, "nlp_scaling_method": "none"}
     duals = compiler.starting_duals() if options.get("warm_start_init_point") == "yes" else None
     solve = solve_accurately if accurate else solve_program
-    answer = compiler.answer(program, solve(program, options, tee, scales, duals))
-    return answer, (len(answer.values), len(constraints))
+    solution = compiler.solution(program, solve(program, options, tee, scales, duals))
+    return solution, (len(solution.values), len(constraints))

@@ -22,7 +22,7 @@ _FEWEST_BRANCHES = 3  # Of a stage whose outcomes cannot be enumerated.
 
 
 @dataclass(frozen=True)
-class PolicyOutcome:
+class StatisticValues:
     """What stands where a statistic's scenarios would. `values` are by the statistics' names."""
 
     values: dict[str, float]
@@ -79,7 +79,7 @@ def solve_large_tree(
 
     def keep(values: dict[str, float], policy: Policy) -> None:
         for each in components:
-            each._scenario_set = PolicyOutcome(values, policy)
+            each._scenario_set = StatisticValues(values, policy)
 
     def load(value: float, policy: Policy) -> None:
         # The statistics keep their distances, and move together until the objective has its value.

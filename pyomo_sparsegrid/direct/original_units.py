@@ -1,9 +1,8 @@
 """Bring a solution of a restated model back to the user's components and units."""
 
-from typing import Any
-
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.component import ComponentBase
 
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.expressions.graph import substitute
@@ -91,19 +90,19 @@ def _plan_for(template: Template, plan: Plan) -> Plan:
 
 
 def _first_stage_of(
-    answer: ModelSolution, structure: Structure, restatement: Restatement
+    solution: ModelSolution, structure: Structure, restatement: Restatement
 ) -> ModelSolution:
     objective = restatement.objective
     originals = restatement.originals
 
-    def original(item: Any) -> Any:
+    def original(item: ComponentBase) -> ComponentBase:
         """Our helper variables belong to no model."""
         if originals:
             return originals.get(id(item))
         return item if item.model() is structure.model else None
 
     values = ComponentMap()
-    for twin, value in answer.values.items():
+    for twin, value in solution.values.items():
         if (item := original(twin)) is not None and value is not None:
             unit = restatement.unit(item)
             value = 0.0 if abs(value) < unit.least else unit.original(value)
@@ -111,7 +110,7 @@ def _first_stage_of(
                 value if item.is_continuous() or not np.isfinite(value) else float(round(value))
             )
     suffixes = {}
-    for name, pairs in answer.suffixes.items():
+    for name, pairs in solution.suffixes.items():
         own = ComponentMap(
             (each, 0.0) for each in structure.constraints if name == "dual" and pairs
         )
@@ -122,15 +121,15 @@ def _first_stage_of(
                 own[item] = value * (objective.size / size if name in _PRICES else factor)
 
         suffixes[name] = list(own.items())
-    bound = None if answer.bound is None else objective.original(answer.bound)
+    bound = None if solution.bound is None else objective.original(solution.bound)
     return ModelSolution(
-        answer.condition,
-        answer.message,
-        objective.original(answer.objective),
+        solution.condition,
+        solution.message,
+        objective.original(solution.objective),
         values,
         suffixes,
-        answer.iterations,
+        solution.iterations,
         bound,
-        answer.feasible,
-        answer.partial,
+        solution.feasible,
+        solution.partial,
     )

@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
@@ -54,7 +55,7 @@ def parse_options(options: Any) -> dict[str, Any]:
     return {name: _number(value) for name, value in (options or {}).items()}
 
 
-def _number(value: Any) -> Any:
+def _number(value: str) -> float | str:
     for kind in (int, float) if isinstance(value, str) else ():
         try:
             return kind(value)
@@ -64,8 +65,8 @@ def _number(value: Any) -> Any:
 
 
 def results_of(
-    answer: ModelSolution, model: BlockData, name: str, seconds: float, sizes: tuple[int, int]
-) -> Any:
+    solution: ModelSolution, model: BlockData, name: str, seconds: float, sizes: tuple[int, int]
+) -> SolverResults:
     """`sizes` are the numbers of variables and of constraints."""
     results = SolverResults()
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
@@ -75,25 +76,29 @@ def results_of(
     problem.sense = sense
     problem.number_of_objectives = len(objectives)
     problem.number_of_variables, problem.number_of_constraints = sizes
-    reached = answer.objective if answer.usable and not answer.partial else sense * math.inf
-    proven = -sense * math.inf if answer.bound is None else answer.bound
+    reached = solution.objective if solution.usable and not solution.partial else sense * math.inf
+    proven = -sense * math.inf if solution.bound is None else solution.bound
     problem.lower_bound, problem.upper_bound = (proven, reached)[:: int(sense)]
     results.solver.name = name
-    results.solver.message = plain_text(answer.message)
-    results.solver.termination_condition = answer.condition
-    failed = answer.condition in (
+    results.solver.message = plain_text(solution.message)
+    results.solver.termination_condition = solution.condition
+    failed = solution.condition in (
         TerminationCondition.internalSolverError,
         TerminationCondition.error,
     )
     results.solver.status = (
-        SolverStatus.ok if answer.solved else SolverStatus.error if failed else SolverStatus.warning
+        SolverStatus.ok
+        if solution.solved
+        else SolverStatus.error
+        if failed
+        else SolverStatus.warning
     )
     results.solver.time = seconds
-    results.solver.iterations = answer.iterations
+    results.solver.iterations = solution.iterations
     return results
 
 
-def _solution_of(answer: ModelSolution, label: Callable[[Any], str]) -> Any:
+def _solution_of(answer: ModelSolution, label: Callable[[ComponentBase], str]) -> Any:
     solution = Solution()
     solution.status = SolutionStatus.optimal if answer.solved else SolutionStatus.other
     solution._cuid = False  # Pyomo then reads the labels as names.
@@ -106,9 +111,9 @@ def _solution_of(answer: ModelSolution, label: Callable[[Any], str]) -> Any:
     return solution
 
 
-def attach_solution(results: SolverResults, answer: ModelSolution) -> None:
+def attach_solution(results: SolverResults, solution: ModelSolution) -> None:
     """Put the answer where ``model.solutions.load_from(results)`` finds it, by names."""
-    results.solution.insert(_solution_of(answer, lambda item: item.name))
+    results.solution.insert(_solution_of(solution, lambda item: item.name))
 
 
 def record_solution(model: BlockData, answer: ModelSolution) -> None:

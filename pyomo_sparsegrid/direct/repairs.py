@@ -3,9 +3,10 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from pyomo.core.base.var import VarData
 from pyomo.opt import TerminationCondition
 
 from pyomo_sparsegrid.backends.deadline import Deadline
@@ -63,7 +64,8 @@ def certified(structure: Structure, options: SolveOptions, deadline: Deadline) -
     """Return the attempt that the certificate accepts, or else the most useful one."""
     parts = parts_of(structure)
     nodes = ordinary_nodes(structure, options)
-    first = setting = _Setting(own_units=options.scaled_by_user, far_limits=options.scaled_by_user)
+    first = _Setting(own_units=options.scaled_by_user, far_limits=options.scaled_by_user)
+    setting = first
     tried: list[_Tried] = []
     for _ in range(_MOST_ATTEMPTS):
         scales = find_scales(parts, nodes, structure.linear, setting.seen)
@@ -167,7 +169,7 @@ def _in_other_units(tried: Sequence[_Tried]) -> _Setting | None:
     return _Setting(nudge=1) if all(in_own_units) else None
 
 
-def _typical(solution: Solution) -> dict[int, tuple[Any, float, float]]:
+def _typical(solution: Solution) -> dict[int, tuple[VarData, float, float]]:
     """Return each of the user's variables with a typical value, and with its mean magnitude."""
     found = {
         id(v): (v, value, abs(value)) for v, value in solution.values.items() if value is not None

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
@@ -43,7 +43,7 @@ def with_solved_states(model: BlockData) -> Iterator[bool]:
                 copy.set_value(before, skip_validation=True)
 
 
-def _states(scenarios: ScenarioSet) -> Iterator[tuple[Any, float]]:
+def _states(scenarios: ScenarioSet) -> Iterator[tuple[VarData, float]]:
     """Yield nothing if the scenarios have been solved or initialised, or need no help."""
     own = [(v, copies) for v, copies in scenarios.variables.items() if not v.fixed]
     if not own or any(

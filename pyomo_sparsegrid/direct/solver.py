@@ -62,7 +62,7 @@ class DirectSolver(SolverInterface):
     name = "sparsegrid"
     CONFIG = SOLVE_CONFIG
 
-    def solve(self, model: BlockData, options: Any = None, **keywords: Any) -> Any:
+    def solve(self, model: BlockData, options: Any = None, **keywords: Any) -> SolverResults:
         """Solve `model`, and load the solution into it.
 
         Parameters

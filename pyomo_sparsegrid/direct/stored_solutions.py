@@ -14,10 +14,12 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.PyomoModel import ModelSolutions
+from pyomo.core.base.var import VarData
 from pyomo.opt import SolverResults
 
 from pyomo_sparsegrid.components.statistic import (
     StatisticComponent,
+    StatisticData,
     is_expanded,
     statistic_components,
 )
@@ -44,7 +46,7 @@ class StoredScenarios:
     prices: list[float] | None
     later: Sequence["StoredScenarios"]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {
             name: _picklable(getattr(self, name)) for name in ("quadrature", "rule")
         }
@@ -117,7 +119,7 @@ def _restored(templates: Sequence[Template], sets: Sequence[StoredScenarios]) ->
 class SolutionsWithScenarios(ModelSolutions):
     """Takes the place of a model's `solutions`. Pyomo has no hook for loading or storing one."""
 
-    def _direct_statistics(self) -> list[Any]:
+    def _direct_statistics(self) -> list[StatisticData]:
         return [each for each in statistic_components(self._instance()) if not is_expanded(each)]
 
     def store_to(self, results: SolverResults, *arguments: Any, **keywords: Any) -> None:
@@ -154,7 +156,7 @@ _UNSET = float("nan")
 
 
 @contextmanager
-def _given_a_value(variables: Sequence[Any]) -> Iterator[None]:
+def _given_a_value(variables: Sequence[VarData]) -> Iterator[None]:
     """Pyomo refuses to store a variable with no value, and a template's never get one."""
     try:
         for each in variables:

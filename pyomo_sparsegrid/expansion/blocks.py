@@ -1,19 +1,22 @@
 """Give each scenario a block with the template's names."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo import dae
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import NPV_MaxExpression, NPV_MinExpression
+from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.network import Port
 
 from pyomo_sparsegrid.components.lookup import is_active, members_of
 from pyomo_sparsegrid.components.statistic import StatisticComponent
 from pyomo_sparsegrid.expansion.node_statistics import IndexedNodeStatistic, NodeStatistic
 from pyomo_sparsegrid.expressions.graph import Node
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.stamping import Stamper, stamp_row
 from pyomo_sparsegrid.expressions.values import interior_start, scenario_arrays
 from pyomo_sparsegrid.expressions.walker_guard import Guard
@@ -33,17 +36,17 @@ class ScenarioBlocks:
         template: Template,
         stamper: Stamper,
         blocks: list[BlockData],
-        earlier: Mapping[int, list[Any]],
+        earlier: Mapping[int, list[ComponentBase]],
     ) -> None:
         self.template = template
         self.scope = template.scope
         self.stamper = stamper
         self.count = len(blocks)
-        self.copies: dict[int, list[Any]] = {**earlier, id(template.block): blocks}
+        self.copies: dict[int, list[ComponentBase]] = {**earlier, id(template.block): blocks}
         self._stages = {id(each.block): each.scope.layout for each in template.later}
-        self._moved: list[Any] = []
-        self._variables: list[Any] = []
-        self._expressions: list[Any] = []
+        self._moved: list[ComponentBase] = []
+        self._variables: list[VarData] = []
+        self._expressions: list[Expression] = []
         self._later: list[tuple[Any, list[Any]]] = []
         self._mirror(template.block, blocks)
         for item in self._variables:
@@ -52,7 +55,7 @@ class ScenarioBlocks:
             stamper.copies[variable] = self.copies[id(variable.origin)]
         self._set_bounds()
 
-    def _mirror(self, source: Any, blocks: list[BlockData]) -> None:
+    def _mirror(self, source: ComponentBase, blocks: list[BlockData]) -> None:
         for component in source.component_objects(descend_into=False):
             members = list(members_of(component).values())
             if isinstance(component, Guard):
@@ -92,7 +95,8 @@ class ScenarioBlocks:
         for item in self._stages[id(later)].first_stage:
             if self.scope.is_local(item):
                 name = f"_{item.getname(fully_qualified=True, relative_to=self.template.block)}"
-                self.copies[id(item)] = copies = [pyo.Var(units=item.get_units()) for _ in blocks]
+                copies = [pyo.Var(units=item.get_units()) for _ in blocks]
+                self.copies[id(item)] = copies
                 for block, copy in zip(blocks, copies, strict=True):
                     block.add_component(name, copy)
                 self._set_up(item)
@@ -110,7 +114,8 @@ class ScenarioBlocks:
         if keys is not None and len(keys) < len(component):
             self._later.append((component, blocks))  # A Reference joins them to the shared ones.
             name = f"_{name}_own"
-        copies = self.copies[id(component)] = [make(*index) for _ in blocks]
+        copies = [make(*index) for _ in blocks]
+        self.copies[id(component)] = copies
         for block, copy in zip(blocks, copies, strict=True):
             block.add_component(name, copy)
         for key in (component if keys is None else keys) if index else ():
@@ -119,7 +124,7 @@ class ScenarioBlocks:
             else:
                 self.copies[id(component[key])] = [copy[key] for copy in copies]
 
-    def _values(self, item: Any) -> list[float]:
+    def _values(self, item: ComponentBase) -> list[float]:
         node = Node("random", value=self.scope.columns[id(item)])
         return list(scenario_arrays([node], self.stamper.quadrature)[0].tolist())
 
@@ -136,7 +141,7 @@ class ScenarioBlocks:
         for item in (component[key] for key in keys):
             self._set_up(item)
 
-    def _moves(self, item: Any) -> bool:
+    def _moves(self, item: ComponentBase) -> bool:
         column = self.scope.columns.get(id(item))
         return column is not None and self.scope.number(column).op != "random"
 
@@ -192,7 +197,7 @@ class ScenarioBlocks:
                 ):
                     setattr(copy, side, value)
 
-    def finish(self, relations: dict[int, list[Any]]) -> None:
+    def finish(self, relations: dict[int, list[RelationalExpression]]) -> None:
         """Add what refers to the variables. `relations` has the active constraints', by id."""
         for item in self._moved:  # Its copies follow the model. Rows hold the expression itself.
             (values,) = self.stamper.stamp([self.scope.read(item)])
@@ -223,7 +228,10 @@ class ScenarioBlocks:
                 self._add_port(component, blocks)
 
     def _add_constraint(
-        self, component: ComponentBase, blocks: list[BlockData], active: dict[int, list[Any]]
+        self,
+        component: ComponentBase,
+        blocks: list[BlockData],
+        active: dict[int, list[RelationalExpression]],
     ) -> None:
         columns = {}
         for key, item in component.items():
@@ -265,7 +273,7 @@ class ScenarioBlocks:
                 component.local_name, pyo.SOSConstraint(*_index(component), rule=rule, sos=level)
             )
 
-    def _in(self, k: int, item: Any) -> Any:
+    def _in(self, k: int, item: ComponentBase) -> ComponentBase:
         copies = self.copies.get(id(item))
         return copies[min(k, len(copies) - 1)] if copies else item
 
@@ -279,7 +287,7 @@ class ScenarioBlocks:
             else:
                 _share(component.local_name, self._in(k, component), [block])
 
-    def _reference_in(self, k: int, component: ComponentBase) -> Any:
+    def _reference_in(self, k: int, component: ComponentBase) -> ComponentBase:
         targets = {key: self._in(k, item) for key, item in component.items()}
         return pyo.Reference(targets[None] if list(targets) == [None] else targets)
 
@@ -308,7 +316,7 @@ class ScenarioBlocks:
                 suffix.deactivate()
 
 
-def _index(component: ComponentBase) -> tuple[Any, ...]:
+def _index(component: ComponentBase) -> tuple[Hashable, ...]:
     return (component.index_set(),) if component.is_indexed() else ()
 
 
@@ -317,7 +325,7 @@ def _share(name: str, component: ComponentBase, blocks: list[BlockData]) -> None
         vars(block)[name] = component  # Plain assignment would take it from its owner.
 
 
-def _own_bound(variable: Any, side: str) -> Any:
+def _own_bound(variable: VarData, side: str) -> Expression:
     """Leave out the domain's bound, which the copy has too. Units cannot convert their maximum."""
     bound = getattr(variable, side)
     has_both = variable.domain.bounds()[side == "upper"] is not None

@@ -10,15 +10,18 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.expr.relational_expr import RelationalExpression
 
 from pyomo_sparsegrid.components.lookup import inside, owned
 from pyomo_sparsegrid.components.statistic import is_expanded, statistic_components
 from pyomo_sparsegrid.expansion.blocks import ScenarioBlocks
 from pyomo_sparsegrid.expansion.plan import Plan
-from pyomo_sparsegrid.expressions.deep_copies import clone_of
+from pyomo_sparsegrid.expressions.deep_copies import Memo, clone_of
 from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.lifting import Lifter
 from pyomo_sparsegrid.expressions.placeholder import Placeholder
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.stamping import Stamper, relations_of
 from pyomo_sparsegrid.expressions.statements import Row, Variable
 from pyomo_sparsegrid.expressions.sums import WeightedSum, split_expectation
@@ -82,13 +85,13 @@ class Expansion(Staged):
         if self.blocks is not None:
             self.blocks.finish({id(row.origin): each for row, each in relations.items()})
 
-    def _inherit(self, outer: "Expansion") -> dict[int, list[Any]]:
+    def _inherit(self, outer: "Expansion") -> dict[int, list[ComponentBase]]:
         """Give each node the copies of the node before it."""
         assert outer.blocks is not None
         count = len(self.plan.branches)
         known = dict[int, list[Any]]()
 
-        def repeated(copies: list[Any]) -> list[Any]:
+        def repeated(copies: list[ComponentBase]) -> list[ComponentBase]:
             if id(copies) not in known:
                 known[id(copies)] = [copy for copy in copies for _ in range(count)]
             return known[id(copies)]
@@ -96,7 +99,7 @@ class Expansion(Staged):
         self.stamper.copies |= {v: repeated(each) for v, each in outer.stamper.copies.items()}
         return {key: repeated(each) for key, each in outer.blocks.copies.items()}
 
-    def _define(self, integral: Integral, outer: "Expansion | None") -> Any:
+    def _define(self, integral: Integral, outer: "Expansion | None") -> Expression:
         lifter = self.stamper.lifter
         rule = self.plan.branches
         if outer is None:
@@ -136,7 +139,7 @@ class Expansion(Staged):
                 if variable.integer:
                     copy.domain = pyo.Integers
 
-    def _relations(self, rows: Sequence[Row]) -> dict[Row, list[Any]]:
+    def _relations(self, rows: Sequence[Row]) -> dict[Row, list[RelationalExpression]]:
         compact = self.compactor.compact if self.compact else lambda node: node
         new = {row: replace(row, body=compact(row.body)) for row in rows}
         bounds = [node for row in rows for node in (row.lower, row.upper) if node is not None]
@@ -149,7 +152,7 @@ class Expansion(Staged):
                 del relations[row][1:]
         return relations
 
-    def _total(self, integrand: Node) -> Any:
+    def _total(self, integrand: Node) -> Expression:
         weights = self.quadrature.weights
         total = 0
         sums = [WeightedSum(integrand, np.arange(len(weights)), weights)]
@@ -219,7 +222,7 @@ class Expansion(Staged):
         )
 
 
-def unexpanded_copy(model: BlockData, memo: dict[Any, Any] | None = None) -> Any:
+def unexpanded_copy(model: BlockData, memo: Memo | None = None) -> BlockData:
     """Return a clone of `model` with its expansions undone. It keeps their scenarios' values."""
     clone = clone_of(model, memo)
     components = [each for each in statistic_components(clone) if is_expanded(each)]
@@ -230,7 +233,8 @@ def unexpanded_copy(model: BlockData, memo: dict[Any, Any] | None = None) -> Any
             item.activate()
         for variable, copies in scenarios.variables.items():
             scenarios.variables[variable] = np.array([copy.value for copy in copies], dtype=float)
-        scenarios.expansion = scenarios.blocks = None
+        scenarios.expansion = None
+        scenarios.blocks = None
     for component in components:
         for statistic in component.values():
             statistic._set_body(Placeholder(statistic))

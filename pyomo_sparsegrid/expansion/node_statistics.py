@@ -3,6 +3,7 @@
 from typing import Any
 
 from pyomo.core.base.expression import IndexedExpression, ScalarExpression
+from pyomo.core.base.param import ParamData
 
 from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -21,7 +22,7 @@ class _AtNode:
         return self.scenarios.observed
 
     @property
-    def parameters(self) -> tuple[Any, ...]:
+    def parameters(self) -> tuple[ParamData, ...]:
         return tuple(self.scenarios.layout.parameters)
 
     def scenario_values(self, expr: Expression = None) -> Array:
@@ -29,7 +30,7 @@ class _AtNode:
 
 
 class NodeStatistic(_AtNode, ScalarExpression):
-    def __call__(self, exception: Any = True) -> Any:
+    def __call__(self, exception: bool = True) -> Any:
         if not self.source[0].body_is_its_value:
             return self.scenarios.summary(self.source[0])
         return super().__call__(exception)

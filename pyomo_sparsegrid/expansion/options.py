@@ -41,7 +41,7 @@ class ScenarioOptions:
     stages: Sequence[Mapping[str, Any]] | None
 
     @classmethod
-    def read(cls, config: Any, **others: Any) -> Self:
+    def read(cls, config: ConfigDict, **others: Any) -> Self:
         return cls(**{name: config[name] for name in config}, **others)
 
     @property
@@ -87,7 +87,7 @@ def _one_or_many(check: Any) -> Any:
     return domain
 
 
-def scenario_options(max_scenarios: int) -> Any:
+def scenario_options(max_scenarios: int) -> ConfigDict:
     config = ConfigDict()
 
     def declare(name: str, default: Any, domain: Any, description: str) -> None:

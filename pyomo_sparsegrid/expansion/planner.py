@@ -65,7 +65,8 @@ class Planner(Staged):
         own: Quadrature | None = None,
         outer: "Planner | None" = None,
     ) -> None:
-        self.original = self.template = template
+        self.original = template
+        self.template = template
         self.outer = outer
         self.depth: int = 0 if outer is None else outer.depth + 1
         common = config

@@ -1,7 +1,6 @@
 """The graph's operations on Pyomo expressions and on CasADi symbols."""
 
 from functools import reduce
-from typing import Any
 
 import casadi
 import pyomo.environ as pyo
@@ -16,13 +15,14 @@ from pyomo.core.expr import (
 from pyomo.core.expr.numvalue import is_potentially_variable
 
 from pyomo_sparsegrid.expressions.graph import ARITHMETIC, SMOOTH_FUNCTIONS, Algebra
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 
 
-def _extreme(args: tuple[Any, ...], variable: type, constant: type) -> Any:
+def _extreme(args: tuple[Expression, ...], variable: type, constant: type) -> Expression:
     return (variable if any(map(is_potentially_variable, args)) else constant)(args)
 
 
-def _branch(condition: Any, first: Any, second: Any) -> Any:
+def _branch(condition: Expression, first: Expression, second: Expression) -> Expression:
     """Pyomo's writers misread a truth value as a condition, and fail on one of Params alone."""
     if type(condition) in native_types:
         return first if condition else second

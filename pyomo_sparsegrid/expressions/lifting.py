@@ -1,11 +1,11 @@
 """State once, outside the scenarios, what they all use."""
 
 import math
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import MonomialTermExpression
 
 from pyomo_sparsegrid.expressions.placeholder import Statistic
@@ -27,7 +27,7 @@ class Lifter:
         block.common = pyo.Expression(pyo.Any)
         block.lifted = pyo.VarList()
 
-    def lift(self, expression: Expression, linear_form: bool = False) -> Any:
+    def lift(self, expression: Expression, linear_form: bool = False) -> Expression:
         """Return something short that equals `expression`.
 
         Part of a `linear_form` becomes a variable, not an Expression: that keeps each scenario's
@@ -50,16 +50,16 @@ class Lifter:
         self._block.common[index] = expression
         return self._block.common[index]
 
-    def _variable(self, expression: Expression) -> Any:
+    def _variable(self, expression: Expression) -> VarData:
         variable = self._block.lifted.add()
         self.define(variable, expression)
         return variable * self._units(expression) if self._has_units else variable
 
-    def _units(self, expression: Expression) -> Any:
+    def _units(self, expression: Expression) -> Expression:
         units = pyo.units.get_units(expression)
         return 1 if units is None else units
 
-    def define(self, variable: Any, expression: Expression) -> None:
+    def define(self, variable: VarData, expression: Expression) -> None:
         start = self._start.evaluate(expression)
         variable.set_value(start if math.isfinite(start) else 0.0, skip_validation=True)
         bare = self._has_units and variable.get_units() is None

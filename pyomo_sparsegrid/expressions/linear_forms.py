@@ -15,6 +15,7 @@ from scipy import sparse
 
 from pyomo_sparsegrid.expressions.algebras import PYOMO
 from pyomo_sparsegrid.expressions.graph import Node, const, evaluate, ordered, total
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.nodes import Offsets
@@ -32,7 +33,7 @@ Coefficients = dict[int, Any]
 class LinearForm:
     coefficients: Coefficients
 
-    def along(self, offsets: Offsets) -> tuple[Any, Array, list[Any]]:
+    def along(self, offsets: Offsets) -> tuple[Expression, Array, list[Expression]]:
         """Return the value at the centre, the directions that change it, and its slope in each."""
         columns = [column for column in self.coefficients if column != CONSTANT]
         terms = [self.coefficients[column] for column in columns]
@@ -45,17 +46,17 @@ class LinearForm:
         slopes = [_dot(entries[a:b], own[a:b]) for a, b in pairwise(edges) if a < b]
         return centre, directions, slopes
 
-    def at(self, point: Array) -> Any:
+    def at(self, point: Array) -> Expression:
         weights = [1.0 if column == CONSTANT else point[column] for column in self.coefficients]
         return _dot(np.array(weights).tolist(), list(self.coefficients.values()))
 
 
-def _dot(weights: Sequence[float], terms: Sequence[Any]) -> Any:
+def _dot(weights: Sequence[float], terms: Sequence[Expression]) -> Expression:
     pairs = zip(weights, terms, strict=True)
     return sum(term if weight == 1 else weight * term for weight, term in pairs if weight)
 
 
-def as_pyomo(node: Node) -> Any:
+def as_pyomo(node: Node) -> Expression:
     """Return a node that is the same in every scenario as a Pyomo expression."""
     return evaluate([node], lambda leaf: leaf.value, PYOMO)[0] if node.args else node.value
 

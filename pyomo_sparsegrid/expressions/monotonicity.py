@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+from pyomo.core.base.component import ComponentBase
 
 from pyomo_sparsegrid.expressions.graph import Node, ordered
 from pyomo_sparsegrid.expressions.linear_forms import as_pyomo
@@ -16,15 +16,15 @@ _RISING = frozenset({"sum", "named", "exp", "log", "log10", "sqrt", "max", "min"
 BOTH = frozenset({-1, 1})
 
 
-def read_over(statistics: Sequence[Any], expression: Expression) -> Node:
+def read_over(statistics: Sequence[Statistic], expression: Expression) -> Node:
     """Read `expression` with the `statistics` in the place of random parameters."""
     return reader_over(statistics).read(expression)
 
 
-def reader_over(statistics: Sequence[Any]) -> Reader:
+def reader_over(statistics: Sequence[Statistic]) -> Reader:
     columns = {id(each): i for i, each in enumerate(statistics)}
 
-    def leaf(item: Any) -> Node:
+    def leaf(item: ComponentBase) -> Node:
         known = id(item) in columns
         return Node("random", value=columns[id(item)]) if known else Node("shared", value=item)
 
@@ -54,9 +54,8 @@ def signs_of(expression: Expression) -> set[int]:
     if any(isinstance(item, Statistic) for item in items):
         return {-1, 1}
     if all(item.is_fixed() for item in items):
-        low = high = (
-            expression if isinstance(expression, float | int) else expression(exception=False)
-        )
+        low = expression if isinstance(expression, float | int) else expression(exception=False)
+        high = low
     else:
         low, high = compute_bounds_on_expr(expression)
     return {sign for sign, bound in ((-1, low), (1, high)) if bound is None or sign * bound > 0}

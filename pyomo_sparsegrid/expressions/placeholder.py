@@ -6,6 +6,7 @@ from pyomo.core.base.expression import ExpressionData
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.walker_guard import check_walker
 
 
@@ -41,11 +42,11 @@ class Placeholder(NumericValue):
     answers with an error. A `silent` one has the value zero.
     """
 
-    def __init__(self, owner: Any, silent: bool = False) -> None:
+    def __init__(self, owner: Statistic, silent: bool = False) -> None:
         self.owner = owner
         self.silent = silent
 
-    def __call__(self, exception: Any = True) -> float | None:
+    def __call__(self, exception: bool = True) -> float | None:
         if self.silent:
             return 0.0
         try:
@@ -75,7 +76,7 @@ class Placeholder(NumericValue):
     def is_potentially_variable(self) -> bool:
         return True
 
-    def get_units(self) -> Any:
+    def get_units(self) -> Expression:
         return None if self.silent else self.owner.get_units()
 
     def _refuse(self, *args: Any) -> NoReturn:

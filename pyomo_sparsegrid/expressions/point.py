@@ -6,7 +6,7 @@ A solve never writes to the user's model before it ends. Each step is given a `P
 import math
 from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pyomo.environ as pyo
@@ -80,7 +80,7 @@ class _Loaded(Point):
 LOADED: Point = _Loaded(summarise=lambda statistic: statistic.summarise())
 
 
-def starting_value(variable: Any) -> float:
+def starting_value(variable: VarData) -> float:
     """Return a variable's value, or else the point of its bounds that is nearest to zero."""
     if variable.value is not None:
         return float(variable.value)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core import expr as pyomo_expr
+from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import relational_expr
 
@@ -40,13 +41,17 @@ class Reader:
     `collapse`, a subexpression that is the same in every scenario stays one ``shared`` leaf.
     """
 
-    def __init__(self, leaf: Callable[[Any], Node], collapse: bool) -> None:
+    def __init__(self, leaf: Callable[[ComponentBase], Node], collapse: bool) -> None:
         self._leaf = leaf
         self._collapse = collapse
-        self._known: dict[int, tuple[Any, Node]] = {}  # Holding the object keeps its id unique.
+        self._known: dict[
+            int, tuple[Expression, Node]
+        ] = {}  # Holding the object keeps its id unique.
 
     def read(self, expression: Expression) -> Node:
-        stack: list[tuple[Any, Iterator[Any], list[Node]]] = [(None, iter([expression]), [])]
+        stack: list[tuple[Expression, Iterator[Expression], list[Node]]] = [
+            (None, iter([expression]), [])
+        ]
         while True:
             parent, children, done = stack[-1]
             for child in children:
@@ -72,13 +77,13 @@ class Reader:
                 stack.pop()
                 stack[-1][2].append(node)
 
-    def _is_leaf(self, child: Any) -> bool:
+    def _is_leaf(self, child: Expression) -> bool:
         if isinstance(child, Statistic):
             return self._collapse or not child.expanded
         return not child.is_expression_type()
 
     @staticmethod
-    def _native(child: Any, parent: Any) -> Node:
+    def _native(child: Expression, parent: Expression) -> Node:
         if child is None:
             raise UnsupportedModelError(f"Expression '{parent}' is empty. Give it a value.")
         return Node("shared", value=child)  # A string, for an external function.
@@ -137,7 +142,7 @@ def _external(expression: Expression, args: list[Node]) -> Node:
 
 def leaves(
     expression: Expression, seen: set[int] | None = None, through_statistics: bool = False
-) -> Iterator[Any]:
+) -> Iterator[ComponentBase]:
     """Yield the variables, parameters and statistics in `expression`, except ids in `seen`."""
     seen = set() if seen is None else seen
     stack = [expression]
@@ -158,7 +163,7 @@ def leaves(
             stack += item.args
 
 
-def subexpressions(expression: Expression) -> Iterator[Any]:
+def subexpressions(expression: Expression) -> Iterator[Expression]:
     """Yield each node of `expression` once, and those of the integrands in it."""
     seen = set()
     stack = [expression]

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.expr.relational_expr import RelationalExpression
 from scipy import sparse
 
 from pyomo_sparsegrid.expressions.algebras import PYOMO
 from pyomo_sparsegrid.expressions.graph import Node, evaluate
 from pyomo_sparsegrid.expressions.lifting import Lifter
 from pyomo_sparsegrid.expressions.linear_forms import LinearForm, as_pyomo
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.statements import Row, Variable
 from pyomo_sparsegrid.expressions.values import scenario_arrays
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -29,7 +31,7 @@ def _each(operation: Callable[..., Any]) -> Callable[..., list[Any]]:
         except (ArithmeticError, ValueError):
             return np.nan  # In a branch not taken, or an inactive part: the rest was checked.
 
-    def over_scenarios(*columns: list[Any]) -> list[Any]:
+    def over_scenarios(*columns: list[Any]) -> list[Expression]:
         try:
             return list(map(operation, *columns))
         except (ArithmeticError, ValueError):
@@ -47,10 +49,10 @@ class Stamper:
     def __init__(self, quadrature: Quadrature, lifter: Lifter) -> None:
         self.quadrature = quadrature
         self.lifter = lifter
-        self.copies: dict[Variable, list[Any]] = {}
-        self.names: dict[int, list[Any]] = {}
+        self.copies: dict[Variable, list[Expression]] = {}
+        self.names: dict[int, list[Expression]] = {}
         self.named: set[int] = set()
-        self._lifted: dict[Node, Any] = {}
+        self._lifted: dict[Node, Expression] = {}
 
     def stamp(
         self,
@@ -58,14 +60,14 @@ class Stamper:
         rows: Array | None = None,
         lift: bool = False,
         names: bool = True,
-    ) -> list[list[Any]]:
+    ) -> list[list[Expression]]:
         """Return each root's expressions in the scenarios `rows`, by default all.
 
         A bound may hold neither what is lifted nor `names`, since Pyomo takes both for variable.
         """
         chosen = np.arange(len(self.quadrature)) if rows is None else rows
 
-        def leaf(node: Node) -> list[Any]:
+        def leaf(node: Node) -> list[Expression]:
             if node.op == "local":
                 copies = self.copies[node.value]
                 return copies if rows is None else [copies[k] for k in rows]
@@ -77,7 +79,7 @@ class Stamper:
                 self._lifted[node] = self.lifter.lift(as_pyomo(node))
             return [self._lifted[node] if lift else as_pyomo(node)] * len(chosen)
 
-        def named(bodies: list[Any], origin: Any) -> list[Any]:
+        def named(bodies: list[Expression], origin: Expression) -> list[Expression]:
             if not names or rows is not None or id(origin) not in self.names:
                 return bodies
             if id(origin) not in self.named:
@@ -86,7 +88,7 @@ class Stamper:
                     copy.set_value(body)
             return self.names[id(origin)]
 
-        def external(*args: Any) -> list[Any]:
+        def external(*args: Any) -> list[Expression]:
             return list(map(args[-1], *args[:-1]))
 
         def whole(node: Node) -> bool:
@@ -95,7 +97,7 @@ class Stamper:
         algebra = {**_OVER_SCENARIOS, "named": named, "external": external}
         return evaluate(roots, leaf, algebra, whole)
 
-    def _form(self, node: Node, rows: Array) -> list[Any]:
+    def _form(self, node: Node, rows: Array) -> list[Expression]:
         offsets = store_of(self.quadrature).offsets
         if node not in self._lifted:
             form: LinearForm = node.value
@@ -109,18 +111,18 @@ class Stamper:
         return [sum(terms[start:stop], centre) for start, stop in pairwise(steps.indptr.tolist())]
 
 
-def stamp_row(row: Row, stamper: Stamper) -> list[Any]:
+def stamp_row(row: Row, stamper: Stamper) -> list[RelationalExpression]:
     """Return `relations_of` a row that is stamped alone, with no compaction."""
     return relations_of(row, dict(zip(row.nodes, stamper.stamp(row.nodes), strict=True)))
 
 
-def relations_of(row: Row, columns: Columns) -> list[Any]:
+def relations_of(row: Row, columns: Columns) -> list[RelationalExpression]:
     """Return the constraint in each scenario, or None where it holds by its numbers alone."""
     bodies = columns[row.body]
     lower, upper = (
         [None] * len(bodies) if n is None else columns[n] for n in (row.lower, row.upper)
     )
-    relations: list[Any] = []
+    relations: list[RelationalExpression] = []
     for low, body, high in zip(lower, bodies, upper, strict=True):
         if type(body) in native_numeric_types and _holds(low, body) and _holds(body, high):
             relations.append(None)
@@ -129,7 +131,7 @@ def relations_of(row: Row, columns: Columns) -> list[Any]:
     return relations
 
 
-def _holds(small: Any, large: Any) -> bool:
+def _holds(small: Expression, large: Expression) -> bool:
     if small is None or large is None:
         return True
     numbers = type(small) in native_numeric_types and type(large) in native_numeric_types

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
+
+from pyomo.core.base.component import ComponentBase
 
 from pyomo_sparsegrid.expressions.graph import Node, ordered
 from pyomo_sparsegrid.quadrature.arrays import Array
@@ -18,7 +20,7 @@ class Variable:
     start: float | None = None
     fixed: bool = False
     integer: bool = False
-    origin: Any = None
+    origin: ComponentBase = None
 
     def __post_init__(self) -> None:
         self.node = Node("local", value=self)
@@ -35,7 +37,7 @@ class Row:
     lower: Node | None
     body: Node
     upper: Node | None
-    origin: Any = None
+    origin: ComponentBase = None
     added: bool = False
 
     @property

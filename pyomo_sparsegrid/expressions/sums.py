@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pyomo_sparsegrid.expressions.graph import Node, columns_of, total
 from pyomo_sparsegrid.expressions.linear_forms import Compactor, LinearForm, additive_terms
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 
@@ -23,7 +23,7 @@ class WeightedSum:
 
 def split_expectation(
     integrand: Node, quadrature: Quadrature, compactor: Compactor
-) -> tuple[Any, list[WeightedSum]]:
+) -> tuple[Expression, list[WeightedSum]]:
     """Return a Pyomo expression and weighted sums that add up to the expectation.
 
     Terms that are linear in the parameters need only their means. A term that reads a few

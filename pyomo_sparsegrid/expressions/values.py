@@ -1,7 +1,6 @@
 """Evaluate a graph in every scenario at once, with NumPy."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ def scenario_arrays(
     roots: Sequence[Node],
     quadrature: Quadrature,
     rows: Array | slice = slice(None),
-    local: Callable[[Any], Any] = lambda variable: variable.start,
+    local: Callable[[Variable], Array | float | None] = lambda variable: variable.start,
     point: Point = LOADED,
 ) -> list[Array]:
     """Return each root's values in the scenarios `rows`. `local` gives a variable's values."""
@@ -31,7 +30,7 @@ def scenario_arrays(
     require_room(count, len(columns), "Lower the level or the size.")
     table = dict(zip(columns, store.dense(rows, columns).T, strict=True)) if columns else {}
 
-    def leaf(node: Node) -> Any:
+    def leaf(node: Node) -> Array | float | str | None:
         if node.op == "random":
             return table[node.value]
         if node.op == "local":

@@ -8,6 +8,7 @@ asking. That relies on the names of Pyomo's modules, which the tests check.
 import sys
 from typing import Any
 
+from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.constraint import ScalarConstraint
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
@@ -24,7 +25,7 @@ def _error(what: str, name: str) -> SparseGridError:
     )
 
 
-def check_walker(owner: Any, silent: bool) -> None:
+def check_walker(owner: ComponentBase, silent: bool) -> None:
     """Call it from the method that a walker calls on the leaf that stands for `owner`."""
     frame = sys._getframe(2)
     module = frame.f_globals.get("__name__", "")

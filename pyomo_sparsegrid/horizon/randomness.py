@@ -60,11 +60,11 @@ def _items(distribution: Any) -> list[tuple[Any, Any]]:
     return list(distribution.items())
 
 
-def _inputs(calendar: Calendar, key: Any) -> list[_Input]:
+def _inputs(calendar: Calendar, key: Hashable) -> list[_Input]:
     return [_input(calendar, each) for each in (key if isinstance(key, tuple) else [key])]
 
 
-def _input(calendar: Calendar, key: Any) -> _Input:
+def _input(calendar: Calendar, key: Hashable) -> _Input:
     model = calendar.model
     name = key.getname(True, relative_to=model) if isinstance(key, ComponentBase) else str(key)
     local = re.sub(r"\[[^\]]*\]", "", name).rsplit(".", 1)[-1]

@@ -178,7 +178,8 @@ class Splitter:
     def _carried(self, key: Hashable, name: str, formula: Node, stage: int, side: int) -> Variable:
         """Return a variable of `stage` that equals `formula`, or that is on one `side` of it."""
         if key not in self._copies:
-            self._copies[key] = variable = self._declare(Variable(name), stage)
+            variable = self._declare(Variable(name), stage)
+            self._copies[key] = variable
             self.sums[variable] = formula
             zero = const(0.0)
             body = self._placed(variable.node - formula, stage)

@@ -1,13 +1,14 @@
 """The direct solver's options."""
 
 import os
-from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyomo.common.config import Bool, ConfigValue, PositiveFloat
+from pyomo.common.config import Bool, ConfigDict, ConfigValue, PositiveFloat
 
 from pyomo_sparsegrid.backends.highs import is_highs_option
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.expansion.options import ScenarioOptions, scenario_options
 from pyomo_sparsegrid.quadrature.arrays import counting_number
@@ -17,7 +18,7 @@ MAX_FIXED = 5_000_000  # Scenarios that a user may ask for by a level or a size.
 MAX_REFINED = 200_000  # Scenarios that a refinement may reach unasked.
 
 
-def _declared() -> Any:
+def _declared() -> ConfigDict:
     config = scenario_options(max_scenarios=MAX_FIXED)
     for name, default, domain, description in (
         ("tol", None, PositiveFloat, "Refine until the error is below tol * max(1, |objective|)."),
@@ -48,11 +49,11 @@ class SolveOptions(ScenarioOptions):
     time_limit: float | None
     tee: bool
     workers: int
-    executor: Any
+    executor: Executor | None
     load_solutions: bool
     logfile: str | None
     keepfiles: bool
-    backend: Mapping[str, Any]
+    backend: Options
 
     @property
     def purpose(self) -> Purpose:
@@ -74,7 +75,7 @@ class SolveOptions(ScenarioOptions):
         )
 
 
-def solve_options(backend: Mapping[str, Any] | None = None, **keywords: Any) -> SolveOptions:
+def solve_options(backend: Options | None = None, **keywords: Any) -> SolveOptions:
     if "timelimit" in keywords:
         keywords["time_limit"] = keywords.pop("timelimit")
     # Pyomo's ConfigDict would copy these, or call them.

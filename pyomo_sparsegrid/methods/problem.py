@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pyomo_sparsegrid.backends.branch_and_bound import Closed
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.highs import is_highs_option, release_threads
 from pyomo_sparsegrid.backends.ipopt_tolerances import without_tolerances
+from pyomo_sparsegrid.backends.option_values import OptionValue
 from pyomo_sparsegrid.backends.pyomo_solver import PyomoSolver
 from pyomo_sparsegrid.expansion.planner import Planner
 from pyomo_sparsegrid.expressions.point import Point, nudged
@@ -108,7 +109,7 @@ class Problem:
         return self.accuracy if self.accuracy > _EXACT and not self.structure.has_integers else 0.0
 
     @property
-    def backend(self) -> dict[str, Any]:
+    def backend(self) -> dict[str, OptionValue]:
         return (
             without_tolerances(self.options.backend) if self.strict else dict(self.options.backend)
         )
@@ -183,17 +184,17 @@ class Problem:
             self._subproblems[template] = SolvedNodes(stage)
         return self._subproblems[template]
 
-    def time_options(self, name: str) -> dict[str, Any]:
+    def time_options(self, name: str) -> dict[str, OptionValue]:
         """Return the time that is left, as the option `name` of a solver."""
-        return self.deadline.as_option(name) if self.options.time_limit else {}
+        return {**self.deadline.as_option(name)} if self.options.time_limit else {}
 
-    def ipopt_options(self) -> dict[str, Any]:
+    def ipopt_options(self) -> dict[str, OptionValue]:
         own = self.time_options("max_wall_time")
         if self.options.logfile:
             own |= {"output_file": self.options.logfile, "file_print_level": 5}
         return self.backend | own
 
-    def highs_options(self) -> dict[str, Any]:
+    def highs_options(self) -> dict[str, OptionValue]:
         log = {"log_file": self.options.logfile} if self.options.logfile else {}
         return self.backend | self.time_options("time_limit") | log
 

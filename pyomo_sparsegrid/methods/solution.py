@@ -24,7 +24,7 @@ from pyomo_sparsegrid.structure.template import Template
 
 @dataclass(frozen=True)
 class Witness:
-    """The last `program` that a method solved, for the certificate to test its `outcome` on.
+    """The last `program` that a method solved, for the certificate to test its `minimum` on.
 
     `first_stage` has the user's first-stage variables, by their columns. Of a block that is solved
     apart, the program has the scenarios in `carried`, with their costs. If it `is_rough`, its
@@ -32,7 +32,7 @@ class Witness:
     """
 
     program: Program
-    outcome: ProgramSolution
+    minimum: ProgramSolution
     first_stage: Mapping[int, VarData]
     carried: Mapping[Template, Array] = field(default_factory=dict)
     is_rough: bool = False

@@ -81,21 +81,21 @@ class _Shortcuts:
         self, lower: Array, upper: Array, is_first: bool
     ) -> Relaxed[Solution | None] | None:
         """Return None if the branch needs its relaxation on all scenarios."""
-        outcome, program = self._relaxations.solve(lower, upper)
-        found = Relaxed[Solution | None](outcome, program, self._relaxations.columns, None)
-        if outcome.condition == TerminationCondition.infeasible:
+        minimum, program = self._relaxations.solve(lower, upper)
+        found = Relaxed[Solution | None](minimum, program, self._relaxations.columns, None)
+        if minimum.condition == TerminationCondition.infeasible:
             # The certificate then tests the verdict on those few scenarios.
-            return replace(found, result=Solution(outcome.condition, "", plans=self._form.plans))
-        if not outcome.solved:
+            return replace(found, result=Solution(minimum.condition, "", plans=self._form.plans))
+        if not minimum.solved:
             return None
         if is_first:
-            self._form.require_few_fractions(program, outcome, self._relaxations.deadline)
+            self._form.require_few_fractions(program, minimum, self._relaxations.deadline)
         if (lower == upper).all():
-            self._least = min(self._least, outcome.objective)
-            return self._by_the_master(found, self._form.solution(outcome, program))
-        if outcome.objective < self._least:  # Its relaxation would hardly close it either.
-            unsolved = Solution(outcome.condition, "", plans=self._plans)
-            return replace(found, solution=replace(outcome, objective=-math.inf), result=unsolved)
+            self._least = min(self._least, minimum.objective)
+            return self._by_the_master(found, self._form.solution(minimum, program))
+        if minimum.objective < self._least:  # Its relaxation would hardly close it either.
+            unsolved = Solution(minimum.condition, "", plans=self._plans)
+            return replace(found, solution=replace(minimum, objective=-math.inf), result=unsolved)
         return None
 
     def _by_the_master(
@@ -109,4 +109,4 @@ class _Shortcuts:
             self._master = None  # Its next failure would cost as much.
             return None
         assert solution.witness is not None
-        return replace(found, solution=solution.witness.outcome, result=solution)
+        return replace(found, solution=solution.witness.minimum, result=solution)

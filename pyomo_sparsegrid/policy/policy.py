@@ -69,10 +69,10 @@ class Policy:
         periods = len(self._horizon.calendar.periods)
         return f"<Policy: {periods:,} periods, {len(self._trained.cuts):,} cuts>"
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """Results that hold a policy can be pickled, and then have None in its place."""
         return type(None), ()
 
@@ -112,7 +112,10 @@ class Policy:
         return simulated(self._new_lane(), paths)
 
     def decide(
-        self, period: Hashable, state: Mapping[Any, float], outcome: Mapping[Any, Any] | None
+        self,
+        period: Hashable,
+        state: Mapping[Hashable, float],
+        outcome: Mapping[Hashable, float] | None,
     ) -> dict[str, float]:
         """Return a period's variables, by their names without the period.
 
@@ -149,11 +152,13 @@ class Policy:
             decided[column_name(self._horizon, each.origin)] = known[each.name] + 0.0
         return decided
 
-    def value(self, period: Hashable, state: Mapping[Any, float]) -> float:
+    def value(self, period: Hashable, state: Mapping[Hashable, float]) -> float:
         """Return the objective from `period` on, before its outcome, in the objective's units."""
         return self._cost_to_come(period, state)[0]
 
-    def marginal_values(self, period: Hashable, state: Mapping[Any, float]) -> dict[str, float]:
+    def marginal_values(
+        self, period: Hashable, state: Mapping[Hashable, float]
+    ) -> dict[str, float]:
         """Return the slope of `value` in each state: for a reservoir, the water values."""
         return self._cost_to_come(period, state)[1]
 
@@ -173,7 +178,7 @@ class Policy:
         return cls(read_policy(path, read_nested(structure).horizon))
 
     def _cost_to_come(
-        self, period: Hashable, state: Mapping[Any, float]
+        self, period: Hashable, state: Mapping[Hashable, float]
     ) -> tuple[float, dict[str, float]]:
         known = self._known(state)
         t = self._stages_from(period, known)[0]
@@ -225,7 +230,7 @@ class Policy:
                 return own[i + 1 :]
         return own
 
-    def _known(self, state: Mapping[Any, float]) -> dict[str, float]:
+    def _known(self, state: Mapping[Hashable, float]) -> dict[str, float]:
         known = {}
         for key, value in dict(state).items():
             name = (
@@ -282,7 +287,7 @@ class Policy:
             / stage.sizes[stage.incoming]
         )
 
-    def _node(self, t: int, outcome: Mapping[Any, Any]) -> Array:
+    def _node(self, t: int, outcome: Mapping[Hashable, float]) -> Array:
         stage = self._horizon.stages[t]
         given = {_bare(str(key)): value for key, value in dict(outcome).items()}
         values = []
@@ -299,7 +304,7 @@ class Policy:
             values.append(float(finite_array(found[0], f"The outcome '{name}'")))
         return np.array(values)
 
-    def _markov_state(self, t: int, state: Mapping[Any, Any]) -> int:
+    def _markov_state(self, t: int, state: Mapping[Hashable, float]) -> int:
         """Return the chain's state before stage `t`."""
         count = len(self._chain.transitions[t])
         if count > 1 and MARKOV_STATE not in state:
@@ -308,7 +313,7 @@ class Policy:
             )
         return checked_state(state[MARKOV_STATE], count) if count > 1 else 0
 
-    def _seen_state(self, t: int, outcome: Mapping[Any, Any], node: Array) -> int:
+    def _seen_state(self, t: int, outcome: Mapping[Hashable, float], node: Array) -> int:
         if MARKOV_STATE in outcome:
             return checked_state(outcome[MARKOV_STATE], len(self._chain.rules[t]))
         return int(told_states(self._chain, t, node[None])[0])

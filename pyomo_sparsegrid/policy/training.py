@@ -270,7 +270,8 @@ class _Training:
         if self._is_exact and math.isfinite(gap.mean):  # Its cuts may have raised the bound since.
             self._note_bound()
             gap = replace(gap, mean=max(gap.mean - (self._state.bound - before), 0.0))
-        state = self._state = replace(self._state, gap=gap)
+        state = replace(self._state, gap=gap)
+        self._state = state
         nodes = max(len(each) for each in self._lanes.main.owners)
         seconds = time.monotonic() - self._deadline.start
         self._state = replace(

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +20,7 @@ from pyomo_sparsegrid.expressions.reader import Reader, require_plain_domain
 from pyomo_sparsegrid.programs.assembler import Assembler
 from pyomo_sparsegrid.programs.kernel import Kernel, kernel_of
 from pyomo_sparsegrid.programs.program import Group
+from pyomo_sparsegrid.quadrature.arrays import Array
 
 _LONGEST_INNER_SUM = 32  # A longer nonlinear sum inside a term would give it a large dense Hessian.
 
@@ -62,10 +64,10 @@ class AlgebraicCompiler:
         self.assembler = assembler
         self._statistics = statistics
         self._integers = integers
-        self.columns: dict[int, tuple[Any, int]] = {}
+        self.columns: dict[int, tuple[ComponentBase, int]] = {}
         self.read = Reader(self._leaf, collapse=False).read
         self._affine: dict[Node, Affine | None] = {}
-        self._shapes: dict[tuple[Any, ...], _Shape] = {}
+        self._shapes: dict[tuple[Hashable, ...], _Shape] = {}
 
     def _leaf(self, item: ComponentBase) -> Node:
         if isinstance(item, Statistic):
@@ -82,7 +84,7 @@ class AlgebraicCompiler:
         self.columns[id(item)] = item, self.assembler.variables.add(*entry)
         return Node("local", value=self.columns[id(item)][1])
 
-    def mark_integers(self, name: str, columns: Any) -> None:
+    def mark_integers(self, name: str, columns: Sequence[int] | Array) -> None:
         if not self._integers:
             raise integer_error(name)
         self.assembler.integers.extend(columns)
@@ -166,7 +168,8 @@ class AlgebraicCompiler:
                 key.append((node.op, *(position[arg] for arg in node.args)))
         shape = self._shapes.get(tuple(key))
         if shape is None:
-            shape = self._shapes[tuple(key)] = _Shape(kernel_of([root], inputs, data))
+            shape = _Shape(kernel_of([root], inputs, data))
+            self._shapes[tuple(key)] = shape
         shape.rows.append(row)
         shape.factors.append(factor)
         shape.data += [node.value for node in data]

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +16,7 @@ from pyomo_sparsegrid.expressions.values import interior_start, scenario_arrays
 from pyomo_sparsegrid.programs.algebraic import AlgebraicCompiler
 from pyomo_sparsegrid.programs.kernel import kernel_of
 from pyomo_sparsegrid.programs.program import Group
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import Array, Rows
 from pyomo_sparsegrid.quadrature.result import Quadrature, store_of
 
 MAX_ENTRIES = 20_000_000  # Variables plus constraints, over all scenarios.
@@ -72,20 +71,25 @@ class ScenarioCompiler:
         self.compactor = compactor
         self.columns: dict[Variable, Array] = {}
         self._shared: dict[Node, Node] = {}
-        self._forms: dict[Node, tuple[Array, Array, Any, Array]] = {}
+        self._forms: dict[Node, tuple[Array, Array, Matrix, Array]] = {}
 
     def _bounds(
-        self, lower: Node | None, upper: Node | None, rows: Any = slice(None)
+        self, lower: Node | None, upper: Node | None, rows: Rows = slice(None)
     ) -> list[Array]:
         nodes = [lower or const(-np.inf), upper or const(np.inf)]
         return scenario_arrays([self.compactor.compact(n) for n in nodes], self.quadrature, rows)
 
     def add_variables(
-        self, variables: Sequence[Variable], starts: Mapping[Variable, Any], bounded: bool = True
+        self,
+        variables: Sequence[Variable],
+        starts: Mapping[Variable, Array | float],
+        bounded: bool = True,
     ) -> None:
         for variable in variables:
             lower, upper = self._bounds(variable.lower, variable.upper)
-            start = np.clip(starts.get(variable, variable.start or 0.0), lower, upper)
+            start: Array | float = np.clip(
+                starts.get(variable, variable.start or 0.0), lower, upper
+            )
             if not bounded:
                 lower, upper = self._bounds(None, None)
                 start = starts.get(variable, interior_start(variable, self.quadrature))
@@ -144,7 +148,7 @@ class ScenarioCompiler:
         )
         self.add_terms([self.compactor.compact(integrand)], scenarios, spread)
 
-    def add_terms(self, roots: list[Node], rows: Array, spread: Any) -> None:
+    def add_terms(self, roots: list[Node], rows: Array, spread: Matrix) -> None:
         """Add compact `roots`, in the scenarios `rows`, to the program's rows through `spread`."""
         roots = substitute(roots, self._resolve)
 
@@ -179,7 +183,7 @@ class ScenarioCompiler:
             self._shared[node] = graph
         return self._shared[node]
 
-    def _form(self, node: Node) -> tuple[Array, Array, Any, Array]:
+    def _form(self, node: Node) -> tuple[Array, Array, Matrix, Array]:
         """Return a form's directions, and its centre and slopes as ``constants + matrix @ z``."""
         if node not in self._forms:
             centre, directions, slopes = node.value.along(store_of(self.quadrature).offsets)
@@ -221,7 +225,7 @@ class ScenarioCompiler:
         return _Input(offset, dense, columns)
 
 
-def _interleave(inputs: list[_Input], count: int) -> tuple[Any, Array, Array | None]:
+def _interleave(inputs: list[_Input], count: int) -> tuple[Matrix, Array, Array | None]:
     """Stack the inputs instance by instance. A sample's forms are dense, and are kept so."""
     offset = np.zeros((count, len(inputs)))
     for j, each in enumerate(inputs):

@@ -62,7 +62,8 @@ class Assembler:
     def define(self, column: int | None = None) -> tuple[int, int]:
         """Return a variable, by default a new one, and the row whose terms add up to it."""
         column = self.variables.add(-np.inf, np.inf, 0.0) if column is None else column
-        row = self.definitions[column] = self.rows.add(0.0, 0.0)
+        row = self.rows.add(0.0, 0.0)
+        self.definitions[column] = row
         self.linear.add(row, column, -1.0)
         return column, row
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import casadi
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import splu
 from pyomo_sparsegrid.expressions.graph import Node, ordered, substitute
 from pyomo_sparsegrid.expressions.linear_forms import CONSTANT
 from pyomo_sparsegrid.expressions.point import Point
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.expressions.values import scenario_arrays
 from pyomo_sparsegrid.programs.algebraic import AlgebraicCompiler
 from pyomo_sparsegrid.programs.assembler import Assembler
@@ -27,7 +29,7 @@ class _Form:
     columns: Array
     coefficients: Array
     gradients: sparse.csr_array
-    _basis: Any = None
+    _basis: Matrix = None
 
     def along(self, basis: sparse.csr_array) -> tuple[Array, sparse.csr_array]:
         """Return the slope in each direction, and its gradient. Grids share one basis."""
@@ -105,7 +107,7 @@ class Linearised:
 
 
 def _differentiate(
-    algebra: AlgebraicCompiler, terms: Sequence[Any]
+    algebra: AlgebraicCompiler, terms: Sequence[casadi.SX]
 ) -> tuple[Array, sparse.csr_array]:
     """Return Pyomo expressions' values, and their gradients in the variables of `algebra`."""
     assembler = algebra.assembler

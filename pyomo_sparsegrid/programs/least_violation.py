@@ -6,7 +6,7 @@ cannot, and its duals give a feasibility cut.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,7 @@ from scipy import sparse
 from pyomo_sparsegrid.expressions.graph import Node, const
 from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.expressions.statements import Row, Variable
-from pyomo_sparsegrid.programs.program import ALWAYS_SPARSE, Program, resized
+from pyomo_sparsegrid.programs.program import ALWAYS_SPARSE, Program, Terms, resized
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 
@@ -85,7 +85,7 @@ class _Widened:
 
     size = ALWAYS_SPARSE
 
-    def __init__(self, layer: Any, width: int, shape: tuple[int, int]) -> None:
+    def __init__(self, layer: Terms, width: int, shape: tuple[int, int]) -> None:
         self._layer = layer
         self._width = width
         self._shape = shape
@@ -98,10 +98,10 @@ class _Widened:
         rows = sparse.vstack([sparse.csr_array((1, self._width)), sparse.csr_array(matrix)[1:]])
         return resized(rows, self._shape)
 
-    def jacobian(self, z: Array, dense: bool) -> Any:
+    def jacobian(self, z: Array, dense: bool) -> Matrix:
         return self._without_objective(self._layer.jacobian(z[: self._width], False))
 
-    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Any:
+    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Matrix:
         own = self._layer.hessian(z[: self._width], multipliers * self._rows, False)
         return resized(own, (len(z), len(z)))
 

@@ -8,7 +8,9 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.suffix import SuffixFinder
+from pyomo.core.base.var import VarData
 
 from pyomo_sparsegrid.errors import UnsupportedModelError
 from pyomo_sparsegrid.expressions.point import Point
@@ -25,7 +27,7 @@ class ModelCompiler(AlgebraicCompiler):
     def __init__(
         self,
         model: BlockData,
-        objectives: Sequence[Any],
+        objectives: Sequence[ObjectiveData],
         constraints: Sequence[ConstraintData],
         point: Point,
         statistics: bool,
@@ -41,19 +43,19 @@ class ModelCompiler(AlgebraicCompiler):
         self.rows = [(constraint, self.add_constraint(constraint)) for constraint in constraints]
 
     @property
-    def variables(self) -> list[tuple[Any, int]]:
+    def variables(self) -> list[tuple[VarData, int]]:
         return [pair for pair in self.columns.values() if pair[0].is_variable_type()]
 
-    def unpack(self, program: Program, outcome: ProgramSolution) -> tuple[Array, Array, Array]:
+    def unpack(self, program: Program, minimum: ProgramSolution) -> tuple[Array, Array, Array]:
         """Return the point, and the rows' and bounds' multipliers, by the assembler's numbers."""
         z, bounds = np.zeros((2, self.assembler.variables.size))
-        z[program.columns] = outcome.z
-        bounds[program.columns] = outcome.bound_multipliers
-        return z, outcome.multipliers @ program.mix, bounds
+        z[program.columns] = minimum.z
+        bounds[program.columns] = minimum.bound_multipliers
+        return z, minimum.multipliers @ program.mix, bounds
 
-    def answer(self, program: Program, outcome: ProgramSolution) -> ModelSolution:
+    def solution(self, program: Program, minimum: ProgramSolution) -> ModelSolution:
         """A dual is the objective's change per unit of its bound, as in Pyomo's Ipopt interface."""
-        z, rows, bounds = (each.tolist() for each in self.unpack(program, outcome))
+        z, rows, bounds = (each.tolist() for each in self.unpack(program, minimum))
         sign = -self.sense
         variables = self.variables
         suffixes = {
@@ -65,19 +67,19 @@ class ModelCompiler(AlgebraicCompiler):
         if program.integer.any():  # It has no duals.
             suffixes = {name: [] for name in suffixes}
         return ModelSolution(
-            outcome.condition,
-            outcome.message,
-            self.sense * outcome.objective,
+            minimum.condition,
+            minimum.message,
+            self.sense * minimum.objective,
             ComponentMap((variable, z[column]) for variable, column in variables),
             suffixes,
-            outcome.iterations,
-            self.sense * outcome.bound if np.isfinite(outcome.bound) else None,
-            outcome.feasible,
+            minimum.iterations,
+            self.sense * minimum.bound if np.isfinite(minimum.bound) else None,
+            minimum.feasible,
         )
 
     def scales(
         self,
-        variables: Sequence[tuple[Any, Any]] = (),
+        variables: Sequence[tuple[VarData, VarData]] = (),
         constraints: Sequence[tuple[Any, Any]] = (),
     ) -> tuple[Array, Array]:
         """Return the ``scaling_factor`` suffixes, by the assembler's numbers.
@@ -87,7 +89,9 @@ class ModelCompiler(AlgebraicCompiler):
         finder = SuffixFinder("scaling_factor", 1.0, self.model)
         columns = np.ones(self.assembler.variables.size)
         rows = np.ones(self.assembler.rows.size)
-        objectives: list[tuple[Any, Any]] = [(objective, 0) for objective in self.objectives]
+        objectives: list[tuple[ObjectiveData, ObjectiveData]] = [
+            (objective, 0) for objective in self.objectives
+        ]
         for factors, pairs in (
             (columns, [*self.variables, *variables]),
             (rows, [*self.rows, *objectives, *constraints]),
@@ -107,7 +111,9 @@ class ModelCompiler(AlgebraicCompiler):
 
         return self.duals(*map(exported, ("dual", "ipopt_zL_in", "ipopt_zU_in")))
 
-    def duals(self, dual: Any, lower: Any, upper: Any) -> tuple[Array, Array]:
+    def duals(
+        self, dual: ComponentMap, lower: ComponentMap, upper: ComponentMap
+    ) -> tuple[Array, Array]:
         """Turn the values of Pyomo's three dual suffixes into Ipopt's multipliers."""
         rows = np.zeros(self.assembler.rows.size)
         bounds = np.zeros(self.assembler.variables.size)
@@ -118,7 +124,7 @@ class ModelCompiler(AlgebraicCompiler):
         return -self.sense * rows, -self.sense * bounds
 
 
-def _require_one(objectives: Sequence[Any]) -> None:
+def _require_one(objectives: Sequence[ObjectiveData]) -> None:
     if len(objectives) > 1:
         raise UnsupportedModelError(
             f"Objectives '{objectives[0].name}' and '{objectives[1].name}' are both active. "

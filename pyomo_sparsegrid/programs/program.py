@@ -7,7 +7,7 @@ Hessian is ``A' H A``, where J and H are block diagonal. Row 0 is the objective,
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +32,7 @@ class Group:
     data: Array
     matrix: Matrix
     offset: Array
-    spread: Any
+    spread: Matrix
     columns: Array | None = None
 
 
@@ -98,7 +98,7 @@ class Layer:
         return self._blocks("hessian")
 
     @cached_property
-    def _transpose(self) -> Any:
+    def _transpose(self) -> Matrix:
         return self.matrix.T if self.pick is not None else sparse.csr_array(self.matrix.T)
 
     @cached_property
@@ -113,14 +113,14 @@ class Layer:
     def values(self, z: Array) -> Array:
         return self.spread @ self._run("values", z, np.empty(self._outputs[-1]))
 
-    def jacobian(self, z: Array, dense: bool) -> Any:
+    def jacobian(self, z: Array, dense: bool) -> Matrix:
         self._run("jacobian", z, self._jacobians.data)
         if dense:
             return self._dense[0] @ (self._jacobians @ self._dense[1])
         product = self.spread @ self._jacobians @ self.matrix
         return product if self.pick is None else sparse.csr_array(product) @ self.pick
 
-    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Any:
+    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Matrix:
         spread = self._dense[0] if dense else self.spread
         self._run("hessian", z, self._hessians.data, multipliers @ spread)
         if dense:
@@ -166,7 +166,7 @@ class Quadratic:
     def _hessian(self) -> sparse.csr_array:
         return self._spread(self._curvature, self._columns, self._shape[1])
 
-    def _spread(self, block: Array, rows: Array, height: int, dense: bool = False) -> Any:
+    def _spread(self, block: Array, rows: Array, height: int, dense: bool = False) -> Matrix:
         if dense:
             matrix = np.zeros((height, self._shape[1]))
             np.add.at(matrix, (rows[:, None], self._columns), block)
@@ -180,12 +180,12 @@ class Quadratic:
         values[0] += step @ self._curvature @ step / 2
         return values
 
-    def jacobian(self, z: Array, dense: bool) -> Any:
+    def jacobian(self, z: Array, dense: bool) -> Matrix:
         slopes = self._slopes.copy()
         slopes[0] += self._curvature @ (z[self._columns] - self._centre)
         return self._spread(slopes, self._rows, self._shape[0], dense)
 
-    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Any:
+    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Matrix:
         if dense:
             return self._spread(self._curvature * multipliers[0], self._columns, len(z), dense)
         return self._hessian * multipliers[0]
@@ -209,9 +209,9 @@ class Terms(Protocol):
 
     def values(self, z: Array) -> Array: ...
 
-    def jacobian(self, z: Array, dense: bool) -> Any: ...
+    def jacobian(self, z: Array, dense: bool) -> Matrix: ...
 
-    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Any: ...
+    def hessian(self, z: Array, multipliers: Array, dense: bool) -> Matrix: ...
 
     def patterns(self) -> tuple[sparse.csr_array, sparse.csr_array]: ...
 
@@ -256,11 +256,11 @@ class Program:
         inner = 100 + sum(layer.size for layer in self.layers)
         return bool(inner * columns * (rows + columns) <= _SMALL)
 
-    def jacobian(self, z: Array, dense: bool = False) -> Any:
+    def jacobian(self, z: Array, dense: bool = False) -> Matrix:
         linear = self.linear.toarray() if dense else self.linear
         return sum((layer.jacobian(z, dense) for layer in self.layers), linear)
 
-    def hessian(self, z: Array, multipliers: Array, dense: bool = False) -> Any:
+    def hessian(self, z: Array, multipliers: Array, dense: bool = False) -> Matrix:
         parts = [layer.hessian(z, multipliers, dense) for layer in self.layers]
         first, *rest = parts or [(np.zeros if dense else sparse.csr_array)((len(z), len(z)))]
         return sum(rest, first)

@@ -16,6 +16,7 @@ HUGE = 1e300  # Stands for infinity where a difference of two must stay a number
 CANCELLED = 2e-15  # A sum of weights this far below its terms is zero but for rounding.
 
 Array: TypeAlias = NDArray[Any]
+Rows: TypeAlias = Array | slice  # Some rows of a table.
 
 
 def read_only(array: Array) -> Array:
@@ -85,7 +86,7 @@ def _where(values: Any, place: Any) -> str:
     return ", ".join(f"{kind} {axis[i]}" for kind, axis, i in pairs)
 
 
-def counting_number(value: Any, what: str, least: int = 1) -> int:
+def counting_number(value: object, what: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise SparseGridError(f"{what} must be a whole number from {least}, not {value!r}.")
     return int(value)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ def labels_of(values: Any, axis: int = 0) -> Labels:
     return tuple(axes[axis].tolist()) if isinstance(axes, list) and axis < len(axes) else None
 
 
-def spelling(label: Any) -> str:
+def spelling(label: object) -> str:
     """Files turn numbers into text, and add spaces to it."""
     if isinstance(label, tuple):
         return ",".join(map(spelling, label))
@@ -43,7 +43,7 @@ def spelling(label: Any) -> str:
     return str(label).replace("\ufeff", "").strip()
 
 
-def _partial_spellings(label: Any) -> set[str]:
+def _partial_spellings(label: object) -> set[str]:
     """Return what else a label of several levels, such as a pivot's ("load", "west"), may mean."""
     if not isinstance(label, tuple):
         return set()
@@ -57,7 +57,7 @@ def _partial_spellings(label: Any) -> set[str]:
     return {each.casefold() for each in found}
 
 
-def places_of(labels: Sequence[Any], names: Sequence[Collection[Any]]) -> list[list[int]]:
+def places_of(labels: Sequence[Hashable], names: Sequence[Collection[Hashable]]) -> list[list[int]]:
     """Return, for each set of `names`, the positions of the labels that are one of them.
 
     An exact match comes first, then one that differs in case, then one by some of a label's levels.
@@ -82,7 +82,7 @@ def is_default(labels: Labels) -> bool:
     return labels is None or labels == tuple(range(len(labels)))
 
 
-def matching(labels: Labels, names: Sequence[Sequence[Any]], what: str) -> list[int] | None:
+def matching(labels: Labels, names: Sequence[Sequence[Hashable]], what: str) -> list[int] | None:
     """Return the position among `labels` of each item, which has several `names`.
 
     Return None if the data goes by position. The error calls the two sides `what`.

@@ -109,7 +109,7 @@ def _is_numeric(column: Any) -> bool:
     return isinstance(getattr(column, "dtype", None), np.dtype) and column.dtype.kind in "biuf"
 
 
-def _is_blank(cell: Any) -> bool:
+def _is_blank(cell: object) -> bool:
     return cell is None or str(cell).strip() in ("", "nan", "NaT", "<NA>", "None")
 
 
@@ -119,7 +119,7 @@ def _blanks(column: Any) -> Array:
     return np.array([_is_blank(cell) for cell in _cells(column)], bool)
 
 
-def _is_annotation(cell: Any) -> bool:
+def _is_annotation(cell: object) -> bool:
     if _is_blank(cell) or isinstance(cell, datetime.date | datetime.time | np.datetime64):
         return True
     return isinstance(cell, str) and bool(_DATE.search(cell) or not re.search(r"\d", cell))
@@ -128,7 +128,7 @@ def _is_annotation(cell: Any) -> bool:
 def _texts(column: Any) -> list[str]:
     """Return each cell's text. A number or a blank has none."""
 
-    def text(cell: Any) -> str:
+    def text(cell: object) -> str:
         if isinstance(cell, tuple):
             return " ".join(map(text, cell)).strip()
         return "" if isinstance(cell, int | float) or _is_blank(cell) else str(cell).strip()

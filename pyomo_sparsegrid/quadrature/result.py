@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_sparsegrid.errors import SparseGridError
 from pyomo_sparsegrid.quadrature.arrays import Array, counting_number, finite_array, read_only
@@ -45,7 +46,7 @@ class Quadrature:
     _store: Steps | Table
     _labels: Labels = None
 
-    def __init__(self, nodes: Any, weights: Any) -> None:
+    def __init__(self, nodes: ArrayLike, weights: ArrayLike) -> None:
         weights = aligned(weights, [labels_of(nodes)], "Quadrature's weights")
         labels = labels_of(nodes, 1)
         nodes = finite_array(nodes, "Quadrature's nodes")
@@ -70,13 +71,13 @@ class Quadrature:
             f"<Quadrature: {len(self)} nodes in {self.dimension} dimensions, {self.method}{level}>"
         )
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self  # Immutable and possibly large: clones of a model share it.
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "nodes"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         read_only(self.weights)
 
@@ -143,7 +144,7 @@ def part_of(quadrature: Quadrature, rows: Array) -> Quadrature:
     return stored(store_of(quadrature).take(rows), weights, quadrature.method)
 
 
-def weighted_part(quadrature: Quadrature, rows: Any, weights: Array | float) -> Quadrature:
+def weighted_part(quadrature: Quadrature, rows: ArrayLike, weights: Array | float) -> Quadrature:
     """Return some of the scenarios, with `weights` that need not sum to one."""
     rows = np.array(rows, int)
     own = np.full(len(rows), weights, float)

@@ -37,7 +37,8 @@ class FreshScenarios:
         self._solver = solver
         self._problem = problem
         self.planner = planner
-        self.template = template = planner.original
+        template = planner.original
+        self.template = template
         self.own = template.stated
         self.cost = priced_cost(template, prices)
         for ordered_set in template.ordered_sets:

@@ -120,7 +120,8 @@ class LimitSearch:
             points = np.vstack([points, self._evenly(_BOUNDED_SAMPLE // 2, 2)])
         rows = np.arange(len(points))
         if earlier is None or bounded:
-            margins = earlier = self._at(points)
+            margins = self._at(points)
+            earlier = margins
         else:
             rows, margins = self._those_at_risk(points, earlier)
         return self._worst_from(points[rows], margins), earlier

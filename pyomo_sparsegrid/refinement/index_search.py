@@ -64,7 +64,8 @@ class IndexSearch:
         self.dead_ends: dict[Index, float] = {}
         self._behind: dict[Index, float] = {}  # The effects of indices that candidates block.
         self._hidden: dict[Index, float] = {}  # Their sums, by candidate.
-        self.anchored = self.misleading = False
+        self.anchored = False
+        self.misleading = False
         self._neighbours: dict[Index, set[int]] = {(): set()}
         self._checks = 0
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from pyomo_sparsegrid.expansion.planner import Planner
@@ -142,7 +143,7 @@ class Probe:
             return Linearised(self.template.compactor.compact(self._cost), self._at)
 
     @cached_property
-    def _variables(self) -> list[Any]:
+    def _variables(self) -> list[VarData]:
         return self.template.symbolic.decided if self.template.free else self._lagrangian.variables
 
     @cached_property
@@ -273,7 +274,7 @@ class Probe:
         return np.asarray(effects)
 
 
-def _reaches(variables: list[Any], sizes: Array) -> Array:
+def _reaches(variables: list[VarData], sizes: Array) -> Array:
     """Return the sizes of variables and statistics, within the widths of their bounds.
 
     A value near zero says nothing of a variable's scale, which is then taken as one. Members of an

@@ -85,7 +85,8 @@ class _Search:
         self._probe = probe
         self._joint = probe.planner.joint
         self._width = scores.shape[1]
-        self._sample = found = self._respond(scores)
+        found = self._respond(scores)
+        self._sample = found
         self._scores = scores[found.feasible]
         flags = _flags(found)[found.feasible]
         share = flags.mean(axis=0) if len(flags) else np.zeros(flags.shape[1])

@@ -245,8 +245,7 @@ class Refiner:
         return float(floor)
 
     def solver_error(self, solution: Solution) -> float:
-        answer = solution
-        gap = 0.0 if answer.bound is None else abs(answer.objective - answer.bound)
+        gap = 0.0 if solution.bound is None else abs(solution.objective - solution.bound)
         return self.floor(solution) + max(self._looseness, gap)
 
     @property

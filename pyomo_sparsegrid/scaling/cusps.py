@@ -7,11 +7,12 @@ pass a power as it is that they would not pass once it is rounded.
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as pyomo_expr
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.var import VarData
 
 from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.pyomo_types import Expression
@@ -42,7 +43,7 @@ class Cusp:
     others: Sequence[tuple[Expression, int]]
 
     @property
-    def variables(self) -> list[Any]:
+    def variables(self) -> list[VarData]:
         return [term for factor, _ in self.vanishing for _, term in terms_of(factor)]
 
     def rounded(self) -> Expression:
@@ -63,8 +64,8 @@ def cusps_of(
     structure: Structure,
     parts: Sequence[Part],
     scales: Scales,
-    variables: Iterable[Any],
-    twin: Callable[[Any], Any] = lambda item: item,
+    variables: Iterable[VarData],
+    twin: Callable[[ComponentBase], ComponentBase] = lambda item: item,
 ) -> list[Cusp]:
     """Return the cusps in `variables`: the model's, or those of the clone that `twin` leads to."""
     if not any(part.symbolic.takes_roots for part in parts):
@@ -108,7 +109,7 @@ def _factors(item: Expression, sign: int) -> Iterator[tuple[Expression, int]]:
         yield item, sign
 
 
-def _may_vanish(variable: Any) -> bool:
+def _may_vanish(variable: VarData) -> bool:
     return variable.lower is not None and bool(pyo.value(variable.lower, exception=False) == 0)
 
 

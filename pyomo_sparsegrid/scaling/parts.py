@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.param import ParamData
 
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
 from pyomo_sparsegrid.expressions.graph import Node
@@ -27,11 +27,11 @@ class Part:
     """
 
     symbolic: Symbolic
-    owners: Sequence[Any]
+    owners: Sequence[ComponentBase]
     template: Template | None
 
     @cached_property
-    def unknowns(self) -> list[Any]:
+    def unknowns(self) -> list[ComponentBase]:
         """The Pyomo variables and statistics behind the first leaves of the tape."""
         items = [*self.symbolic.free, *self.symbolic.decided]
         return [each.origin if isinstance(each, Variable) else each for each in items]
@@ -61,7 +61,7 @@ def _block_part(template: Template) -> Part:
     return Part(Symbolic(stated.variables, stated.rows, outputs), [s for s, _ in pairs], template)
 
 
-def random_parameters(structure: Structure) -> list[Any]:
+def random_parameters(structure: Structure) -> list[ParamData]:
     layouts = (template.scope.layout for template in structure.stages)
     return [each for layout in layouts for each in [*layout.parameters, *layout.derived]]
 
@@ -75,7 +75,7 @@ def is_whole(item: ComponentBase) -> bool:
     return bool(item.is_variable_type() and not item.is_continuous())
 
 
-def is_binary(item: Any) -> bool:
+def is_binary(item: ComponentBase) -> bool:
     if not is_whole(item):
         return False
     try:

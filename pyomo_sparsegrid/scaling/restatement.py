@@ -13,12 +13,16 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.range import NumericRange
 
 from pyomo_sparsegrid.components.location_scale import with_arguments
-from pyomo_sparsegrid.expressions.deep_copies import clone_of
+from pyomo_sparsegrid.components.statistic import StatisticData
+from pyomo_sparsegrid.expressions.deep_copies import Memo, clone_of
 from pyomo_sparsegrid.expressions.placeholder import Statistic
+from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.scaling.cusps import LEAST_AT_A_CUSP, cusps_of
 from pyomo_sparsegrid.scaling.parts import Part, random_parameters
 from pyomo_sparsegrid.scaling.scales import Scales
@@ -52,7 +56,7 @@ class Unit:
     offset: float = 0.0
     least: float = 0.0
 
-    def original(self, restated: Any) -> Any:
+    def original(self, restated: Any) -> ComponentBase:
         return self.offset + self.size * restated
 
     def restated(self, original: Any) -> Any:
@@ -70,22 +74,22 @@ class Restatement:
     source: Any
     model: BlockData
     objective: Unit
-    twins: Mapping[int, Any]
+    twins: Mapping[int, ComponentBase]
     units: Mapping[int, Unit]
     relaxed: bool = False
     shortened: bool = False
-    rewrite: Callable[[Any], Any] = lambda expression: expression
+    rewrite: Callable[[Expression], Expression] = lambda expression: expression
 
     @cached_property
-    def originals(self) -> dict[int, Any]:
+    def originals(self) -> dict[int, ComponentBase]:
         """The source's variables and constraints, by the ids of their twins."""
         items = self.source.component_data_objects((pyo.Var, pyo.Constraint)) if self.twins else ()
         return {id(self.twin(each)): each for each in items}
 
-    def twin(self, item: Any) -> Any:
+    def twin(self, item: ComponentBase) -> ComponentBase:
         return self.twins.get(id(item), item)
 
-    def unit(self, item: Any) -> Unit:
+    def unit(self, item: ComponentBase) -> Unit:
         return self.units.get(id(item), Unit())
 
 
@@ -143,7 +147,7 @@ class _Restater:
         self._far = math.inf if far_limits else FAR
         self._statistics = [each for t in structure.stages for each in t.statistics]
         # The scenarios of an earlier solve are large, and of no use to the clone.
-        self._twins: dict[Any, Any] = {
+        self._twins: Memo = {
             id(c._scenario_set): None for t in structure.stages for c in t.components
         }
         self._twins.pop(id(None), None)
@@ -151,7 +155,8 @@ class _Restater:
         self._random = {id(self._twins[id(each)]) for each in random_parameters(structure)}
         self._units: dict[int, Unit] = {}
         self._rewrite = Rewriter()
-        self._relaxed = self._shortened = False
+        self._relaxed = False
+        self._shortened = False
 
     def run(self, starts: Mapping[int, float], round_cusps: bool) -> Restatement:
         own = self._structure, self._parts, self._scales, self._structure.first_stage()
@@ -184,7 +189,7 @@ class _Restater:
         changes = (self._relaxed, self._shortened)
         return Restatement(*models, objective, self._twins, self._units, *changes, self._rewrite)
 
-    def _restate_variable(self, item: Any, start: float | None) -> None:
+    def _restate_variable(self, item: ComponentBase, start: float | None) -> None:
         twin = self._twins[id(item)]
         size = self._scales.of(item)
         self._units[id(item)] = Unit(size)
@@ -204,7 +209,7 @@ class _Restater:
         if size != 1:
             self._rewrite.known[id(twin)] = twin, size * twin
 
-    def _bound(self, bound: Any, side: int, size: float) -> Any:
+    def _bound(self, bound: Expression, side: int, size: float) -> Expression:
         if bound is None:
             return None
         if is_constant(bound, self._random) and side * pyo.value(bound) > self._far * size:
@@ -212,7 +217,7 @@ class _Restater:
             return None
         return bound * (1 / size)
 
-    def _declare(self, statistic: Any) -> Any:
+    def _declare(self, statistic: StatisticData) -> Expression:
         """Give a statistic its unit. Return its integrand, less any constant that went there."""
         twin = self._twins[id(statistic)]
         size = self._scales.of(statistic)
@@ -242,8 +247,8 @@ class _Restater:
         twin.set_value((ends[0], body * (1 / size), ends[1]))
 
     def _with_nearer_limits(
-        self, constraint: ConstraintData, lower: Any, body: Any, upper: Any
-    ) -> Any:
+        self, constraint: ConstraintData, lower: Expression, body: Expression, upper: Expression
+    ) -> tuple[Expression, Expression, Expression]:
         """Shrink each big M. A far constant alone is no limit at all."""
         far = self._far * self._scales.of(constraint)
         terms = list(terms_of(body))
@@ -263,7 +268,8 @@ class _Restater:
             return lower, body, upper
         # One factor for all that is far keeps M - M * y at zero where y is one.
         shrink = far / min(r for r, own in zip(reach, switched, strict=True) if own)
-        self._relaxed = self._shortened = True
+        self._relaxed = True
+        self._shortened = True
         body = sum(
             f * (shrink if r > far else 1) * t for r, (f, t) in zip(reach, terms, strict=True)
         )
@@ -273,7 +279,7 @@ class _Restater:
         ]
         return ends[0], body, ends[1]
 
-    def _restate_objective(self, objective: Any) -> Unit:
+    def _restate_objective(self, objective: ObjectiveData) -> Unit:
         twin = self._twins[id(objective)]
         size = self._scales.of(objective)
         offset, rest = split_dominant(self._rewrite(twin.expr), size, self._random)
@@ -282,11 +288,11 @@ class _Restater:
         return Unit(size, offset)
 
 
-def _shifts(statistic: Any) -> bool:
+def _shifts(statistic: StatisticData) -> bool:
     """Whether a constant in the integrand adds just itself to the statistic."""
     return bool(statistic.measure.power == 1)
 
 
-def _with_units(number: float, statistic: Any) -> Any:
+def _with_units(number: float, statistic: StatisticData) -> Expression:
     units = statistic.get_units() if number else None
     return number if units is None else number * units

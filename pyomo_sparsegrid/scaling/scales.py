@@ -51,7 +51,7 @@ class Scales:
     sizes: Mapping[int, float]
     limits: Mapping[int, float]
 
-    def of(self, item: Any) -> float:
+    def of(self, item: ComponentBase) -> float:
         return self.sizes.get(id(item), 1.0)
 
 
@@ -106,7 +106,7 @@ def _keeps_its_size(item: ComponentBase) -> bool:
 
 
 def _leaves(part: Part, nodes: Mapping[Template, Array], seen: Seen) -> Array:
-    def start(item: Any) -> float:
+    def start(item: ComponentBase) -> float:
         value = seen.values.get(id(item), None if isinstance(item, Statistic) else item.value)
         return math.nan if value is None else value
 
@@ -142,7 +142,7 @@ def _bounds(parts: Sequence[Part], found: Sequence[Evidence]) -> dict[int, tuple
 class _Equations:
     """Weighted linear equations in logarithms. The first unknowns are the sizes of `items`."""
 
-    def __init__(self, items: Sequence[Any]) -> None:
+    def __init__(self, items: Sequence[ComponentBase]) -> None:
         self._items = items
         self._column = {id(each): i for i, each in enumerate(items)}
         self._width = len(items)

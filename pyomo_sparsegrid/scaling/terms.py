@@ -1,7 +1,6 @@
 """Take Pyomo expressions apart into their terms, and replace their leaves."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
@@ -27,10 +26,14 @@ class Rewriter:
     """Replaces the leaves in `known`. What expressions share stays shared, and is walked once."""
 
     def __init__(self) -> None:
-        self.known: dict[int, tuple[Any, Any]] = {}  # Holding the object keeps its id unique.
+        self.known: dict[
+            int, tuple[Expression, Expression]
+        ] = {}  # Holding the object keeps its id unique.
 
-    def __call__(self, expression: Expression) -> Any:
-        stack: list[tuple[Any, Iterator[Any], list[Any]]] = [(None, iter([expression]), [])]
+    def __call__(self, expression: Expression) -> Expression:
+        stack: list[tuple[Expression, Iterator[Expression], list[Expression]]] = [
+            (None, iter([expression]), [])
+        ]
         while True:
             parent, children, done = stack[-1]
             for child in children:
@@ -53,7 +56,7 @@ class Rewriter:
                 stack[-1][2].append(self.known[id(parent)][1])
 
     @staticmethod
-    def _rebuilt(node: Any, args: list[Any]) -> Any:
+    def _rebuilt(node: Expression, args: list[Expression]) -> Expression:
         if all(new is old for new, old in zip(args, node.args, strict=True)):
             return node
         if node.is_named_expression_type():
@@ -75,7 +78,7 @@ def is_constant(expression: Expression, random: set[int]) -> bool:
     )
 
 
-def terms_of(expression: Expression) -> Iterator[tuple[float, Any]]:
+def terms_of(expression: Expression) -> Iterator[tuple[float, Expression]]:
     """Yield the terms of a sum with their factors, through names, signs and plain numbers."""
     stack = [(1.0, expression)]
     opened = set()
@@ -98,7 +101,9 @@ def terms_of(expression: Expression) -> Iterator[tuple[float, Any]]:
             yield factor, item
 
 
-def split_dominant(expression: Expression, size: float, random: set[int]) -> tuple[float, Any]:
+def split_dominant(
+    expression: Expression, size: float, random: set[int]
+) -> tuple[float, Expression]:
     """Split off the constant terms, if they are far above `size`. Return their sum and the rest."""
     constant = 0.0
     rest = []
@@ -112,7 +117,7 @@ def split_dominant(expression: Expression, size: float, random: set[int]) -> tup
     return constant, sum(factor * term for factor, term in rest)
 
 
-def reach_of(term: Any, random: set[int]) -> float:
+def reach_of(term: Expression, random: set[int]) -> float:
     """Return the size of a term that reads only constants and integers. For others, return 0."""
     if is_constant(term, random):
         return abs(pyo.value(term))

@@ -99,7 +99,8 @@ class _Subtrees(ExtensiveForm):
         for variable, column in self.compiler.variables:
             if variable.parent_block() is not None:  # The user's, and no helper of ours.
                 place = np.searchsorted(self.program.columns, column)
-                self.program.lower[place] = self.program.upper[place] = solution.point.of(variable)
+                self.program.lower[place] = solution.point.of(variable)
+                self.program.upper[place] = self.program.lower[place]
 
     def _stage_added(self, template: Template, block: ScenarioCompiler) -> None:
         if template is not self._template:

@@ -1,10 +1,10 @@
 """Read a model into its `Structure`, and refuse what is unsound in it."""
 
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
 
 from pyomo_sparsegrid.components.dae_integrals import refresh_integrals
 from pyomo_sparsegrid.components.lookup import enclosing, inside, is_active
@@ -33,7 +33,7 @@ def read_structure(model: BlockData, purpose: Purpose = ANY_SOLVER) -> Structure
             raise each.refusal()
     refresh_integrals(model)
     components = statistic_components(model)
-    by_block: dict[int, list[Any]] = {}
+    by_block: dict[int, list[StatisticComponent]] = {}
     for component in components:
         by_block.setdefault(id(component.block), []).append(component)
     _require_depth(by_block)
@@ -46,7 +46,7 @@ def read_structure(model: BlockData, purpose: Purpose = ANY_SOLVER) -> Structure
         )
     skipped = {*by_block, *(id(group[0]._scenario_set.expansion) for group in done.values())}
 
-    def outside(ctype: type) -> Iterator[Any]:
+    def outside(ctype: type) -> Iterator[ComponentBase]:
         for item in model.component_data_objects(ctype, active=True):
             if not any(id(block) in skipped for block in enclosing(item)):
                 yield item
@@ -75,14 +75,16 @@ def read_structure(model: BlockData, purpose: Purpose = ANY_SOLVER) -> Structure
     return with_forms(structure)
 
 
-def _require_depth(by_block: Mapping[int, list[Any]]) -> None:
+def _require_depth(by_block: Mapping[int, list[StatisticComponent]]) -> None:
     for group in by_block.values() if len(by_block) > MAX_STAGES else ():
         depth = 1 + sum(id(each) in by_block for each in enclosing(group[0].block))
         if depth > MAX_STAGES:
             raise too_deep(f"more than {MAX_STAGES} random stages")
 
 
-def _outer_block(model: BlockData, group: list[Any], blocks: Collection[int]) -> Any:
+def _outer_block(
+    model: BlockData, group: list[StatisticComponent], blocks: Collection[int]
+) -> BlockData:
     """Return the block of the stage before that of the statistics `group`, or None."""
     block = group[0].block
     if not inside(block, model):
@@ -92,7 +94,7 @@ def _outer_block(model: BlockData, group: list[Any], blocks: Collection[int]) ->
             "first_stage)."
         )
 
-    def around(item: Any) -> Any:
+    def around(item: ComponentBase) -> ComponentBase:
         return next((each for each in enclosing(item) if id(each) in blocks), None)
 
     for component in (each for each in group if around(each) is not around(block)):
@@ -105,7 +107,9 @@ def _outer_block(model: BlockData, group: list[Any], blocks: Collection[int]) ->
     return around(block)
 
 
-def _check_uses(structure: Structure, expanded: list[Layout], ordered_sets: list[Any]) -> None:
+def _check_uses(
+    structure: Structure, expanded: list[Layout], ordered_sets: list[ComponentBase]
+) -> None:
     """Refuse a scenario's own variable or parameter anywhere but in its block and statistics."""
     owners = {
         id(each.block): each for each in [*(t.scope.layout for t in structure.stages), *expanded]

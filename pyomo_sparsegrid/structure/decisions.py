@@ -1,9 +1,8 @@
 """Tell a block's states, which its equalities determine, from its free decisions."""
 
-from typing import Any
-
 import casadi
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
@@ -12,6 +11,7 @@ from pyomo_sparsegrid.expressions.compiled.batched import Batched
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
 from pyomo_sparsegrid.expressions.compiled.tape import pick
 from pyomo_sparsegrid.expressions.point import LOADED
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.expressions.statements import Row, Variable
 from pyomo_sparsegrid.quadrature.arrays import Array
 
@@ -58,7 +58,7 @@ def surplus_equalities(symbolic: Symbolic) -> tuple[int, list[Row]]:
     return int((matched < 0).sum()), [symbolic.rows[k] for k in competing]
 
 
-def _reachable(pattern: Any, matched: Array) -> Array:
+def _reachable(pattern: Matrix, matched: Array) -> Array:
     """Mark the unmatched variables, and those that could have been left unmatched instead."""
     moved = matched < 0
     while True:
@@ -87,7 +87,7 @@ class _System:
         self._data = symbolic.data_values(LOADED)
         self.starts = np.array([variable.start or 0.0 for variable in symbolic.free], dtype=float)
 
-    def _at(self, y: Array, others: Array) -> tuple[Array, Any]:
+    def _at(self, y: Array, others: Array) -> tuple[Array, Matrix]:
         inputs = y[None], np.append(others, self._data)[None]
         return self._residuals.at(*inputs)[0], self._jacobian.matrix(self._jacobian.at(*inputs)[0])
 
@@ -95,7 +95,7 @@ class _System:
         """Return the nullity near a solution, and which variables the null space moves."""
         rng = np.random.default_rng(seed)
 
-        def near(values: Any) -> Array:
+        def near(values: ArrayLike) -> Array:
             values = np.array(values, dtype=float)
             shift = rng.uniform(*_SHIFTS, len(values))
             return np.where(values == 0, 2 * shift, values * (1 + shift / 4))
@@ -131,7 +131,7 @@ class _System:
         return start
 
 
-def _scale_rows(matrix: Any) -> Array:
+def _scale_rows(matrix: Matrix) -> Array:
     """Divide each row of a CSR array by its largest entry, in place. Return the factors."""
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     largest = np.full(matrix.shape[0], _LEAST_ROW)
@@ -140,7 +140,7 @@ def _scale_rows(matrix: Any) -> Array:
     return 1 / largest
 
 
-def _nullity(jacobian: Any, matched: Array) -> tuple[int, Array]:
+def _nullity(jacobian: Matrix, matched: Array) -> tuple[int, Array]:
     """Test each diagonal block of the matched system, so that a long chain adds no condition."""
     square = jacobian[matched]
     labels = csgraph.connected_components(square, connection="strong")[1]
@@ -159,7 +159,7 @@ def _nullity(jacobian: Any, matched: Array) -> tuple[int, Array]:
     return count, moved
 
 
-def _block_nullity(matrix: Any) -> tuple[int, Array]:
+def _block_nullity(matrix: Matrix) -> tuple[int, Array]:
     """`matrix` is a CSR array with no fewer rows than columns. It is scaled in place."""
     places = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices
     for axis in (0, 1, 0):

@@ -6,7 +6,6 @@ has no public way to that rule.
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from numbers import Real
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
@@ -40,7 +39,7 @@ def set_formulas(formulas: Iterable[tuple[ParamData, Expression]]) -> None:
         param._rule = Formulas(table)
 
 
-def rule_results(param: pyo.Param, random: Set[int]) -> dict[Hashable, Any]:
+def rule_results(param: pyo.Param, random: Set[int]) -> dict[Hashable, object]:
     """Return what the rule gives now for each member whose id is not in `random`.
 
     Return nothing if that can only be a number.
@@ -83,7 +82,7 @@ def derived_parameters(
 
 
 def _refuse_copies(
-    results: Sequence[tuple[pyo.Param, Mapping[Hashable, Any]]],
+    results: Sequence[tuple[pyo.Param, Mapping[Hashable, object]]],
     sources: Sequence[ParamData],
     random: Set[int],
 ) -> None:
@@ -112,7 +111,7 @@ def _refuse_copies(
             raise _nominal(param, "takes a plain number from it, as value() does")
 
 
-def _numbers(found: Mapping[Hashable, Any]) -> dict[Hashable, float]:
+def _numbers(found: Mapping[Hashable, object]) -> dict[Hashable, float]:
     return {key: float(value) for key, value in found.items() if isinstance(value, Real)}
 
 

@@ -3,10 +3,10 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_sparsegrid.components.statistic import StatisticData
 from pyomo_sparsegrid.errors import listed
 from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.placeholder import Statistic
@@ -51,7 +51,7 @@ def _added_bodies(template: Template) -> list[Node]:
 def _warn_in_tree(
     structure: Structure, template: Template, decisions: Sequence[Variable], weights: Array
 ) -> None:
-    def is_mean(statistic: Any) -> bool:
+    def is_mean(statistic: StatisticData) -> bool:
         users = (use.user for use in structure.uses(statistic))
         reaches = any(
             u.ctype is pyo.Objective or (isinstance(u, Statistic) and is_mean(u)) for u in users

@@ -1,7 +1,7 @@
 """Match the declared distributions to a block's random parameters."""
 
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from functools import partial
@@ -26,13 +26,13 @@ from pyomo_sparsegrid.structure.staged import too_deep
 
 
 class _Group(NamedTuple):
-    members: list[Any]
+    members: list[ParamData]
     factor: Factor | None
     moves: Sequence[Move | None]
-    labels: Sequence[Any]
+    labels: Sequence[Hashable]
 
 
-def names_of(parameter: ParamData, block: BlockData) -> list[Any]:
+def names_of(parameter: ParamData, block: BlockData) -> list[Hashable]:
     """Return what a column of data may call a parameter, the most specific first."""
     names = [parameter.name, parameter.getname(fully_qualified=True, relative_to=block)]
     index = parameter.index()
@@ -65,7 +65,8 @@ def declare_parameters(layout: Layout) -> Joint | None:
                     f"for '{name}'. Statistics over one block share its scenarios: declare each "
                     "parameter once, or use two blocks."
                 )
-    layout.parameters = parameters = [each for group in groups for each in group.members]
+    parameters = [each for group in groups for each in group.members]
+    layout.parameters = parameters
     if len(declared) < len(parameters) or not parameters:
         raise SparseGridError(
             f"The distribution of '{sources[0].name}' must name at least one random parameter, "
@@ -110,7 +111,7 @@ def undo_on_error(components: Sequence[ComponentBase]) -> Iterator[None]:
         raise
 
 
-def named_by(block: BlockData, key: Any) -> list[Any]:
+def named_by(block: BlockData, key: Any) -> list[ParamData]:
     """Return the components that one key of a distribution names."""
     names = key if isinstance(key, tuple) else [key]
     return [each for name in names for each in find_all(block, name)]
@@ -164,7 +165,7 @@ def _width(item: ComponentBase) -> int:
     return len(item.index_set()) if item.is_indexed() else 1
 
 
-def _named_by_labels(block: BlockData, distribution: Any) -> list[Any]:
+def _named_by_labels(block: BlockData, distribution: Any) -> list[ParamData]:
     """Return the parameters that a distribution's labels name. A table may have other columns."""
     if isinstance(distribution, Empirical):
         labels: Any = distribution._all_labels()
@@ -205,7 +206,7 @@ def require_settable(item: ComponentBase) -> None:
         )
 
 
-def _members(block: BlockData, item: ComponentBase) -> list[Any]:
+def _members(block: BlockData, item: ComponentBase) -> list[ParamData]:
     require_settable(item)
     members = [item]
     if item.is_indexed():
@@ -225,7 +226,7 @@ def _members(block: BlockData, item: ComponentBase) -> list[Any]:
 
 
 def _match(
-    block: BlockData, members: list[Any], distribution: Any, name: str, copies: bool
+    block: BlockData, members: list[ParamData], distribution: Any, name: str, copies: bool
 ) -> Iterator[_Group]:
     if distribution is None:
         yield _Group(members, None, [None] * len(members), [None] * len(members))

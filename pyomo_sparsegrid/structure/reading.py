@@ -4,7 +4,6 @@ import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
@@ -154,7 +153,7 @@ def read_rows(scope: Scope, constraint: ConstraintData) -> list[Row]:
     return [replace(rows[0], origin=constraint), *rows[1:]]
 
 
-def _first_stage(layout: Layout) -> list[Any]:
+def _first_stage(layout: Layout) -> list[ComponentBase]:
     block = layout.block
     found = {}
     random = set(map(id, layout.parameters))

@@ -9,12 +9,13 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import replace_expressions
 
 from pyomo_sparsegrid.components.lookup import find, inside, members_of
 from pyomo_sparsegrid.components.statistic import StatisticData
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.expressions.deep_copies import clone_of
+from pyomo_sparsegrid.expressions.deep_copies import Memo, clone_of
 from pyomo_sparsegrid.expressions.graph import Node
 from pyomo_sparsegrid.expressions.linear_forms import Compactor
 from pyomo_sparsegrid.expressions.placeholder import Statistic
@@ -22,7 +23,7 @@ from pyomo_sparsegrid.expressions.point import LOADED, Point
 from pyomo_sparsegrid.expressions.pyomo_types import Expression
 from pyomo_sparsegrid.expressions.statements import Variable
 from pyomo_sparsegrid.expressions.values import scenario_arrays
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import Array, Rows
 from pyomo_sparsegrid.quadrature.nodes import Table
 from pyomo_sparsegrid.quadrature.result import Quadrature, stored
 from pyomo_sparsegrid.structure.scope import Layout, Scope
@@ -48,11 +49,11 @@ class Scenarios(Sequence[Any]):
     def __len__(self) -> int:
         return len(self.quadrature)
 
-    def __getitem__(self, k: Any) -> Any:
+    def __getitem__(self, k: Any) -> BlockData:
         k = range(len(self))[k]
         return [self.node(each) for each in k] if isinstance(k, range) else self.node(k)
 
-    def node(self, k: int) -> Any:
+    def node(self, k: int) -> BlockData:
         raise NotImplementedError
 
     def values_of(self, expr: Expression) -> Array:
@@ -91,17 +92,17 @@ class ScenarioSet(Scenarios, Staged):
     layout: Layout
     quadrature: Quadrature
     rule: Quadrature
-    variables: Any = field(default_factory=ComponentMap)
+    variables: ComponentMap = field(default_factory=ComponentMap)
     later: list["ScenarioSet"] = field(default_factory=list)
     outer: "ScenarioSet | None" = None
     expansion: Any = None
     blocks: BlockData = None
-    deactivated: list[Any] = field(default_factory=list)
+    deactivated: list[ComponentBase] = field(default_factory=list)
     prices: list[float] | None = None  # What one unit of each integral is worth at the solution.
-    reported: Any = field(default_factory=ComponentMap)
+    reported: ComponentMap = field(default_factory=ComponentMap)
     own_losses: ComponentMap = field(default_factory=ComponentMap)
     point: Point = LOADED
-    plan: Sequence[tuple[Any, float | None]] = ()  # The first stage that a direct solve left.
+    plan: Sequence[tuple[VarData, float | None]] = ()  # The first stage that a direct solve left.
 
     def __post_init__(self) -> None:
         for each in self.later:
@@ -123,7 +124,7 @@ class ScenarioSet(Scenarios, Staged):
         """How many random stages come before this one."""
         return 0 if self.outer is None else self.outer.depth + 1
 
-    def summary(self, statistic: Any) -> float:
+    def summary(self, statistic: StatisticData) -> float:
         if self.outer is not None:
             raise SparseGridError(
                 f"'{statistic.name}' has one value in each scenario of block "
@@ -136,26 +137,24 @@ class ScenarioSet(Scenarios, Staged):
             else super().summary(statistic)
         )
 
-    def sampling_error(self, statistic: Any) -> float:
+    def sampling_error(self, statistic: StatisticData) -> float:
         return (
             float(self.reported[statistic][1])
             if statistic in self.reported
             else super().sampling_error(statistic)
         )
 
-    def node(self, k: int) -> Any:
+    def node(self, k: int) -> BlockData:
         return self.cloned(k, None)[0] if self.blocks is None else self.blocks[k]
 
-    def cloned(self, k: int, earlier: Copies | None) -> tuple[Any, Copies]:
+    def cloned(self, k: int, earlier: Copies | None) -> tuple[BlockData, Copies]:
         """Return scenario `k`, and its path's copies. `earlier` has those of the stages before."""
         if earlier is None:
             earlier = {} if self.outer is None else self.outer.cloned(k // len(self.rule), None)[1]
         block = self.layout.block
         parameters = self.layout.parameters
         scope = self.scope()
-        memo: dict[Any, Any] = {
-            key: twin for key, (item, twin) in earlier.items() if not inside(item, block)
-        }
+        memo: Memo = {key: twin for key, (item, twin) in earlier.items() if not inside(item, block)}
         memo |= {id(each): None for each in self.later}
         scenario = clone_of(block, memo)
         scenario.activate()
@@ -201,13 +200,13 @@ class ScenarioSet(Scenarios, Staged):
         values = self._arrays(roots, slice(None))
         return np.column_stack(values) if indexed else np.array(values[0], dtype=float)
 
-    def _arrays(self, roots: Sequence[Node], rows: Any) -> list[Array]:
-        def local(variable: Variable) -> Any:
+    def _arrays(self, roots: Sequence[Node], rows: Rows) -> list[Array]:
+        def local(variable: Variable) -> Array | float | None:
             return variable.start if variable.fixed else self.variable_values(variable.origin)[rows]
 
         return scenario_arrays(roots, self.quadrature, rows, local, self.point)
 
-    def by_node(self, statistic: Any, integrand: Array) -> Array:
+    def by_node(self, statistic: StatisticData, integrand: Array) -> Array:
         """Return a statistic's value in each node of the stage before, from its integrand's."""
         rows = integrand.reshape(-1, len(self.rule))
         return np.array([statistic.value_on(row, self.rule.weights) for row in rows])
@@ -241,7 +240,7 @@ class Branch(Scenarios):
         self._first = k * len(whole.rule)
         self._path = path
 
-    def node(self, k: int) -> Any:
+    def node(self, k: int) -> BlockData:
         if self._path is None:
             return self._whole.node(self._first + k)
         return self._whole.cloned(self._first + k, self._path)[0]

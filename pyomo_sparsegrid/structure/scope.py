@@ -1,8 +1,8 @@
 """Sort the leaves of a block's expressions: random, per scenario, or shared by all."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -36,10 +36,10 @@ class Layout(Staged):
     block: BlockData
     components: list[ComponentBase]
     later: list["Layout"]
-    parameters: list[Any] = field(default_factory=list)
-    first_stage: list[Any] = field(default_factory=list)
-    moves: dict[int, tuple[Any, Any]] = field(default_factory=dict)
-    labels: list[Any] = field(default_factory=list)
+    parameters: list[ParamData] = field(default_factory=list)
+    first_stage: list[ComponentBase] = field(default_factory=list)
+    moves: dict[int, tuple[Expression, Expression]] = field(default_factory=dict)
+    labels: list[Hashable] = field(default_factory=list)
     derived: ComponentMap = field(default_factory=ComponentMap)
 
 
@@ -54,13 +54,16 @@ class Scope:
         self.layout = layout
         self.block = layout.block
         self.outer = outer
-        self.parameters: list[Any] = [*(outer.parameters if outer else ()), *layout.parameters]
+        self.parameters: list[ParamData] = [
+            *(outer.parameters if outer else ()),
+            *layout.parameters,
+        ]
         self.offset = len(self.parameters) - len(layout.parameters)
         self.columns = {id(parameter): i for i, parameter in enumerate(self.parameters)}
         self.first_stage: set[int] = {id(variable) for variable in layout.first_stage}
         self.first_stage |= outer.first_stage if outer else set()
         self.variables: dict[int, Variable] = {}
-        self.shared: list[Any] = outer.shared if outer else []
+        self.shared: list[ComponentBase] = outer.shared if outer else []
         self.has_units: bool = bool(outer and outer.has_units)
         self.steered: int = outer.steered if outer else 0
         self._unknown = {
@@ -126,7 +129,7 @@ class Scope:
         own = id(item) not in self.first_stage and id(item) not in self.columns
         return bool(own and item.is_variable_type() and inside(item, self.block))
 
-    def _leaf(self, item: Any) -> Node:
+    def _leaf(self, item: ComponentBase) -> Node:
         if isinstance(item, Statistic):
             return self._statistic(item)
         units = getattr(item, "get_units", lambda: None)()
@@ -144,7 +147,7 @@ class Scope:
             return const(pyo.value(item))
         return self._earlier(item)
 
-    def _earlier(self, item: Any) -> Node:
+    def _earlier(self, item: ComponentBase) -> Node:
         if self.outer is not None:
             return self.outer.read(item)
         self.shared.append(item)
@@ -165,9 +168,10 @@ class Scope:
         if not item.fixed:
             require_plain_domain(item)
         lower, upper = (self.read_bound(bound) for bound in (item.lower, item.upper))
-        self.variables[id(item)] = variable = Variable(
+        variable = Variable(
             item.name, lower, upper, item.value, item.fixed, not item.is_continuous(), item
         )
+        self.variables[id(item)] = variable
         return variable.node
 
     def _look_ahead(self, item: ComponentBase) -> SparseGridError:
@@ -177,7 +181,7 @@ class Scope:
             "its Expectation. If it is decided earlier, list it in that statistic's first_stage."
         )
 
-    def read_bound(self, bound: Any) -> Node | None:
+    def read_bound(self, bound: Expression) -> Node | None:
         node = None if bound is None else self.read(bound)
         return None if node and node.op == "const" and math.isinf(node.value) else node
 
@@ -185,7 +189,7 @@ class Scope:
         return bound is not None and bool(bound.reads & self.steered)
 
 
-def _in_units_of(parameter: ParamData, expression: Expression) -> Any:
+def _in_units_of(parameter: ParamData, expression: Expression) -> Expression:
     if not has_units(expression):
         return expression
     units = parameter.get_units()

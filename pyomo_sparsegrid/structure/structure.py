@@ -5,12 +5,14 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
 
+from pyomo_sparsegrid.components.statistic import StatisticData
 from pyomo_sparsegrid.errors import SparseGridError, UnsupportedModelError
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic, is_decided
 from pyomo_sparsegrid.expressions.graph import Node
@@ -50,8 +52,10 @@ class Structure:
     model: BlockData
     templates: list[Template]
     constraints: list[ConstraintData]
-    objectives: list[Any]
-    guards: list[Any]  # Of statistics that are out of use, so that nothing will expand them.
+    objectives: list[ObjectiveData]
+    guards: list[
+        ComponentBase
+    ]  # Of statistics that are out of use, so that nothing will expand them.
     purpose: Purpose
 
     @property
@@ -89,7 +93,7 @@ class Structure:
         read = reader_over(statistics).read
         uses: dict[int, list[Use]] = defaultdict(list)
 
-        def add(user: Any, expression: Expression, sides: Collection[int]) -> None:
+        def add(user: ComponentBase, expression: Expression, sides: Collection[int]) -> None:
             if sides and any(isinstance(item, Statistic) for item in leaves(expression)):
                 for column, signs in slopes(read(expression)).items():
                     both = frozenset(side * sign for side in sides for sign in signs)
@@ -119,7 +123,7 @@ class Structure:
             )
         return uses
 
-    def uses(self, statistic: Any) -> list[Use]:
+    def uses(self, statistic: StatisticData) -> list[Use]:
         return self._uses.get(id(statistic), [])
 
     def in_use(self, template: Template) -> list[int]:
@@ -127,7 +131,7 @@ class Structure:
         pairs = enumerate(template.integrals)
         return [i for i, each in pairs if self.uses(each.statistic) and not each.is_first_stage]
 
-    def statistics_in_use(self, template: Template) -> list[Any]:
+    def statistics_in_use(self, template: Template) -> list[StatisticData]:
         statistics = (template.integrals[i].statistic for i in self.in_use(template))
         return list({id(each): each for each in statistics}.values())
 
@@ -168,7 +172,7 @@ class Structure:
         blocks = (t.symbolic.linear(True, self.in_use(t)) for t in self.stages)
         return all(blocks) and self.linear_first_stage
 
-    def first_stage(self) -> list[Any]:
+    def first_stage(self) -> list[ComponentBase]:
         """Return the free variables, in use, that all scenarios share, in a fixed order."""
         seen: set[int] = set()
         used = [each.expr for each in [*self.objectives, *self.constraints]]
@@ -205,7 +209,9 @@ class Structure:
             if i not in (terms or {}) or id(each.statistic) in elsewhere
         ]
 
-    def objective_coefficients(self, template: Template, statistics: Sequence[Any]) -> Coefficients:
+    def objective_coefficients(
+        self, template: Template, statistics: Sequence[StatisticData]
+    ) -> Coefficients:
         """Return the objective's coefficient of each of `statistics`, by position.
 
         Raise unless the scenarios separate: the statistics appear there alone, and linearly.
@@ -221,7 +227,7 @@ class Structure:
             f"the scenarios of block '{template.block.name}' do not separate: {cause}"
         )
 
-    def _coupling(self, template: Template, statistics: Sequence[Any]) -> str:
+    def _coupling(self, template: Template, statistics: Sequence[StatisticData]) -> str:
         if len(self.objectives) != 1:
             return f"the model has {len(self.objectives)} active objectives"
         own = set(map(id, statistics))

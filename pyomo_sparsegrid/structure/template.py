@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.param import ParamData
 
-from pyomo_sparsegrid.components.statistic import StatisticData
+from pyomo_sparsegrid.components.statistic import StatisticComponent, StatisticData
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
 from pyomo_sparsegrid.expressions.graph import KINKS, Node, const, ordered
 from pyomo_sparsegrid.expressions.linear_forms import Compactor
@@ -28,9 +29,9 @@ class Integral:
     In a later stage it is a `Variable` of the stage before.
     """
 
-    target: Any
+    target: ComponentBase
     integrand: Node
-    statistic: Any
+    statistic: StatisticData
     is_first_stage: bool = False
 
 
@@ -120,15 +121,15 @@ class Template(Staged):
         return next(own, None) or self.scope.read(statistic.integrand)
 
     @property
-    def block(self) -> Any:
+    def block(self) -> BlockData:
         return self.scope.block
 
     @property
-    def components(self) -> list[Any]:
+    def components(self) -> list[StatisticComponent]:
         return self.scope.layout.components
 
     @property
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[ParamData]:
         return self.scope.layout.parameters
 
     @cached_property
@@ -169,7 +170,7 @@ class Template(Staged):
         return bodies + [integral.integrand for integral in self.integrals]
 
     @property
-    def statistics(self) -> list[Any]:
+    def statistics(self) -> list[StatisticData]:
         return [each for component in self.components for each in component.values()]
 
     @property
@@ -201,6 +202,6 @@ class Template(Staged):
         return any((node.args[0] if node.op == "if" else node).varies for node in switches)
 
     @property
-    def nested(self) -> list[Any]:
+    def nested(self) -> list[StatisticData]:
         """The statistics that a scenario's own expressions use."""
         return [item for item in self.scope.shared if isinstance(item, Statistic)]

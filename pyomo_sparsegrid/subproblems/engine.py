@@ -1,12 +1,13 @@
 """What every engine is asked, and what it answers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 import casadi
 import numpy as np
 
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.expressions.compiled.batched import Batched
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
 from pyomo_sparsegrid.expressions.compiled.tape import pick
@@ -41,7 +42,7 @@ class Request:
     thorough: bool = False
     degenerate: bool = False
     rough: bool = False
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
     seconds: float | None = None
     hint: Any = None
     keep: Literal["none", "hard", "all"] = "none"
@@ -155,10 +156,10 @@ class Engine:
         return Responses(feasible, outputs, gradients, values, *margins, np.zeros(len(y)), nothing)  # type: ignore[call-arg]
 
 
-def known_symbols(symbolic: Symbolic) -> tuple[Any, Any, Any]:
+def known_symbols(symbolic: Symbolic) -> tuple[casadi.SX, casadi.SX, casadi.SX]:
     """Return the barrier, the prices, and all that is known in a scenario."""
 
-    def build() -> tuple[Any, Any, Any]:
+    def build() -> tuple[casadi.SX, casadi.SX, casadi.SX]:
         e = symbolic.expressions
         barrier = casadi.SX.sym("barrier")
         prices = casadi.SX.sym("price", e.outputs.numel())
@@ -167,7 +168,7 @@ def known_symbols(symbolic: Symbolic) -> tuple[Any, Any, Any]:
     return symbolic.memo("known", build)
 
 
-def inequalities(symbolic: Symbolic) -> tuple[Any, Any]:
+def inequalities(symbolic: Symbolic) -> tuple[casadi.SX, casadi.SX]:
     """Return each inequality's slack, and the size that it is judged against."""
     e = symbolic.expressions
     (places, signs) = symbolic.sides
@@ -179,7 +180,7 @@ def inequalities(symbolic: Symbolic) -> tuple[Any, Any]:
     return casadi.DM(signs.astype(float)) * (body - bound), sizes
 
 
-def gradient(expression: Any, symbols: Any) -> Any:
+def gradient(expression: casadi.SX, symbols: casadi.SX) -> casadi.SX:
     """Return a dense gradient, whatever the number of symbols."""
     if not symbols.numel():
         return casadi.SX(0, 1)

@@ -10,14 +10,16 @@ from scipy import sparse
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.highs import Status, load_program, new_highs, run_highs
+from pyomo_sparsegrid.backends.option_values import OptionValue
 from pyomo_sparsegrid.backends.whole_numbers import integrality_tolerance, leverage
+from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.programs.least_violation import LinearProgram, gaps_in, with_gaps
 from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.subproblems.engine import Request
 
 _FEWEST_FOR_A_CENTRE = 16  # Scenarios. Fewer do not repay a solve at their mean, for its basis.
 _VIOLATED = 1e-8  # A smaller total violation is within HiGHS's tolerances.
-_OPTIONS: dict[str, Any] = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
+_OPTIONS: dict[str, OptionValue] = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
 # A small scenario is a few steps from the last, and the safeguards cost a quarter of its time.
 # Without them the method may stall, so it gets a limit, and then runs again with them.
 _QUICK = {
@@ -42,16 +44,16 @@ _STATUSES = sorted(highspy.HighsBasisStatus.__members__.values(), key=int)
 class Basis:
     """HiGHS's basis, which is written as bytes only to travel between processes."""
 
-    def __init__(self, basis: Any) -> None:
+    def __init__(self, basis: highspy.HighsBasis) -> None:
         self._basis = basis
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         basis = self._basis
         if not isinstance(basis, tuple):
             basis = tuple(bytes(map(int, each)) for each in (basis.col_status, basis.row_status))
         return Basis, (basis,)
 
-    def load(self, highs: Any) -> None:
+    def load(self, highs: highspy.Highs) -> None:
         basis = self._basis
         if isinstance(basis, tuple):
             columns, rows = ([_STATUSES[status] for status in each] for each in basis)
@@ -111,7 +113,7 @@ class LinearBatch:
         self._moves = moves[: self._m], moves[self._m :], (cost != cost[0]).any(axis=0)
         self._changes: list[Array] = []
 
-    def _new_highs(self) -> Any:
+    def _new_highs(self) -> highspy.Highs:
         own = _OPTIONS | (_QUICK if self._is_quick else {}) if self._is_continuous else {}
         return new_highs(own | self._options)
 
@@ -150,7 +152,7 @@ class LinearBatch:
         is_solved = run_highs(self._highs) == TerminationCondition.optimal
         return Basis(self._highs.getBasis()) if is_solved else None
 
-    def matrix(self, own: Array) -> Any:
+    def matrix(self, own: Array) -> Matrix:
         return self._blocks(self._entries[own if len(self._entries) > 1 else 0 * own])
 
     def _bounds(self, own: Array) -> list[tuple[Array, Array]]:
@@ -191,7 +193,7 @@ class LinearBatch:
         self._loaded = 0
         return self._solve(own)
 
-    def _read(self, highs: Any, own: Array) -> None:
+    def _read(self, highs: highspy.Highs, own: Array) -> None:
         solution = highs.getSolution()
         width = self._cost.shape[1]
         self.y[own] = _by_scenario(solution.col_value, len(own), width)

@@ -43,7 +43,7 @@ class _Warm:
 
 
 @dataclass(frozen=True)
-class _Solved:
+class _SolvedStack:
     y: Array
     duals: Array
     shortfall: Array
@@ -93,7 +93,9 @@ class LinearEngine(Engine):
         some = slice(None if self._random_matrix else 1)
         entries = self.matrix.at(y[some], known[some])
         found = self._solved(request, cost, entries, (lower, upper), warm or _Warm())
-        y, duals, shortfall = found.y, found.duals, found.shortfall
+        y = found.y
+        duals = found.duals
+        shortfall = found.shortfall
         feasible = shortfall == 0
         gradients = np.empty((len(y), len(request.seeds), self.width))
         if len(request.seeds):
@@ -116,20 +118,20 @@ class LinearEngine(Engine):
         entries: Array,
         bounds: tuple[Array, Array],
         warm: _Warm,
-    ) -> _Solved:
+    ) -> _SolvedStack:
         """Try the reduced program, if there is one, and give the whole one what is left."""
         integer = self._integer & (not request.relaxed)
         stack = 1 if integer.any() else self._stack
         is_alike = stack == len(entries) == 1 and len(cost) >= _FEWEST_REDUCED and not integer.any()
         reduction: Reduction | None = request.hint if is_alike else None
-        found = _Solved(
+        found = _SolvedStack(
             np.zeros(cost.shape), np.zeros(bounds[0].shape), np.zeros(len(cost)), warm, None
         )
         rest = np.arange(len(cost))
         if reduction is not None and np.array_equal(reduction.usage.matrix.data, entries[0]):
             with np.errstate(invalid="ignore"):
                 small = sifted(reduction, request, cost, bounds, warm.small)
-            found = _Solved(
+            found = _SolvedStack(
                 small.y, small.duals, found.shortfall, replace(warm, small=small.warm), small.usage
             )
             if not len(rest := rest[~small.solved]):

@@ -122,7 +122,8 @@ def sifted(
     z = np.where(usage.raised[:, None] | np.isinf(lower), upper, lower)
     z[np.isinf(z)] = 0
     z[basic] = table @ z[others]
-    below, above = lower - z, upper - z
+    below = lower - z
+    above = upper - z
     slopes = np.vstack([np.zeros((len(basic), len(cost))), cost.T])
     slopes[others] += table.T @ slopes[basic]
     slopes[basic] = 0
@@ -132,7 +133,8 @@ def sifted(
     key = np.packbits([usage.basic, moving]).tobytes()
     waiting: slice | Array = slice(None)  # `below`, `above` and `slopes` have only these.
     for number in range(_ROUNDS):
-        rows, columns = basic[moving[basic]], others[moving[others]]
+        rows = basic[moving[basic]]
+        columns = others[moving[others]]
         if not (len(rows) and len(columns)):
             break
         kept = table[moving[basic]]
@@ -147,7 +149,8 @@ def sifted(
         prices = slopes.copy()
         prices[rows] = batch.duals[:, : len(rows)].T
         prices[others] -= kept.T @ prices[rows]
-        falls, rises = steps - below, above - steps
+        falls = steps - below
+        rises = above - steps
         is_wrong = ~(np.minimum(falls, rises) >= -_TOLERANCE) | np.isnan(prices)
         is_wrong |= ((prices > _TOLERANCE) & (falls > 0)) | ((prices < -_TOLERANCE) & (rises > 0))
         is_wrong &= ~moving[:, None] & (batch.shortfall == 0)

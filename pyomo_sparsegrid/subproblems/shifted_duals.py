@@ -98,7 +98,8 @@ class ShiftedDuals:
         is_unbounded = (after[np.isinf(lower)] > self._zero).any(axis=0)
         is_unbounded |= (after[np.isinf(upper)] < -self._zero).any(axis=0)
         own = np.flatnonzero(~is_unbounded)
-        before, after = before[:, own], after[:, own]
+        before = before[:, own]
+        after = after[:, own]
         gains = np.zeros(len(own))
         for side, part in enumerate((np.maximum, np.minimum)):
             gains += self._worth(side, places, own, part(after, 0) - part(before, 0))

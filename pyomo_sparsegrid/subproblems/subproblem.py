@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pyomo.opt import SolverResults
 
 from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.backends.pyomo_solver import PyomoSolver, solver_for_externals
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
 from pyomo_sparsegrid.expressions.point import Point
@@ -33,7 +34,7 @@ class Context:
     """Where scenarios are solved, and what each `Request` passes on to the engine."""
 
     workers: Workers
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
     thorough: bool = False
     degenerate: bool = False
 
@@ -105,7 +106,7 @@ class Subproblem:
         compiled = symbolic.memo(("newton", decisions), lambda: NewtonEngine(symbolic, decisions))
         return copy.copy(compiled)  # Pivots depend on this solve's numbers, so it has its own.
 
-    def start_from(self, values: Mapping[Variable, Any]) -> None:
+    def start_from(self, values: Mapping[Variable, Array | float]) -> None:
         """Take `values` for the variables at the typical node."""
         pairs = zip(self.symbolic.free, self._guess, strict=False)
         self._guess = np.array([values.get(v, old) for v, old in pairs], float)

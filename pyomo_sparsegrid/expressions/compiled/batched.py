@@ -20,7 +20,7 @@ class Batched:
     One that is called `seldom` has to repay its preparation in a call or two.
     """
 
-    def __init__(self, inputs: list[Any], output: Any, seldom: bool = False) -> None:
+    def __init__(self, inputs: list[casadi.SX], output: casadi.SX, seldom: bool = False) -> None:
         self._many = _MANY * (16 if seldom else 1)
         output = casadi.SX(output).T
         self.shape = output.shape[::-1]
@@ -29,9 +29,9 @@ class Batched:
         self.columns = np.array(output.row(), np.int32)
         entries = casadi.sparsity_cast(output, casadi.Sparsity.dense(self.size, 1))
         self._function = casadi.Function("kernel", inputs, [entries])
-        self._buffers: dict[int, Any] = {}
+        self._buffers: dict[int, tuple[Any, ...]] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         kept = {name: value for name, value in vars(self).items() if name != "_vectorised"}
         return {**kept, "_buffers": {}}
 

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import casadi
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.component import ComponentBase
 
 from pyomo_sparsegrid.expressions.compiled.tape import Tape, pick, remembered
 from pyomo_sparsegrid.expressions.graph import RELATIONS, Node, const, ordered
@@ -17,7 +18,7 @@ from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.point import Point
 from pyomo_sparsegrid.expressions.reader import Reader
 from pyomo_sparsegrid.expressions.statements import Row, Variable
-from pyomo_sparsegrid.quadrature.arrays import Array
+from pyomo_sparsegrid.quadrature.arrays import Array, Rows
 
 _T = TypeVar("_T")
 _KEPT = 12  # Structures whose compiled functions are kept, in each thread.
@@ -27,17 +28,17 @@ _KEPT = 12  # Structures whose compiled functions are kept, in each thread.
 class Expressions:
     """Column vectors. The first four are symbols, in the order of `Symbolic`'s lists."""
 
-    free: Any
-    decided: Any
-    data: Any
-    given: Any
-    body: Any
-    lower: Any
-    upper: Any
-    floor: Any
-    ceiling: Any
-    outputs: Any
-    switches: Any
+    free: casadi.SX
+    decided: casadi.SX
+    data: casadi.SX
+    given: casadi.SX
+    body: casadi.SX
+    lower: casadi.SX
+    upper: casadi.SX
+    floor: casadi.SX
+    ceiling: casadi.SX
+    outputs: casadi.SX
+    switches: casadi.SX
 
 
 class Slots(NamedTuple):
@@ -90,7 +91,7 @@ class Symbolic:
         arrays = (*self.slots, self._sizes, self.equal, self.integer)
         self.key = self.tape.key, *(each.tobytes() for each in arrays)
 
-    def memo(self, name: Any, build: Callable[[], _T]) -> _T:
+    def memo(self, name: Hashable, build: Callable[[], _T]) -> _T:
         """Return what `build` gives, which must depend on nothing but the structure and `name`."""
         own: dict[Any, Any] = remembered("blocks", _KEPT, self.key, dict)
         if name not in own:
@@ -134,7 +135,7 @@ class Symbolic:
         """Whether the rows are linear once the first stage is fixed."""
         return bool((self._degrees(1)[0] < 2).all())
 
-    def linear(self, first_stage: bool, outputs: Any = slice(None)) -> bool:
+    def linear(self, first_stage: bool, outputs: Sequence[int] | Rows = slice(None)) -> bool:
         """Whether rows and `outputs` are linear: in the first stage too, or once that is fixed."""
         degrees = self._degrees(1 + first_stage)
         return bool((degrees[0] < 2).all() and (degrees[5][outputs] < 2).all())
@@ -237,11 +238,11 @@ def _sorted_calls(
     return [n for n in calls if n not in moving], [n for n in calls if n in moving]
 
 
-def is_decided(item: Any) -> bool:
+def is_decided(item: ComponentBase) -> bool:
     return isinstance(item, Statistic) or not item.is_fixed()
 
 
-def _atom(item: Any) -> Node:
+def _atom(item: ComponentBase) -> Node:
     variable = isinstance(item, Statistic) or item.is_component_type()
     return Node("shared", value=item) if variable else const(pyo.value(item))
 

@@ -3,7 +3,7 @@
 import hashlib
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -22,10 +22,11 @@ _STEPWISE = ("floor", "ceil", *RELATIONS)
 _FEW_TERMS = 10_000  # Below this, a sparse product costs more to set up than it saves.
 
 
-def remembered(shelf: str, room: int, key: Any, build: Callable[[], _T]) -> _T:
+def remembered(shelf: str, room: int, key: Hashable, build: Callable[[], _T]) -> _T:
     """Keep the last `room` things built on a shelf. Threads do not share CasADi's buffers."""
-    store: dict[Any, _T] = vars(_kept).setdefault(shelf, {})
-    found = store[key] = store.pop(key) if key in store else build()
+    store: dict[Hashable, _T] = vars(_kept).setdefault(shelf, {})
+    found = store.pop(key) if key in store else build()
+    store[key] = found
     while len(store) > room:
         del store[next(iter(store))]
     return found
@@ -62,7 +63,8 @@ class Tape:
             else:
                 args = [number[arg] for arg in node.args]
                 name = str(node.value) if op == "external" else ""
-                number[node] = slot = results.setdefault((op, name, *args), len(depths))
+                slot = results.setdefault((op, name, *args), len(depths))
+                number[node] = slot
                 if slot < len(depths):
                     continue
                 depth = 1 + max([depths[arg] for arg in args])
@@ -228,7 +230,7 @@ def _sums(pool: Array, args: Array, ends: Array) -> Array:
     )
 
 
-def pick(vector: Any, positions: Any) -> Any:
+def pick(vector: casadi.SX, positions: Any) -> casadi.SX:
     """Return entries of a dense CasADi vector as a column, whatever their number."""
     if not len(positions):
         return casadi.SX(0, 1)

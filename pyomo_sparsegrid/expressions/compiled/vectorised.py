@@ -76,7 +76,7 @@ def _work_space(rows: int, columns: int) -> Array:
 class Vectorised:
     """`steps` is None if the function has an operation that is not listed here."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: casadi.Function) -> None:
         self._firsts = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
         depths = [0] * self._firsts[-1]
         numbers = dict[int, float]()
@@ -93,7 +93,8 @@ class Vectorised:
             if op in _OPERATIONS:
                 args = [held[register] for register in reads(k)]
                 # Derivatives repeat their function's calls: a sine's needs the cosine beside it.
-                held[writes(k)[0]] = slot = known.setdefault((op, *args), len(depths))
+                slot = known.setdefault((op, *args), len(depths))
+                held[writes(k)[0]] = slot
                 if slot == len(depths):
                     depths.append(1 + max(depths[args[0]], depths[args[-1]]))
                     groups[depths[-1], op].append((slot, *args))

@@ -118,7 +118,7 @@ class Shortfall:
     def __str__(self) -> str:
         return "shortfall"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_memory": _Memory()}
 
     def evaluate(self, *arguments: ArrayLike) -> Array:

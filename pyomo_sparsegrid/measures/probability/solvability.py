@@ -83,7 +83,7 @@ class Solvability:
     def _symbolic(self) -> Symbolic:
         return Symbolic(*self._program)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_symbolic"}
 
     def __str__(self) -> str:

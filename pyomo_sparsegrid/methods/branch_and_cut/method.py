@@ -113,15 +113,14 @@ class BranchAndCut(Method):
         except BreakdownError as error:
             return Unsuited(str(error))
 
-    def _solve(
-        self, problem: Problem, plans: Sequence[Plan], is_last_resort: bool
-    ) -> Solution | Unsuited:
+    def _recourses(
+        self, problem: Problem, plans: Sequence[Plan], relaxed: Solution
+    ) -> tuple[list[Recourse], list[Array]]:
+        """Return each block's recourse and, where statistics tie scenarios, its first prices."""
+        tied = ties_scenarios(problem.structure)
         own = [
             (p, plan) for p, plan in zip(problem.planners, plans, strict=True) if plan.template.free
         ]
-        tied = ties_scenarios(problem.structure)
-        # On very few scenarios, a constraint on a statistic says little of its price.
-        relaxed = _relaxed_on_a_few(problem, plans, _FOR_PRICES if tied else _JOINED)
         recourses = []
         guesses = []
         for planner, plan in own:
@@ -136,6 +135,15 @@ class BranchAndCut(Method):
             earlier = None if tied else self._pools.get(template)
             recourses.append(Recourse(problem, plan, problem.subproblem(planner), prices, earlier))
             self._pools[template] = recourses[-1].pool
+        return recourses, guesses
+
+    def _solve(
+        self, problem: Problem, plans: Sequence[Plan], is_last_resort: bool
+    ) -> Solution | Unsuited:
+        tied = ties_scenarios(problem.structure)
+        # On very few scenarios, a constraint on a statistic says little of its price.
+        relaxed = _relaxed_on_a_few(problem, plans, _FOR_PRICES if tied else _JOINED)
+        recourses, guesses = self._recourses(problem, plans, relaxed)
         joined = {each.plan.template: _infeasible_at_corners(each) for each in recourses}
         if (
             any(joined.values())
@@ -161,7 +169,19 @@ class BranchAndCut(Method):
             if p.template in joined
         }
         form = ExtensiveForm(problem.structure, plans, relaxed.point, {}, kept, spare, True)
-        program, blocks = _master(form, recourses, shapes, guesses)
+        master = _master(form, recourses, shapes, guesses)
+        return self._search(problem, form, master, guesses, is_last_resort)
+
+    def _search(
+        self,
+        problem: Problem,
+        form: ExtensiveForm,
+        master: tuple[LinearProgram, list[Block]],
+        guesses: Sequence[Array],
+        is_last_resort: bool,
+    ) -> Solution | Unsuited:
+        program, blocks = master
+        tied = ties_scenarios(problem.structure)
         constant = float(form.program.values(0 * form.program.start)[0])
         search = (
             TiedSearch(problem, program, constant, blocks, guesses)
@@ -172,7 +192,7 @@ class BranchAndCut(Method):
         late = Ending(TerminationCondition.maxTimeLimit, "The time limit is reached")
         try:
             with Progress(problem.tee) as progress:
-                size = entries(plans)
+                size = entries(form.plans)
                 effort = Effort(max(_LEAST_BRANCHES, size), size > _MODERATE, is_last_resort)
                 search.run(
                     form.program.start, _guess(problem, form, program, tied), effort, progress

@@ -163,7 +163,7 @@ class Partitions:
         )
         options = {"mip_rel_gap": self._problem.accuracy / 2} | self._problem.highs_options()
         if "time_limit" in options:
-            options["time_limit"] *= _SHARE_OF_TIME
+            options["time_limit"] = _SHARE_OF_TIME * float(options["time_limit"])
         found = solve_linear(merged, options, False, groups.max() + 1)
         if not (found.solved or found.feasible):
             return found

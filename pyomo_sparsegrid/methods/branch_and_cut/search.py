@@ -12,6 +12,7 @@ import numpy as np
 from pyomo.opt import TerminationCondition
 from scipy import sparse
 
+from pyomo_sparsegrid.backends.option_values import OptionValue
 from pyomo_sparsegrid.backends.progress import Progress
 from pyomo_sparsegrid.backends.warm_lp import WarmLP
 from pyomo_sparsegrid.backends.whole_numbers import WHOLE, leverage
@@ -159,7 +160,10 @@ class Search:
         self._branches = _BRANCHES_WITHOUT_A_PLAN + 1
         for _ in range(_WHOLE_MASTERS):
             size = abs(self.bound + self._constant)
-            options = {"mip_abs_gap": problem.accuracy * size / 2, "presolve": "choose"}
+            options: dict[str, OptionValue] = {
+                "mip_abs_gap": problem.accuracy * size / 2,
+                "presolve": "choose",
+            }
             found = master.solve_whole(self._whole, options | problem.time_options("time_limit"))
             problem.deadline.check()
             if found.condition == TerminationCondition.infeasible and self.best is None:
@@ -244,7 +248,8 @@ class Search:
             if not (found := master.solve()).solved:
                 if found.condition == TerminationCondition.infeasible:
                     break
-                point = core = self._feasible_point()  # No cut bounds the cost yet.
+                point = self._feasible_point()  # No cut bounds the cost yet.
+                core = point
                 continue
             rise = found.objective - value
             idle = 0 if not feasible or rise > _ROOT_PROGRESS * abs(found.objective) else idle + 1

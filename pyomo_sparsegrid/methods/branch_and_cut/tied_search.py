@@ -178,7 +178,8 @@ class TiedSearch(Search):
         matrix = sparse.block_array([[program.matrix, None], [-sums, totals], [None, whole]])
         nothing = np.zeros(totals.shape[1])
         lower, upper = (each.copy() for each in program.bounds)
-        lower[self._held] = upper[self._held] = z[self._held]
+        lower[self._held] = z[self._held]
+        upper[self._held] = lower[self._held]
         sides = np.append(np.zeros(len(means)), np.ones(len(columns)))
         mixing = LinearProgram(
             np.append(program.cost, nothing),

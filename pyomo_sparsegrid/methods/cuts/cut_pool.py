@@ -50,12 +50,12 @@ class CutPool:
 
     def solve(self, cost: Array, lower: Array, upper: Array) -> ProgramSolution:
         """Minimise the linear `cost` plus the objective's nonlinear terms, within these bounds."""
-        outcome, prices = self._solve(cost, lower, upper)
-        if outcome.solved:
+        minimum, prices = self._solve(cost, lower, upper)
+        if minimum.solved:
             self._ages = np.where(
                 abs(prices) > _LEAST_PRICE, np.minimum(self._ages, 0), self._ages + 1
             )
-        return outcome
+        return minimum
 
     def _add(self, matrix: sparse.csr_array, floor: Array) -> None:
         raise NotImplementedError
@@ -102,14 +102,14 @@ class LinearPool(CutPool):
         if (remaining := self._problem.deadline.remaining) is not None:
             highs.setOptionValue("time_limit", highs.getRunTime() + max(remaining, 1.0))
         found = solution_of_highs(highs, integer=False)
-        outcome = replace(
+        minimum = replace(
             found,
             multipliers=np.append(1.0, found.multipliers[: self._height] / scale),
             bound_multipliers=found.bound_multipliers / scale,
             objective=found.objective / scale,
             bound=found.bound / scale,
         )
-        return outcome, found.multipliers[self._height :]
+        return minimum, found.multipliers[self._height :]
 
 
 class NonlinearPool(CutPool):
@@ -148,10 +148,10 @@ class NonlinearPool(CutPool):
             upper=upper,
             start=np.clip(self._start, lower, upper),
         )
-        outcome = solve_accurately(
+        minimum = solve_accurately(
             own, {"max_iter": 300, **without_tolerances(self._problem.ipopt_options())}
         )
-        self._start = outcome.z if outcome.solved else self._start
-        prices = outcome.multipliers[cuts]
+        self._start = minimum.z if minimum.solved else self._start
+        prices = minimum.multipliers[cuts]
         prices = np.where(abs(prices) > _LEAST_BARRIER_PRICE * abs(prices).max(initial=0), 1.0, 0.0)
-        return replace(outcome, bound=outcome.objective if outcome.solved else -np.inf), prices
+        return replace(minimum, bound=minimum.objective if minimum.solved else -np.inf), prices

@@ -42,9 +42,9 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Descent:
-    """`outcome` is the master's last, without the region. If that is solved, there is a `best`."""
+    """`minimum` is the master's last, without the region. If that is solved, there is a `best`."""
 
-    outcome: ProgramSolution
+    minimum: ProgramSolution
     best: Candidate | None
 
 
@@ -86,24 +86,24 @@ class LShaped:
         for block in self.blocks:
             block.reprice(cost[block.link.targets])
         try:
-            outcome = self._descend(start if is_feasible else self._feasible_near(start))
+            minimum = self._descend(start if is_feasible else self._feasible_near(start))
         except OutOfTimeError:
-            outcome = self._master(None, np.inf)
-            outcome = replace(
-                outcome,
+            minimum = self._master(None, np.inf)
+            minimum = replace(
+                minimum,
                 condition=TerminationCondition.maxTimeLimit,
                 message="The time limit is reached",
-                bound=max(self._bound, outcome.bound),
+                bound=max(self._bound, minimum.bound),
             )
-        return Descent(outcome, self._best)
+        return Descent(minimum, self._best)
 
     def _feasible_near(self, z: Array | None) -> Array | None:
         """A start that breaks the master's rows is no candidate, but its cuts lead to one."""
         if z is None:
             return None
         self._evaluate(z)
-        outcome = self._next(z, False)[0]
-        return outcome.z if outcome.solved else None
+        minimum = self._next(z, False)[0]
+        return minimum.z if minimum.solved else None
 
     def _descend(self, z: Array | None) -> ProgramSolution:
         expected = -np.inf
@@ -120,16 +120,16 @@ class LShaped:
                     self._best = point
                     self._pool.prune()
             stalled = z is not None and before is not None and self._distance(before, z) < _STILL
-            outcome, proof = self._next(z if self._best is None else self._best.z, stalled)
+            minimum, proof = self._next(z if self._best is None else self._best.z, stalled)
             if proof:
-                return outcome
-            if stalled and z is not None and self._distance(z, outcome.z) < _STILL:
+                return minimum
+            if stalled and z is not None and self._distance(z, minimum.z) < _STILL:
                 break
-            if abs(outcome.z[self.held]).max(initial=0) > _FARTHEST:
+            if abs(minimum.z[self.held]).max(initial=0) > _FARTHEST:
                 raise BreakdownError("the cuts find no bound")
             before = z
-            z = outcome.z
-            expected = outcome.objective
+            z = minimum.z
+            expected = minimum.objective
         raise BreakdownError("the cuts stall")
 
     def _is_overrated(self, z: Array, expected: float) -> bool:
@@ -165,12 +165,12 @@ class LShaped:
         free = None
         while self.radius < _WIDEST:
             self._problem.deadline.check()
-            outcome = self._master(centre, self.radius if boxed else np.inf)
-            if outcome.solved and outcome.objective < enough:
-                self._bound = self._bound if boxed else max(self._bound, outcome.bound)
-                return outcome, False
+            minimum = self._master(centre, self.radius if boxed else np.inf)
+            if minimum.solved and minimum.objective < enough:
+                self._bound = self._bound if boxed else max(self._bound, minimum.bound)
+                return minimum, False
             # A small decrease inside the region is no proof.
-            free = free or (self._master(None, np.inf) if boxed else outcome)
+            free = free or (self._master(None, np.inf) if boxed else minimum)
             self._problem.deadline.check()
             if free.condition == TerminationCondition.infeasible or (
                 free.solved and free.objective >= enough

@@ -147,16 +147,14 @@ class Cuts(Method):
             may_join = any(more.values())
             joined = {template: own + more[template] for template, own in joined.items()}
 
-    def _decomposed(
+    def _master(
         self,
         problem: Problem,
         plans: Sequence[Plan],
         start: Solution | None,
-        gap: float,
         joined: Mapping[Template, list[int]],
-        patience: float,
-    ) -> Solution | dict[Template, list[int]]:
-        """Return the solution or, once out of `patience`, the scenarios that are worst off."""
+    ) -> tuple[ExtensiveForm, list[RecourseCuts]]:
+        """Return the first stage with a column for each group's cost, and what cuts those."""
         structure = problem.structure
         own = [plan for plan in plans if plan.template in self._stages]
         tied = ties_scenarios(structure)
@@ -176,10 +174,10 @@ class Cuts(Method):
             structure.linear,
         )
         program = form.program
-        z = None
         if structure.linear:
             matrix, constant = matrix_and_constants(program)
-            form.program = program = replace(program, linear=matrix, constant=constant, layers=[])
+            program = replace(program, linear=matrix, constant=constant, layers=[])
+            form.program = program
         firsts = len(program.start) - np.cumsum(sizes[::-1])[::-1]
         blocks = [
             RecourseCuts(
@@ -198,6 +196,21 @@ class Cuts(Method):
             )
             for p, first, shape in zip(own, firsts.tolist(), shapes, strict=True)
         ]
+        return form, blocks
+
+    def _decomposed(
+        self,
+        problem: Problem,
+        plans: Sequence[Plan],
+        start: Solution | None,
+        gap: float,
+        joined: Mapping[Template, list[int]],
+        patience: float,
+    ) -> Solution | dict[Template, list[int]]:
+        """Return the solution or, once out of `patience`, the scenarios that are worst off."""
+        form, blocks = self._master(problem, plans, start, joined)
+        program = form.program
+        z = None
         if start is not None:
             form.compiler.assembler.settle(program, z := program.start)
         linking = _linking_rows(form)
@@ -205,7 +218,7 @@ class Cuts(Method):
         upper = program.row_upper.copy()
         lower[linking] = -np.inf
         upper[linking] = np.inf
-        pool = (LinearPool if structure.linear else NonlinearPool)(
+        pool = (LinearPool if problem.structure.linear else NonlinearPool)(
             replace(program, row_lower=lower, row_upper=upper), problem
         )
         for block in blocks:
@@ -233,25 +246,25 @@ class Cuts(Method):
     def _solution(
         self, problem: Problem, form: ExtensiveForm, blocks: Sequence[RecourseCuts], found: Descent
     ) -> Solution:
-        outcome = found.outcome
+        minimum = found.minimum
         best = found.best
         constant = form.program.constant[0]
         if best is None:
             telling = () if ties_scenarios(problem.structure) else blocks
             suspects = {each.plan.template: list(each.culprits) for each in telling}
-            return Solution(outcome.condition, outcome.message, plans=form.plans, suspects=suspects)
-        bound = min(outcome.bound, best.value) + constant
+            return Solution(minimum.condition, minimum.message, plans=form.plans, suspects=suspects)
+        bound = min(minimum.bound, best.value) + constant
         gap = (best.value + constant - bound) * problem.unit.size
         message = (
             "The cuts close the gap"
-            if outcome.solved
-            else f"{outcome.message}, with a gap of {gap:.3g}"
+            if minimum.solved
+            else f"{minimum.message}, with a gap of {gap:.3g}"
         )
         if not problem.structure.linear:
             bound = -np.inf  # Nothing shows that the first stage is convex.
         solution = form.solution(
             replace(
-                outcome,
+                minimum,
                 z=best.z,
                 objective=best.value + constant,
                 bound=bound,
@@ -264,8 +277,8 @@ class Cuts(Method):
         for block, values in zip(blocks, best.values, strict=True):
             variables |= block.stage.by_variable(values)
             if prices:
-                slopes = outcome.multipliers @ form.program.linear[:, block.link.targets]
-                own = slopes + outcome.multipliers[block.link.definitions]
+                slopes = minimum.multipliers @ form.program.linear[:, block.link.targets]
+                own = slopes + minimum.multipliers[block.link.definitions]
                 prices[list(form.plans).index(block.plan)] = own.tolist()
         return replace(solution, variables=variables, prices=prices)
 

@@ -6,9 +6,8 @@ Wrong prices can leave the model unbounded, so it is solved in a box, which grow
 is well inside it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from pyomo.opt import TerminationCondition
@@ -20,6 +19,7 @@ from pyomo_sparsegrid.backends.highs import (
     new_highs,
     solution_of_highs,
 )
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.methods.cuts.l_shaped import Candidate, Descent, LShaped
 from pyomo_sparsegrid.methods.method import BreakdownError
 from pyomo_sparsegrid.programs.least_violation import LinearProgram, gaps_in, with_gaps
@@ -41,9 +41,7 @@ _HOPELESS = 1e9  # A penalty of so many objectives shows that no mixture meets t
 class PricedConstraints:
     """`linking` are the rows of `program` that hold a statistic. They are open in the pool."""
 
-    def __init__(
-        self, program: Program, linking: Array, method: LShaped, options: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, program: Program, linking: Array, method: LShaped, options: Options) -> None:
         self._options = {
             "primal_feasibility_tolerance": _TOLERANCE,
             "dual_feasibility_tolerance": _TOLERANCE,
@@ -83,32 +81,32 @@ class PricedConstraints:
             cost = self._matrix[:1].toarray()[0] + prices @ rows
             cost[abs(cost) < _ROUNDING * (abs(prices) @ abs(rows))] = 0
             found = self._method.minimise(cost, start, gap / 4, is_feasible or bool(points))
-            if found.outcome.condition == TerminationCondition.infeasible and reach.min() < np.inf:
+            if found.minimum.condition == TerminationCondition.infeasible and reach.min() < np.inf:
                 # It may be the box that leaves no room.
                 reach = 16 * reach if reach.min() < _WIDEST else np.full_like(reach, np.inf)
                 continue
             sides = np.where(prices > 0, upper, np.where(prices < 0, lower, 0))
-            if found.outcome.bound - prices @ sides > bound:
-                bound = found.outcome.bound - prices @ sides
-                proof = found.outcome
+            if found.minimum.bound - prices @ sides > bound:
+                bound = found.minimum.bound - prices @ sides
+                proof = found.minimum
                 proof.multipliers[self._linking] = prices
-            if found.best is None or not found.outcome.solved:
-                return Descent(replace(found.outcome, bound=-np.inf), best)
+            if found.best is None or not found.minimum.solved:
+                return Descent(replace(found.minimum, bound=-np.inf), best)
             points.append(found.best)
             start = found.best.z
             size = max(size, abs(found.best.value))
             sizes = abs(rows) @ np.maximum(abs(start), abs(centre))
             penalty = np.maximum(penalty, _FIRST_PENALTY * size / np.where(sizes > 0, sizes, 1))
-            outcome, shares, short = self._mix(points, penalty)
-            prices = outcome.multipliers[self._linking]
+            minimum, shares, short = self._mix(points, penalty)
+            prices = minimum.multipliers[self._linking]
             penalty = np.where(short, 3 * penalty, penalty)
-            if not outcome.solved or (penalty * sizes > _HOPELESS * size).any():
+            if not minimum.solved or (penalty * sizes > _HOPELESS * size).any():
                 break
-            if (abs(outcome.z - centre)[self._method.held] > reach / 2).any():
+            if (abs(minimum.z - centre)[self._method.held] > reach / 2).any():
                 reach = 4 * reach
                 bound = -np.inf
             if not short.any():
-                best = _mixture(outcome, points, shares)
+                best = _mixture(minimum, points, shares)
                 if best.value - bound <= gap * max(
                     abs(best.value + self._constant), _CANCELLED * size
                 ):
@@ -152,19 +150,19 @@ class PricedConstraints:
         mixture = LinearProgram(cost, matrix, bounds, (lower, upper), np.zeros(len(cost), bool))
         load_program(highs, *with_gaps(mixture, self._linking - 1, penalty))
         found = solution_of_highs(highs, integer=False)
-        outcome = replace(
+        minimum = replace(
             found,
             z=found.z[:width],
             multipliers=np.append(1.0, found.multipliers[: height - 1]),
             bound_multipliers=found.bound_multipliers[:width],
         )
-        return outcome, found.z[width : len(cost)], gaps_in(found.z, len(cost)) > _TOLERANCE
+        return minimum, found.z[width : len(cost)], gaps_in(found.z, len(cost)) > _TOLERANCE
 
 
-def _mixture(outcome: ProgramSolution, points: Sequence[Candidate], shares: Array) -> Candidate:
+def _mixture(minimum: ProgramSolution, points: Sequence[Candidate], shares: Array) -> Candidate:
     used = [(share, point) for share, point in zip(shares, points, strict=True) if share > 0]
     values = [
         np.sum([share * p.values[i] for share, p in used], axis=0)
         for i in range(len(points[0].values))
     ]
-    return Candidate(outcome.z, outcome.objective, values)
+    return Candidate(minimum.z, minimum.objective, values)

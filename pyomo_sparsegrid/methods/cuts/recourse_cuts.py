@@ -28,7 +28,7 @@ _CUT_SIZE = 1e3  # A cut's terms in the master. HiGHS's 1e-7 then leaves ten dig
 
 
 @dataclass(frozen=True)
-class Evaluated:
+class BlockTotals:
     """The integrals' `totals`, unless some scenario has no solution, and the variables' values."""
 
     totals: Array | None
@@ -127,7 +127,7 @@ class RecourseCuts:
         found = self.stage.solve(self._request(z), part_of(nodes, rows), warm)
         return rows[found.feasible], found.duals[found.feasible]
 
-    def evaluate(self, z: Array, pool: CutPool) -> Evaluated:
+    def evaluate(self, z: Array, pool: CutPool) -> BlockTotals:
         """Solve the scenarios at `z`, and add the cuts that it breaks."""
         stage = self.stage
         nodes = self.plan.quadrature
@@ -136,9 +136,8 @@ class RecourseCuts:
         request = self._request(z)
         if self._pools is not None and self._duals is None:
             template = self.plan.template
-            self._duals = self._pools[template] = DualPool(
-                stage, request, nodes, self._pools.get(template)
-            )
+            self._duals = DualPool(stage, request, nodes, self._pools.get(template))
+            self._pools[template] = self._duals
         values = np.empty((len(nodes), stage.engine.count))
         outputs, slopes = (np.zeros((len(self.columns), n)) for n in (len(prices), len(decided)))
         whole = np.ones(len(self.columns), bool)
@@ -174,14 +173,14 @@ class RecourseCuts:
         if not failures:
             if self._duals is not None and keeps_own:
                 self._duals.keep_own(z[decided], costs, duals)
-            return Evaluated(self._shares @ outputs, values)
+            return BlockTotals(self._shares @ outputs, values)
         shortfalls, scenarios, gradients = (np.array(each) for each in zip(*failures, strict=True))
         self.worst = scenarios.tolist()
         self.culprits |= dict.fromkeys(self.worst)
         # Stretched, so that what the master's tolerance lets through is within the scenarios'.
         matrix = self._spread(-100 * gradients, np.tile(decided, (len(failures), 1)), len(z))
         pool.add(matrix, 100 * (shortfalls - gradients @ z[decided]), lasting=True)
-        return Evaluated(None, values)
+        return BlockTotals(None, values)
 
     def _add_optimality_cuts(
         self, z: Array, means: Array, slopes: Array, whole: Array, pool: CutPool

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from pyomo.opt import TerminationCondition
@@ -16,6 +15,7 @@ from pyomo_sparsegrid.methods.method import Method, Suited, Unsuited
 from pyomo_sparsegrid.methods.problem import Problem
 from pyomo_sparsegrid.methods.solution import Solution
 from pyomo_sparsegrid.programs.solution import NUMERICAL_TROUBLE, first_success
+from pyomo_sparsegrid.quadrature.arrays import Array
 from pyomo_sparsegrid.quadrature.result import store_of, stored
 from pyomo_sparsegrid.structure.readout import ACTIVE
 from pyomo_sparsegrid.subproblems.subproblem import Subproblem
@@ -130,9 +130,9 @@ class FromManyStarts:
             if template.free and not (planner.has_decisions or template.nested or template.later):
                 yield self.problem.subproblem(planner), plan
 
-    def _states_at_start(self, plans: Sequence[Plan]) -> dict[Variable, Any]:
+    def _states_at_start(self, plans: Sequence[Plan]) -> dict[Variable, Array | float]:
         """Solve the scenarios' equalities apart: one step length for all can ruin a few."""
-        starts: dict[Variable, Any] = {}
+        starts: dict[Variable, Array | float] = {}
         for stage, plan in self._with_states(plans):
             found = stage.solve(
                 stage.request(self.problem.point, None, values=True), plan.quadrature

@@ -3,17 +3,18 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.component import ComponentBase
 
 from pyomo_sparsegrid.backends.branch_and_bound import Closed, Relaxed, branch_and_bound
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.backends.hard_stop import best_within, within
 from pyomo_sparsegrid.backends.highs import solve_linear
 from pyomo_sparsegrid.backends.ipopt_tolerances import solve_from_cold, solve_warm
+from pyomo_sparsegrid.backends.option_values import Options, seconds_in
 from pyomo_sparsegrid.backends.relaxations import Relaxations
 from pyomo_sparsegrid.errors import ScenarioLimitError
 from pyomo_sparsegrid.expansion.plan import Plan, entries
@@ -78,7 +79,7 @@ class ExtensiveForm:
         structure: Structure,
         plans: Sequence[Plan],
         point: Point,
-        starts: Mapping[Variable, Any],
+        starts: Mapping[Variable, Array | float],
         separately: Mapping[Template, Quadrature] | None = None,
         spare: tuple[int, int] = (0, 0),
         linear: bool = False,
@@ -119,13 +120,13 @@ class ExtensiveForm:
             self.program = assembler.program(removable=() if separately else self._statistics)
         self.links = self._links(decided) if separately else {}
 
-    def _columns_of(self, items: Sequence[Any]) -> Array:
+    def _columns_of(self, items: Sequence[ComponentBase]) -> Array:
         return np.array([self.compiler.read(item).value for item in items], int)
 
     def _add(
         self,
         plan: Plan,
-        starts: Mapping[Variable, Any],
+        starts: Mapping[Variable, Array | float],
         used: Sequence[int],
         kept: Quadrature | None,
     ) -> None:
@@ -159,7 +160,7 @@ class ExtensiveForm:
         self,
         plan: Plan,
         nodes: Quadrature,
-        starts: Mapping[Variable, Any],
+        starts: Mapping[Variable, Array | float],
         earlier: Mapping[Variable, Array],
     ) -> ScenarioCompiler:
         """`earlier` has the columns of the stages before, by this one's nodes."""
@@ -218,20 +219,20 @@ class ExtensiveForm:
                 )
         return links
 
-    def by_highs(self, options: Mapping[str, Any], tee: bool) -> Solution:
+    def by_highs(self, options: Options, tee: bool) -> Solution:
         scale = max(
             (len(each.quadrature) for plan in self.plans for each in plan.stages()), default=1
         )
         size = sum(self.program.linear.shape)
-        seconds = options.get("time_limit")
-        outcome = best_within(
+        seconds = seconds_in(options, "time_limit")
+        minimum = best_within(
             seconds, size, partial(solve_linear, self.program, options, tee, scale)
         )
-        return self.solution(outcome, None if self.program.integer.any() else self.program)
+        return self.solution(minimum, None if self.program.integer.any() else self.program)
 
     def by_ipopt(
         self,
-        options: Mapping[str, Any],
+        options: Options,
         tee: bool,
         scale: float,
         near: Solution | None = None,
@@ -253,11 +254,9 @@ class ExtensiveForm:
 
         # A nonlinear term costs far less than a row does, since it is never factored.
         size = sum(program.linear.shape) + sum(each.size for each in program.layers) // 64
-        return self.solution(within(options.get("max_wall_time"), size, solve), program)
+        return self.solution(within(seconds_in(options, "max_wall_time"), size, solve), program)
 
-    def _scaled(
-        self, options: Mapping[str, Any], scale: float
-    ) -> tuple[Mapping[str, Any], tuple[Array, Array] | None]:
+    def _scaled(self, options: Options, scale: float) -> tuple[Options, tuple[Array, Array] | None]:
         """Return Ipopt's options, and the factors of the variables and of the rows."""
         program = self.program
         if options.get("nlp_scaling_method") != "user-scaling":
@@ -269,7 +268,7 @@ class ExtensiveForm:
         scales = columns[program.columns], rows[program.rows]
         return {**options, "nlp_scaling_method": "none"}, scales
 
-    def relaxations(self, options: Mapping[str, Any], scale: float) -> Relaxations:
+    def relaxations(self, options: Options, scale: float) -> Relaxations:
         """A presolve may change the smooth blocks' rows, and the linear ones that hold integers."""
         program = self.program
         rows = linear_rows(program) & (abs(program.linear) @ program.integer > 0)
@@ -287,10 +286,10 @@ class ExtensiveForm:
                 return found
             is_like = parent is not None and len(parent.solution.z) == len(program.start)
             start = parent.solution.z if parent and is_like else None
-            outcome, own = relaxations.solve(lower, upper, start)
-            if parent is None and outcome.solved:
-                self.require_few_fractions(own, outcome, deadline)
-            return Relaxed(outcome, own, columns, None)
+            minimum, own = relaxations.solve(lower, upper, start)
+            if parent is None and minimum.solved:
+                self.require_few_fractions(own, minimum, deadline)
+            return Relaxed(minimum, own, columns, None)
 
         bounds = program.lower[columns], program.upper[columns]
         tightened = Propagation(program).of_integers
@@ -307,13 +306,13 @@ class ExtensiveForm:
         )
 
     def require_few_fractions(
-        self, relaxation: Program, outcome: ProgramSolution, deadline: Deadline
+        self, relaxation: Program, minimum: ProgramSolution, deadline: Deadline
     ) -> None:
         """Scenarios' own integers are nearly independent, so their branches multiply.
 
         So do very many first-stage ones, but a search with a time limit may yet find a good plan.
         """
-        z = self.compiler.unpack(relaxation, outcome)[0]
+        z = self.compiler.unpack(relaxation, minimum)[0]
         is_timed = deadline.remaining is not None
         pairs = self.compiler.variables
         first = [column for v, column in pairs if v.is_integer() and v.parent_block() is not None]
@@ -332,12 +331,12 @@ class ExtensiveForm:
                 "give a MINLP solver as solver=."
             )
 
-    def solution(self, outcome: ProgramSolution, solved: Program | None = None) -> Solution:
+    def solution(self, minimum: ProgramSolution, solved: Program | None = None) -> Solution:
         """`solved` is the program that the outcome's multipliers belong to, if there is one."""
 
         compiler = self.compiler
         program = solved or self.program
-        self._z, self._multipliers, self._bounds = compiler.unpack(program, outcome)
+        self._z, self._multipliers, self._bounds = compiler.unpack(program, minimum)
         prices = [
             [
                 float(self._multipliers[rows[i]]) if i in rows else 0.0
@@ -349,13 +348,13 @@ class ExtensiveForm:
         places = np.flatnonzero(np.isin(program.columns, list(shared))).tolist()
         first_stage = {place: shared[program.columns[place]] for place in places}
         return Solution(
-            **vars(compiler.answer(program, outcome)),
+            **vars(compiler.solution(program, minimum)),
             plans=self.plans,
             origin=compiler.point,
             variables={variable: self._z[each] for variable, each in self.columns.items()},
             prices=None if program.integer.any() else prices,
             resistance={id(v): abs(self._bounds[column]) for v, column in compiler.variables},
-            witness=Witness(solved, outcome, first_stage) if solved else None,
+            witness=Witness(solved, minimum, first_stage) if solved else None,
         )
 
     def duals(self, near: Solution) -> tuple[Array, Array]:

@@ -1,12 +1,13 @@
 """A horizon as SDDP takes it: linear stages, their rules, and the transitions between them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.horizon.linear_stages import LinearStage, Units
 from pyomo_sparsegrid.horizon.stages import Horizon
 from pyomo_sparsegrid.methods.sddp.stage_program import Cut
@@ -27,7 +28,7 @@ class Chain:
     stages: Sequence[LinearStage]
     rules: StageRules
     tolerance: float
-    options: Mapping[str, Any]
+    options: Options
     units: Units = field(default_factory=Units)
 
     @cached_property

@@ -19,7 +19,7 @@ from pyomo_sparsegrid.errors import listed
 from pyomo_sparsegrid.methods.sddp.chain import Chain, PlacedCut
 from pyomo_sparsegrid.methods.sddp.spacing import farthest, tour
 from pyomo_sparsegrid.methods.sddp.stage_pool import StagePool
-from pyomo_sparsegrid.methods.sddp.stage_program import Cut, Response, StageProgram
+from pyomo_sparsegrid.methods.sddp.stage_program import Cut, StageProgram, StageSolution
 from pyomo_sparsegrid.quadrature.arrays import Array
 
 LANES = 2  # It is fixed, so that a policy does not depend on the number of workers.
@@ -59,7 +59,7 @@ class News:
     cuts: list[PlacedCut] = field(default_factory=list)
     duals: dict[tuple[int, int], list[Array]] = field(default_factory=lambda: defaultdict(list))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """Pickling many small arrays would take a tenth of a lane's time."""
         cuts = [
             (t, j, c.constant, c.slopes.tolist(), c.feasibility, None if x is None else x.tolist())
@@ -156,7 +156,7 @@ class Lane:
         """Whether a stage's value is a lower bound yet."""
         return t == len(self.programs) - 1 or self.programs[t][j].has_cuts
 
-    def solve(self, t: int, x: Array, n: int, whole: bool = False) -> Response:
+    def solve(self, t: int, x: Array, n: int, whole: bool = False) -> StageSolution:
         """Solve outcome `n` of stage `t`. If it is infeasible, the stage before gets a cut."""
         j = self.owners[t][n]
         program = self.programs[t][j]
@@ -176,7 +176,7 @@ class Lane:
 
     def _solve_looking_ahead(
         self, t: int, x: Array, n: int, tries: int, whole: bool = False
-    ) -> Response:
+    ) -> StageSolution:
         found = self.solve(t, x, n, whole)
         is_mip = whole and self.chain.stages[t].program.integer.any()
         for _ in range(tries if t + 1 in self._gains and not is_mip else 0):
@@ -201,7 +201,7 @@ class Lane:
             )
         return self._pools[t, j]
 
-    def _cut_off(self, t: int, x: Array, n: int, failed: Response) -> None:
+    def _cut_off(self, t: int, x: Array, n: int, failed: StageSolution) -> None:
         horizon = self.chain.horizon
         j = self.owners[t][n]
         self._culprits[t].setdefault(n)
@@ -224,10 +224,10 @@ class Lane:
     def _is_reached(self, t: int, n: int) -> bool:
         return bool(reduce(np.matmul, self.chain.transitions[: t + 1])[0, self.owners[t][n]] > 0)
 
-    def first_stage(self, whole: bool = True) -> Response:
+    def first_stage(self, whole: bool = True) -> StageSolution:
         return self.solve(0, np.zeros(0), 0, whole)
 
-    def state_after(self, t: int, found: Response) -> Array:
+    def state_after(self, t: int, found: StageSolution) -> Array:
         return found.z[self.chain.stages[t].outgoing]
 
     def draw(self, weights: Array) -> int:

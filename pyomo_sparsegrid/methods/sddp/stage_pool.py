@@ -5,8 +5,7 @@ favours. So a dual also serves outcomes with other costs or coefficients, except
 would send a variable to an infinite bound.
 """
 
-from typing import Any
-
+import highspy
 import numpy as np
 from scipy import sparse
 
@@ -53,7 +52,13 @@ class RandomEntries:
         return np.asarray(outcomes.limits[k] - np.tile(shifts, 2))
 
     def read(
-        self, x: Array, outcomes: Realised, k: int, value: float, z: Array, solution: Any
+        self,
+        x: Array,
+        outcomes: Realised,
+        k: int,
+        value: float,
+        z: Array,
+        solution: highspy.HighsSolution,
     ) -> tuple[Array, Array]:
         """Return the slopes of outcome `k`'s `value` in the states, and its row for a pool."""
         stage = self.stage

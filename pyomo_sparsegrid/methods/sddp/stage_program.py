@@ -1,8 +1,8 @@
 """One stage in one Markov state, as a warm linear program with cuts on the cost that follows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import highspy
 import numpy as np
@@ -10,6 +10,7 @@ from pyomo.opt import TerminationCondition
 from scipy import sparse
 
 from pyomo_sparsegrid.backends.highs import Status, load_program, new_highs, run_highs
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.horizon.linear_stages import LinearStage, Realised
 from pyomo_sparsegrid.methods.method import BreakdownError
 from pyomo_sparsegrid.methods.sddp.stage_pool import RandomEntries
@@ -44,7 +45,7 @@ class Cut(NamedTuple):
     feasibility: bool = False
 
 
-class Response(NamedTuple):
+class StageSolution(NamedTuple):
     """A stage's cost with all that follows, and its `slopes` in the incoming states.
 
     `z` ends with the part that follows. `dual` is a row for the pool. If the stage
@@ -70,7 +71,7 @@ class Response(NamedTuple):
 class StageProgram:
     """The last column is the cost that follows, which is zero until it has a cut."""
 
-    def __init__(self, stage: LinearStage, tolerance: float, options: Mapping[str, Any]) -> None:
+    def __init__(self, stage: LinearStage, tolerance: float, options: Options) -> None:
         self.stage = stage
         self._options = options
         own = stage.program
@@ -171,7 +172,7 @@ class StageProgram:
             self.cuts = [cut for i, cut in enumerate(self.cuts) if i not in dropped]
         self._next_pruning = int(_PRUNING_GROWTH * len(self.cuts)) + _PRUNING_STEP
 
-    def solve(self, x: Array, outcomes: Realised, k: int, whole: bool = False) -> Response:
+    def solve(self, x: Array, outcomes: Realised, k: int, whole: bool = False) -> StageSolution:
         """Solve outcome `k` at the incoming state `x`.
 
         Unless it is `whole`, integers are relaxed, and convex terms are bounded more roughly.
@@ -195,9 +196,11 @@ class StageProgram:
         slopes, dual = self.entries.read(x, outcomes, k, value, z, solution)
         missed = self._missed(z, solution, outcomes, k) if whole and feasible else ()
         value += feasible * outcomes.constants[k]
-        return Response(feasible, value, slopes, z, dual, *missed)
+        return StageSolution(feasible, value, slopes, z, dual, *missed)
 
-    def _missed(self, z: Array, solution: Any, outcomes: Realised, k: int) -> tuple[float, float]:
+    def _missed(
+        self, z: Array, solution: highspy.HighsSolution, outcomes: Realised, k: int
+    ) -> tuple[float, float]:
         if self._tangents is None:
             return 0.0, 0.0
         costs = self.stage.costs_in(outcomes, k)
@@ -222,7 +225,9 @@ class StageProgram:
     def _by_column(self) -> sparse.csr_array:
         return sparse.csr_array(self.stage.program.matrix.T)
 
-    def _optimum(self, whole: bool, slack: float) -> tuple[float, Array, Any] | None:
+    def _optimum(
+        self, whole: bool, slack: float
+    ) -> tuple[float, Array, highspy.HighsSolution] | None:
         """Return None if the program is infeasible."""
         highs = self._highs
         kinds = self._kinds
@@ -272,7 +277,7 @@ class StageProgram:
         )
         return self._run()
 
-    def _least_violation(self) -> tuple[float, Array, Any]:
+    def _least_violation(self) -> tuple[float, Array, highspy.HighsSolution]:
         """The cuts share one gap. The sum of theirs would blend the strongest with the weak."""
         own = self._highs.getLp()
         matrix = own.a_matrix_
@@ -299,7 +304,7 @@ class StageProgram:
         solution = highs.getSolution()
         return highs.getObjectiveValue(), np.array(solution.col_value), solution
 
-    def worst_row(self, failed: Response) -> str | None:
+    def worst_row(self, failed: StageSolution) -> str | None:
         """Name the row that an infeasible response breaks most, unless that is a cut."""
         gaps = gaps_in(failed.z, self._width + 2)
         return self.stage.rows[int(gaps.argmax())].name if gaps.max(initial=0) > _VIOLATED else None

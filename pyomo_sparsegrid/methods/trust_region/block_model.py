@@ -196,7 +196,8 @@ class BlockModel:
             slopes[part] = found.gradients[:, rows, : len(decided)]
         tails = {}
         for j, (i, row) in enumerate(zip(places, rows, strict=True)):
-            tails[i] = tail = Tail(nodes, *self.tails[i], losses[:, j], slopes[:, j])
+            tail = Tail(nodes, *self.tails[i], losses[:, j], slopes[:, j])
+            tails[i] = tail
             totals[i] = tail.value
             gradients[row, : len(decided)] = tail.gradient()
         failing = limits.worst(stage.decisions)
@@ -247,7 +248,9 @@ class BlockModel:
         self._count = len(nodes)
         return True
 
-    def _hessian(self, request: Request, nodes: Quadrature, weights: Array, prices: Array) -> Any:
+    def _hessian(
+        self, request: Request, nodes: Quadrature, weights: Array, prices: Array
+    ) -> Array | float:
         stage = self.stage
         engine = self.stage.newton
         if self.has_one_loss:

@@ -8,7 +8,6 @@ Ridzal and van Bloemen Waanders, 2013). A scenario that spoils that model joins 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from pyomo.opt import TerminationCondition
@@ -111,7 +110,7 @@ class NewtonSteps:
         if self._guessed and any(len(self._traded(t)) for t in models):
             raise BreakdownError("the prices of its statistics are not known")
 
-    def _build(self, starts: Mapping[Variable, Any]) -> None:
+    def _build(self, starts: Mapping[Variable, Array | float]) -> None:
         bands = {
             (t, i): band_size(len(self._joined[t].nodes), len(t.symbolic.decided))
             for t, model in self._models.items()
@@ -211,13 +210,13 @@ class NewtonSteps:
                 return replace(self._solution(last, sums, step.program), at_start=at_start)
             was_enough = self._is_enough(step, size)
             prices = self._prices_after(step)
-            trial = self._sums(step.outcome.z, prices)
+            trial = self._sums(step.minimum.z, prices)
             error = self._model_error(step, smooth, sums, trial, prices)
             radius = step.radius
             if trusted := error <= _TRUSTED * max(step.predicted, 0) + _ENGINE_NOISE * size:
                 for template in (t for t in sums if not fresh[t] or step.length < _SHORT):
                     own = prices[template], sums[template], trial[template]
-                    self._correct(template, step.outcome.z, *own)
+                    self._correct(template, step.minimum.z, *own)
                 self._prices = prices
                 self._move_to(step)
                 sums = self._consistent(trial)
@@ -243,7 +242,7 @@ class NewtonSteps:
         return self._region.step(program, self._z, self._scales(slice(None)), radius, grow)
 
     def _move_to(self, step: Step) -> None:
-        self._z = step.outcome.z.copy()
+        self._z = step.minimum.z.copy()
         self._z[self._spare :] = 0
 
     @property
@@ -270,16 +269,16 @@ class NewtonSteps:
         # A carried scenario can move along a flat direction while the first stage stands still.
         # The multipliers then suit only the master's own point.
         if self._carries and step.length <= STILL and (is_enough or self._is_noise(step, size)):
-            return step.outcome
+            return step.minimum
         if (is_enough and (was_enough or not self._carries)) or self._is_flat(step, size):
             return step.untaken
         if step.is_inside and step.share == 1 and abs(step.predicted) < self._problem.leeway:
-            return replace(step.outcome, z=step.z)
+            return replace(step.minimum, z=step.z)
         return None
 
     def _prices_after(self, step: Step) -> dict[Template, Array]:
         return {
-            t: np.where(link.direct, self._prices[t], step.outcome.multipliers[link.definitions])
+            t: np.where(link.direct, self._prices[t], step.minimum.multipliers[link.definitions])
             for t, link in self._form.links.items()
         }
 
@@ -294,7 +293,7 @@ class NewtonSteps:
             return replace(sums, failing=trial.failing) if radius < _NARROW else sums
         if count < _REJECTIONS:
             return sums
-        move = (step.outcome.z - step.z)[self._form.links[template].decided]
+        move = (step.minimum.z - step.z)[self._form.links[template].decided]
         rows = self._joined[template].others[sums.kinked(trial, move)]
         return replace(sums, failing=[*sums.failing, *rows.tolist()])
 
@@ -472,7 +471,7 @@ class NewtonSteps:
         if not all(each.solved for each in trial.values()):
             return math.inf
         error = 0.0
-        whole = step.outcome.z - step.z
+        whole = step.minimum.z - step.z
         for template, columns, places in self._moves():
             move = whole[columns]
             curvature = self._models[template].curvature[np.ix_(places, places)]
@@ -497,17 +496,17 @@ class NewtonSteps:
             self._models[template].correct(step, change)
 
     def _solution(
-        self, outcome: ProgramSolution, sums: Mapping[Template, Sums], program: Program
+        self, minimum: ProgramSolution, sums: Mapping[Template, Sums], program: Program
     ) -> Solution:
         solution = self._form.solution(
-            replace(outcome, message="The small master converges"), program
+            replace(minimum, message="The small master converges"), program
         )
         variables = dict(solution.variables)
         for template, model in self._models.items():
             joined = self._joined[template]
             values = sums[template].values
             if len(carried := joined.rows[joined.is_carried]):
-                values[carried] = self._joined_values(template, outcome.z)[joined.is_carried]
+                values[carried] = self._joined_values(template, minimum.z)[joined.is_carried]
                 model.edge = Edge(store_of(joined.nodes).dense(carried), values[carried])
             variables |= model.stage.by_variable(values)
         assert solution.witness is not None

@@ -191,7 +191,7 @@ class TrustRegion(Method):
             solution = steps.run_in_branch()
             assert solution.witness is not None
             return Relaxed(
-                solution.witness.outcome, solution.witness.program, steps.integers, solution
+                solution.witness.minimum, solution.witness.program, steps.integers, solution
             )
 
         bounds = NewtonSteps(problem, self._models, plans, coarse, start).branch

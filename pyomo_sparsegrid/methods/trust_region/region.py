@@ -38,7 +38,7 @@ class NoStepError(BreakdownError):
 
 @dataclass(frozen=True)
 class Step:
-    """From `z`, where `program` has the `objective`, to the master's `outcome`.
+    """From `z`, where `program` has the `objective`, to the master's `minimum`.
 
     It mends a `share` of the violations, and is `predicted` to gain so much, with those priced.
     `length` is its longest relative move of what the blocks read. It `is_still` if nothing moves.
@@ -46,7 +46,7 @@ class Step:
 
     program: Program
     z: Array
-    outcome: ProgramSolution
+    minimum: ProgramSolution
     radius: float
     share: float
     length: float
@@ -62,7 +62,7 @@ class Step:
     @property
     def untaken(self) -> ProgramSolution:
         """The point that it starts from, with the master's multipliers."""
-        return replace(self.outcome, z=self.z, objective=self.objective)
+        return replace(self.minimum, z=self.z, objective=self.objective)
 
 
 class Region:
@@ -109,52 +109,52 @@ class Region:
             boxed = _eased(program, z, share)
             boxed.lower[held] = np.maximum(boxed.lower[held], z[held] - radius * sizes[held])
             boxed.upper[held] = np.minimum(boxed.upper[held], z[held] + radius * sizes[held])
-            if (outcome := self._minimum(boxed)).solved:
-                self._duals = outcome.multipliers, outcome.bound_multipliers
+            if (minimum := self._minimum(boxed)).solved:
+                self._duals = minimum.multipliers, minimum.bound_multipliers
                 if problem.tee:
-                    shown = problem.unit.original(problem.structure.sense * outcome.objective)
+                    shown = problem.unit.original(problem.structure.sense * minimum.objective)
                     sys.stdout.write(f"master  objective {shown:.12g}  radius {radius:.1e}\n")
-                moves = abs(outcome.z - z) / sizes
+                moves = abs(minimum.z - z) / sizes
                 length = float(moves[self._read].max(initial=0))
                 is_still = bool((moves <= STILL).all())
-                promise = _promise(program, z, outcome, share)
-                return Step(program, z, outcome, radius, share, length, is_still, *promise)
-            if outcome.condition != TerminationCondition.infeasible:
+                promise = _promise(program, z, minimum, share)
+                return Step(program, z, minimum, radius, share, length, is_still, *promise)
+            if minimum.condition != TerminationCondition.infeasible:
                 break
         problem.deadline.check()
-        is_infeasible = outcome.condition == TerminationCondition.infeasible
+        is_infeasible = minimum.condition == TerminationCondition.infeasible
         raise (NoStepError if is_infeasible else BreakdownError)("the small master has no solution")
 
     def _minimum(self, program: Program) -> ProgramSolution:
         """Try the cheapest method first. A user who asks something of Ipopt gets Ipopt."""
         problem = self._problem
         scales = objective_scaled(program, problem.scale)
-        outcome = None
+        minimum = None
         if self._bands:
-            outcome = solve_by_predictor_corrector(program, self._options, scales)
+            minimum = solve_by_predictor_corrector(program, self._options, scales)
         else:
             if not (problem.backend or problem.options.logfile):
-                outcome = solve_by_active_set(program)
-            if outcome is None and self._large:
-                outcome = solve_from_nearby(program, self._options, scales, self._duals)
-            elif outcome is None and self._duals is not None:
-                outcome = solve_warm(program, self._options, False, scales, self._duals)
-        if outcome is not None and outcome.solved:
-            return outcome
+                minimum = solve_by_active_set(program)
+            if minimum is None and self._large:
+                minimum = solve_from_nearby(program, self._options, scales, self._duals)
+            elif minimum is None and self._duals is not None:
+                minimum = solve_warm(program, self._options, False, scales, self._duals)
+        if minimum is not None and minimum.solved:
+            return minimum
         return solve_accurately(program, {"max_iter": _ITERATIONS, **self._options}, False, scales)
 
 
 def _promise(
-    program: Program, z: Array, outcome: ProgramSolution, share: float
+    program: Program, z: Array, minimum: ProgramSolution, share: float
 ) -> tuple[float, float, bool]:
     """Return the objective at `z`, the predicted gain, and whether `z` is feasible."""
     violations = program.violations(z)
     objective = float(program.values(z)[0])
     outside = abs(z - np.clip(z, program.lower, program.upper))
-    mended = abs(outcome.multipliers) @ violations + abs(outcome.bound_multipliers) @ outside
+    mended = abs(minimum.multipliers) @ violations + abs(minimum.bound_multipliers) @ outside
     limits = np.nan_to_num(np.minimum(abs(program.row_lower), abs(program.row_upper)))
     holds = (violations <= _FEASIBLE * np.maximum(1, limits)).all() and outside.max() <= _FEASIBLE
-    return objective, objective - outcome.objective + 2 * share * mended, bool(holds)
+    return objective, objective - minimum.objective + 2 * share * mended, bool(holds)
 
 
 def _eased(program: Program, z: Array, share: float) -> Program:

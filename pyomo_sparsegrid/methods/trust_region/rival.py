@@ -6,6 +6,7 @@ minimum. A solver that moves both stages at once, as the author's own does, may 
 
 from collections.abc import Sequence
 
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.expansion.plan import Plan
 from pyomo_sparsegrid.expressions.sums import mean_scenario
 from pyomo_sparsegrid.methods.extensive_form.program import ExtensiveForm
@@ -19,7 +20,7 @@ from pyomo_sparsegrid.subproblems.subproblem import Subproblem
 _ITERATIONS = 200  # Of Ipopt. There is a solution already, so a hard case is not worth more.
 # The author's own solve has Ipopt's default barrier, which starts wide and so leads away from the
 # bounds. Its 0.1 suits an objective near one, and a restated objective is near 64.
-_WIDE_BARRIER = {"mu_strategy": "monotone", "mu_init": 3.0}
+_WIDE_BARRIER: Options = {"mu_strategy": "monotone", "mu_init": 3.0}
 _BETTER = 1e-6  # Relative, in a model of moderate sizes. The certificate lets a smaller gain go.
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pyomo_sparsegrid.errors import MomentError, SparseGridError
@@ -20,7 +21,12 @@ from pyomo_sparsegrid.quadrature.distributions.freshness import as_it_is_now
 from pyomo_sparsegrid.quadrature.distributions.from_scipy import scipy_joint
 from pyomo_sparsegrid.quadrature.distributions.joint import Factor, Joint, Linear, Nonlinear, Scalar
 from pyomo_sparsegrid.quadrature.distributions.kinks import has_kink
-from pyomo_sparsegrid.quadrature.distributions.marginals import Countable, Finite, FromMoments
+from pyomo_sparsegrid.quadrature.distributions.marginals import (
+    Countable,
+    Finite,
+    FromMoments,
+    Marginal,
+)
 from pyomo_sparsegrid.quadrature.labels import (
     Inherited,
     Labels,
@@ -54,7 +60,7 @@ class Distribution:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of dimension {self._factor.width}>"
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
 
     def _as_joint(self) -> Joint:
@@ -149,7 +155,7 @@ class MultivariateLogNormal(Distribution):
     array([1.0202, 2.8434])
     """
 
-    def __init__(self, mean: Any, cov: Any) -> None:
+    def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         logs = correlated_normal(mean, cov, "MultivariateLogNormal")
         self._factor = Nonlinear(logs, np.exp, logs.width)
         self._labels = logs.labels
@@ -173,7 +179,7 @@ class GaussianCopula(Distribution):
     array([1. , 0.5])
     """
 
-    def __init__(self, marginals: Any, correlation: Any) -> None:
+    def __init__(self, marginals: Any, correlation: ArrayLike) -> None:
         joint = as_joint(marginals)
         factors = joint.factors
         scalars = [factor for factor in factors if isinstance(factor, Scalar)]
@@ -218,7 +224,7 @@ class Affine(Distribution):
     array([[2., 3.]])
     """
 
-    def __init__(self, distribution: Any, matrix: Any, offset: Any = 0.0) -> None:
+    def __init__(self, distribution: Any, matrix: ArrayLike, offset: ArrayLike = 0.0) -> None:
         inner = as_joint(distribution)
         if np.ndim(matrix) == 2:
             self._labels = _affine_labels(inner, matrix, offset)
@@ -299,7 +305,7 @@ class Empirical(Distribution):
     _annotations: tuple[tuple[Any, str], ...] = ()  # The same for columns of dates or words.
     _rows: Labels = None  # Kept for a square table, which could have been given transposed.
 
-    def __init__(self, data: Any, weights: Any = None) -> None:
+    def __init__(self, data: Any, weights: ArrayLike | None = None) -> None:
         given = read_observations(data, "Empirical's data")
         labels = given.labels or tuple(range(len(given.columns)))
         columns = []
@@ -330,10 +336,10 @@ class Empirical(Distribution):
             raise SparseGridError(fault)
         return super()._as_joint()
 
-    def _all_labels(self) -> list[Any]:
+    def _all_labels(self) -> list[Hashable]:
         return [*(self._labels or ()), *(label for label, _ in self._faults + self._annotations)]
 
-    def _columns_for(self, names: Sequence[Sequence[Any]]) -> "Empirical":
+    def _columns_for(self, names: Sequence[Sequence[Hashable]]) -> "Empirical":
         """Return only the columns that the parameters with these `names` need, if each has one."""
         labels = self._all_labels()
         width = self._factor.width
@@ -355,11 +361,12 @@ class Empirical(Distribution):
         rows = self._factor(np.array(marginal.values)[:, None])
         part._factor = finite_rows(rows[:, chosen], np.array(marginal.probabilities))
         part._labels = tuple(labels[i] for i in chosen)
-        part._faults = part._annotations = ()
+        part._faults = ()
+        part._annotations = ()
         return part
 
 
-def _shares(weights: Any, rows: Labels, kept: Array) -> Array:
+def _shares(weights: ArrayLike | None, rows: Labels, kept: Array) -> Array:
     """Return the weights of the rows that are `kept`. Those of empty rows may be missing."""
     if weights is None:
         return np.ones(kept.sum())
@@ -375,7 +382,7 @@ def _shares(weights: Any, rows: Labels, kept: Array) -> Array:
     return shares
 
 
-def _affine_labels(inner: Joint, matrix: Any, offset: Any) -> Labels:
+def _affine_labels(inner: Joint, matrix: ArrayLike, offset: ArrayLike) -> Labels:
     """Return the outputs' labels: the matrix's own, or else its inputs', or else the offset's."""
     own = labels_of(matrix)
     shifted = labels_of(offset)
@@ -432,7 +439,7 @@ def spread_points(joint: Joint) -> Array:
     return points
 
 
-def _ends(marginal: Any) -> tuple[float, float]:
+def _ends(marginal: Marginal) -> tuple[float, float]:
     if isinstance(marginal, Finite):
         return min(marginal.values), max(marginal.values)
     if isinstance(marginal, FromMoments):
@@ -445,7 +452,7 @@ def _ends(marginal: Any) -> tuple[float, float]:
     return low, high
 
 
-def _typical_value(marginal: Any) -> float:
+def _typical_value(marginal: Marginal) -> float:
     if isinstance(marginal, FromMoments):
         return marginal.frame[0]
     return float(marginal.quantile(np.array([0.5]))[0])

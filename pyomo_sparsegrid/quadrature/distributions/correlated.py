@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from pyomo_sparsegrid.errors import SparseGridError
@@ -35,7 +36,7 @@ def rounding_of(matrix: Array) -> Array:
     return np.asarray(error)
 
 
-def correlated_normal(mean: Any, cov: Any, name: str, labels: Labels = None) -> Joint:
+def correlated_normal(mean: ArrayLike, cov: Any, name: str, labels: Labels = None) -> Joint:
     """Return ``mean + L z``, with as many standard normals z as the covariance's rank."""
     labels = first_labels(labels, labels_of(mean), labels_of(cov, 1), labels_of(cov))
     mean = np.atleast_1d(aligned(mean, [labels], f"the mean of {name}"))

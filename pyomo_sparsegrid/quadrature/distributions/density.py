@@ -4,7 +4,6 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, roots_legendre
@@ -77,7 +76,9 @@ def discretise(density: Density) -> FineMeasure:
     raise _unusable(density, f"its density integrates to {measure.masses.sum():.9g}, not 1")
 
 
-def count_measure(support: tuple[float, float], pmf: Any, quantile: Any) -> FineMeasure:
+def count_measure(
+    support: tuple[float, float], pmf: Callable[[Array], Array], quantile: Callable[[Array], Array]
+) -> FineMeasure:
     """Return the whole numbers that have any mass, as far as there is room for them."""
     lower, shift, upper = (float(each) for each in quantile(QUARTILES.copy()))
     scale = max(upper - lower, 1.0)

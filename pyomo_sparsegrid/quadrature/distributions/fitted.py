@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -67,7 +68,7 @@ class _Blurred:
         self._weights = weights
         self._width = width
 
-    def _mixed(self, function: Any, x: Array) -> Array:
+    def _mixed(self, function: Callable[[Array], Array], x: Array) -> Array:
         parts = np.array_split(x, 1 + len(x) * len(self._centres) // 2**20)
         scores = ((part[:, None] - self._centres) / self._width for part in parts)
         return np.concatenate([function(each) @ self._weights for each in scores])

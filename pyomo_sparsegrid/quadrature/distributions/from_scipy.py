@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import reduce
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 from pyomo_sparsegrid.errors import SparseGridError
-from pyomo_sparsegrid.quadrature.arrays import finite_array, real_array
+from pyomo_sparsegrid.quadrature.arrays import Array, finite_array, real_array
 from pyomo_sparsegrid.quadrature.distributions.correlated import correlated_normal
 from pyomo_sparsegrid.quadrature.distributions.density import Density
 from pyomo_sparsegrid.quadrature.distributions.fitted import (
@@ -204,7 +204,14 @@ def _moved(scalar: Scalar, loc: float, scale: float) -> Scalar:
     return Scalar(scalar.marginal, loc + scale * scalar.offset, scale * scalar.scale, scalar.growth)
 
 
-def _discrete(name: str, low: float, high: float, key: Hashable, pmf: Any, quantile: Any) -> Scalar:
+def _discrete(
+    name: str,
+    low: float,
+    high: float,
+    key: Hashable,
+    pmf: Callable[[Array], Array],
+    quantile: Callable[[Array], Array],
+) -> Scalar:
     if high - low >= _MAX_ENUMERATED:
         return Scalar(Countable(name, (float(low), float(high)), key, pmf, quantile))
     values = np.arange(low, high + 1)

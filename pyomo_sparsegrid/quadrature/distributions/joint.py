@@ -1,6 +1,6 @@
 """A distribution as independent base variables and a map from them to the parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -107,7 +107,7 @@ class Joint:
         self.width: int = sum(factor.width for factor in factors)
 
     @property
-    def column_labels(self) -> list[Any]:
+    def column_labels(self) -> list[Hashable]:
         """What the data called each parameter. Default labels give way to `name`."""
         return [self.name] * self.width if is_default(self.labels) else list(self.labels or ())
 

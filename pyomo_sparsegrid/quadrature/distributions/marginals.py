@@ -312,8 +312,8 @@ class Countable(Measured):
     label: str
     bounds: tuple[float, float]
     key: Hashable
-    pmf: Any = field(compare=False)
-    inverse_cdf: Any = field(compare=False)
+    pmf: Callable[[Array], Array] = field(compare=False)
+    inverse_cdf: Callable[[Array], Array] = field(compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first release pickled only the label, and a method of SciPy's distribution."""

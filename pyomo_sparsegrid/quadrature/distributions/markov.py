@@ -44,7 +44,7 @@ class Markov:
     def __repr__(self) -> str:
         return f"Markov, with {len(self.states)} states"
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
 
 

@@ -134,7 +134,8 @@ def stretched(scores: Array, stretches: Array) -> tuple[Array, Array]:
     before = scores[:, own]
     bends = np.tanh(_BEND * before)
     scores = scores.copy()
-    scores[:, own] = after = before + stretches[own] * bends
+    after = before + stretches[own] * bends
+    scores[:, own] = after
     slopes = 1 + stretches[own] * _BEND * (1 - bends**2)
     return scores, np.asarray((slopes * np.exp((before**2 - after**2) / 2)).prod(axis=1))
 

@@ -3,7 +3,6 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
@@ -25,7 +24,7 @@ Seed = int | tuple[int, ...]
 
 def sampled(
     joint: Joint,
-    size: Any,
+    size: int,
     method: str = "sobol",
     seed: Seed = 0,
     scramble: bool = True,

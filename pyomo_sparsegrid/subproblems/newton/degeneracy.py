@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pyomo_sparsegrid.backends.option_values import Options
 from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.quadrature.arrays import Array
 
@@ -18,7 +19,11 @@ ROUNDING = 1e-13  # The diagonal would turn a smaller residual into a step that 
 # Ipopt's own defaults. They relax a bound that the equations leave no room at, where the
 # barrier would otherwise inflate the multipliers that are not unique.
 _RELAXATION = 1e-8
-WITH_AN_INTERIOR = {"tol": 1e-8, "bound_relax_factor": _RELAXATION, "mu_strategy": "monotone"}
+WITH_AN_INTERIOR: Options = {
+    "tol": 1e-8,
+    "bound_relax_factor": _RELAXATION,
+    "mu_strategy": "monotone",
+}
 _ROUNDS = 4
 _SINGULAR = 0.5  # What a round leaves of a direction that only the diagonal holds: about all.
 _UNMOVED = 1e-7  # Of the largest push.

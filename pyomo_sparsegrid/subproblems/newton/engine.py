@@ -24,7 +24,7 @@ from pyomo_sparsegrid.subproblems.newton.degeneracy import (
     stabilising_diagonal,
 )
 from pyomo_sparsegrid.subproblems.newton.interior_point import (
-    Found,
+    SolvedSystems,
     outwards,
 )
 from pyomo_sparsegrid.subproblems.newton.iteration import DIRECT, PATIENT, QUICK, Effort, Newton
@@ -82,7 +82,8 @@ class NewtonEngine(Engine):
     def __init__(self, symbolic: Symbolic, decisions: bool) -> None:
         super().__init__(symbolic)
         self.decisions = decisions
-        self._system = system = System(symbolic, decisions)
+        system = System(symbolic, decisions)
+        self._system = system
         self.order = system.order
         self._jacobian = system.jacobian
         self._newton: Newton | None = None
@@ -467,13 +468,15 @@ class NewtonEngine(Engine):
         for i in range(probes):
             vector = vector - ((basis @ vector[:, :, None]) * basis).sum(axis=1)
             vector /= np.sqrt(squared_norms(vector))[:, None] + TINY
-            basis[:, i] = right[:, : self.count] = vector
-            images[:, i] = vector = factors.solve(right)[:, : self.count]
+            basis[:, i] = vector
+            right[:, : self.count] = vector
+            vector = factors.solve(right)[:, : self.count]
+            images[:, i] = vector
         return _has_no_negative_part(images @ basis.transpose(0, 2, 1))
 
     def _by_ipopt(
         self, known: Array, deadline: Deadline, start: Array, warm: bool = False
-    ) -> Found:
+    ) -> SolvedSystems:
         bounds = [each[0] for each in self.bounds(known[None])]
         return self._system.interior.solve(known, bounds, start, self.is_degenerate, warm, deadline)
 

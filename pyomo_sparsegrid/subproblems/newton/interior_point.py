@@ -6,7 +6,7 @@ warm, from the values and multipliers of one that is solved.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -34,7 +34,7 @@ class Layout(NamedTuple):
     signs: Array
 
 
-class Found(NamedTuple):
+class SolvedSystems(NamedTuple):
     """`shortfall` is the total violation at which Ipopt ends, where it finds no solution."""
 
     unknowns: Array
@@ -55,7 +55,7 @@ class InteriorPoint:
         self._count = program.numel_in(0)
         self._solvers: dict[bool, SymbolicIpopt] = {}  # Built on first use.
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_solvers": {}}
 
     def _solver(self, degenerate: bool) -> SymbolicIpopt:
@@ -75,10 +75,10 @@ class InteriorPoint:
         degenerate: bool,
         warm: bool,
         deadline: Deadline,
-    ) -> Found:
+    ) -> SolvedSystems:
         """`bounds` are the engine's. A `warm` start may have multipliers after the variables."""
         if not self._count:
-            return Found(start, True)
+            return SolvedSystems(start, True)
         height, rows, equalities, places, signs = self._layout
         lower, upper = with_an_interior(*bounds) if warm and degenerate else bounds
         limits = (lower[height:], upper[height:]), (lower[rows], upper[rows])
@@ -94,15 +94,17 @@ class InteriorPoint:
             np.add.at(duals, places, -signs * of_sides)
             outcome = solver.solve_warm(y, known, *limits, deadline, (duals[rows], duals[height:]))
         if not self._decisions:
-            return Found(outcome.z, outcome.solved)
+            return SolvedSystems(outcome.z, outcome.solved)
         duals[rows] = outcome.multipliers
         duals[height:] = outcome.bound_multipliers
         of_sides = np.maximum(-signs * duals[places], 0)
         unknowns = np.concatenate([outcome.z, duals[equalities], of_sides])
         if outcome.solved:
-            return Found(unknowns, True)
+            return SolvedSystems(unknowns, True)
         body = self._program(outcome.z, known)[1].full().ravel()
-        return Found(unknowns, False, float(np.nansum(abs(body - np.clip(body, *limits[1])))))
+        return SolvedSystems(
+            unknowns, False, float(np.nansum(abs(body - np.clip(body, *limits[1]))))
+        )
 
 
 def outwards(offsets: Array, solved: Array) -> Iterator[tuple[int, int | None]]:

@@ -67,7 +67,8 @@ class Newton:
         sizes = self._sizes(residuals)
         for count in range(1, 1 + effort.iterations * bool(len(u))):
             factors = self.factors(u, known)
-            step = full = factors.solve(residuals)
+            step = factors.solve(residuals)
+            full = step
             step[sizes <= self.rounding**2] = 0
             excess = (abs(step) - _CONVERGED * abs(u)).max(axis=1, initial=0)
             done = excess <= _CONVERGED_AT_ZERO
@@ -104,7 +105,8 @@ class Newton:
                     sizes[took] = own[ok]
                 found[active[noise]] = u[noise]
                 counts[active[noise]] = count
-                going[waiting] = going[noise] = False
+                going[waiting] = False
+                going[noise] = False
             u = trial
             del factors  # The next ones then take their place in the cache.
             if not going.any() or self.deadline.late():

@@ -10,12 +10,12 @@ iterative refinement makes up for that (Li and Demmel, 1998).
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pyomo_sparsegrid.expressions.pyomo_types import Matrix
 from pyomo_sparsegrid.quadrature.arrays import Array, ranges
@@ -46,7 +46,7 @@ class _Adder:
         self._rows = slice(rows[0], rows[-1] + 1) if in_a_row else rows
 
     @cached_property
-    def _matrix(self) -> Any:
+    def _matrix(self) -> Matrix:
         count = len(self._order)
         return sparse.csr_array((np.ones(count), self._order, np.append(self._firsts, count)))
 
@@ -120,7 +120,8 @@ class Elimination:
 
     def __init__(self, matrix: Matrix, switching: bool = False) -> None:
         self.switching = switching
-        self.order = n = matrix.shape[0]
+        n = matrix.shape[0]
+        self.order = n
         self.starts = matrix.indptr
         self.columns = matrix.indices
         self.rows = np.repeat(np.arange(n), np.diff(matrix.indptr))
@@ -133,7 +134,7 @@ class Elimination:
         return [_Adder(self.rows), _Adder(self.columns)]
 
     @cached_property
-    def checksums(self) -> list[tuple[Array, Any]]:
+    def checksums(self) -> list[tuple[Array, Matrix]]:
         """Return random weights for the rows, and what turns a matrix's entries into that sum of
         its rows. Then the same for the columns."""
         n = self.order
@@ -187,7 +188,8 @@ class Elimination:
             if not len(chosen):
                 return None
             of_row, of_column = np.full((2, n), -1)
-            of_row[r[chosen]] = of_column[c[chosen]] = np.arange(len(chosen))
+            of_row[r[chosen]] = np.arange(len(chosen))
+            of_column[c[chosen]] = of_row[r[chosen]]
             below = np.flatnonzero((of_column[c] >= 0) & (of_row[r] < 0))
             beside = np.flatnonzero((of_row[r] >= 0) & (of_column[c] < 0))
             beside = beside[np.argsort(of_row[r[beside]], kind="stable")]
@@ -281,10 +283,11 @@ class Factors:
         self._entries = entries
         self._table: Array | None = None
         self._sums: dict[bool, Array] = {}
-        self._pivoted: dict[bytes, list[tuple[Array, Any]]] = {}
+        self._pivoted: dict[bytes, list[tuple[Array, SuperLU]]] = {}
         schedule = None if len(entries) < 2 or _is_small(plan, len(entries)) else plan.schedule
         if schedule and len(entries) * plan.order > _ROWS_PER_LEVEL * len(schedule.levels):
-            self._table = table = np.zeros((schedule.size, len(entries)))
+            table = np.zeros((schedule.size, len(entries)))
+            self._table = table
             table[schedule.slots] = entries.T
             for level in schedule.levels:  # Into L D U, with ones on the diagonals of L and U.
                 if plan.switching:
@@ -367,7 +370,7 @@ class Factors:
         solution[target] = x
         return solution
 
-    def _one_by_one(self, own: Array) -> list[tuple[Array, Any]]:
+    def _one_by_one(self, own: Array) -> list[tuple[Array, SuperLU]]:
         """Return factors with pivots of their own, each with the matrices that it is for."""
         plan = self._plan
         if not _is_small(plan, len(own)):
@@ -376,7 +379,7 @@ class Factors:
         matrices[:, plan.rows, plan.columns] = self._entries[own]
         return [(own, _DenseFactors(matrices))]
 
-    def _superlu(self, own: Array) -> list[tuple[Array, Any]]:
+    def _superlu(self, own: Array) -> list[tuple[Array, SuperLU]]:
         """Factor the transposes of the matrices `own` as one block diagonal."""
         plan = self._plan
         count = len(own)

@@ -68,12 +68,7 @@ class System:
         self.jacobian = Batched(inputs, jacobian)
         self.pushes = Batched(inputs, pushes, seldom=True)
 
-        seed = casadi.SX.sym("seed", prices.numel())
-        adjoint = casadi.SX.sym("adjoint", self.order)
-        seeded = casadi.dot(seed, e.outputs)
-        self.seeded = Batched([*inputs, seed], gradient(seeded, unknowns))
-        total = casadi.densify(gradient(seeded, moved) - casadi.mtimes(pushes.T, adjoint))
-        self.total = Batched([*inputs, seed, adjoint], total)
+        self.seeded, self.total = _adjoint_functions(inputs, e.outputs, moved, pushes)
 
         if decisions:  # The optimality conditions have been differentiated already.
             mixed = pushes[:count, : e.decided.numel()]
@@ -111,6 +106,24 @@ def _optimality_jacobian(
     equations = below[: below.size1() - slacks.numel(), :count]
     above = casadi.horzcat(hessian, equations.T, -casadi.jacobian(slacks, variables).T)
     return casadi.vertcat(above, below)
+
+
+def _adjoint_functions(
+    inputs: list[casadi.SX], outputs: casadi.SX, moved: casadi.SX, pushes: casadi.SX
+) -> tuple[Batched, Batched]:
+    """Return the two ends of an adjoint solve, for a sum of the `outputs` with given seeds.
+
+    The first gives its right-hand side. The second takes its solution, and gives the sum's total
+    derivative in `moved`, by which the residuals change as `pushes` says.
+    """
+    unknowns = inputs[0]
+    seed = casadi.SX.sym("seed", outputs.numel())
+    adjoint = casadi.SX.sym("adjoint", unknowns.numel())
+    seeded = casadi.dot(seed, outputs)
+    total = casadi.densify(gradient(seeded, moved) - casadi.mtimes(pushes.T, adjoint))
+    return Batched([*inputs, seed], gradient(seeded, unknowns)), Batched(
+        [*inputs, seed, adjoint], total
+    )
 
 
 def _independent(symbolic: Symbolic, equalities: Array, most: int) -> Array:

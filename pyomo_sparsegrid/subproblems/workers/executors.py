@@ -5,12 +5,13 @@ import threading
 import uuid
 from collections import OrderedDict, deque
 from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, wait
 from itertools import islice
 from typing import Any
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.subproblems.engine import Engine, Responses
 from pyomo_sparsegrid.subproblems.workers.pool import PATIENCE, Pool, Task, keep_freed_memory
 
 _AHEAD = 64  # Batches in flight.
@@ -20,7 +21,7 @@ _received = threading.local()
 def _work(key: str, payload: bytes | None, task: Task) -> Any:
     """Run in a worker. Return None if it has not been sent the engine yet."""
     keep_freed_memory()
-    engines: OrderedDict[str, Any] = vars(_received).setdefault("engines", OrderedDict())
+    engines: OrderedDict[str, Engine] = vars(_received).setdefault("engines", OrderedDict())
     if key not in engines:
         if payload is None:
             return None
@@ -31,7 +32,7 @@ def _work(key: str, payload: bytes | None, task: Task) -> Any:
 
 
 class ExecutorPool(Pool):
-    def __init__(self, executor: Any, deadline: Deadline) -> None:
+    def __init__(self, executor: Executor, deadline: Deadline) -> None:
         super().__init__(deadline)
         if hasattr(executor, "get_executor"):  # A Dask client.
             executor = executor.get_executor(pure=False)
@@ -41,10 +42,10 @@ class ExecutorPool(Pool):
                 "or a Dask Client."
             )
         self._executor = executor
-        self._keys: dict[Any, str] = {}
-        self._payloads: dict[Any, bytes] = {}
+        self._keys: dict[Engine, str] = {}
+        self._payloads: dict[Engine, bytes] = {}
 
-    def solve(self, engine: Any, tasks: Iterator[Task]) -> Iterator[Any]:
+    def solve(self, engine: Engine, tasks: Iterator[Task]) -> Iterator[Responses]:
         queue: deque[list[Any]] = deque()
         try:
             while True:
@@ -74,7 +75,7 @@ class ExecutorPool(Pool):
             for _, future in queue:
                 future.cancel()
 
-    def _submit(self, engine: Any, task: Task, with_engine: bool = False) -> Any:
+    def _submit(self, engine: Engine, task: Task, with_engine: bool = False) -> Any:
         key = self._keys.setdefault(engine, uuid.uuid4().hex)
         if with_engine and engine not in self._payloads:
             self._payloads[engine] = pickle.dumps(engine)

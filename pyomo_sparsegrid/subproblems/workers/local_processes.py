@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from itertools import islice, product
-from multiprocessing.connection import wait
+from multiprocessing.connection import Connection, wait
 from queue import SimpleQueue
 from typing import Any
 
@@ -25,6 +25,7 @@ import loky.backend
 from threadpoolctl import threadpool_limits
 
 from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.subproblems.engine import Engine, Responses
 from pyomo_sparsegrid.subproblems.workers.pool import PATIENCE, Pool, Task, keep_freed_memory
 
 _REPLACEMENTS = 3  # Of workers that die. After that, the others go on without them.
@@ -35,7 +36,7 @@ _FORK = sys.platform == "linux"  # It saves the seconds that a worker's imports 
 _KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 
 
-def _serve(pipe: Any, engines: dict[int, Any], inherited: list[Any]) -> None:
+def _serve(pipe: Connection, engines: dict[int, Engine], inherited: list[Connection]) -> None:
     """Run in a worker. None says that it is ready, and a text why a batch failed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller handles Ctrl-C.
     for other in inherited:  # So that the caller's death closes the pipe.
@@ -45,7 +46,7 @@ def _serve(pipe: Any, engines: dict[int, Any], inherited: list[Any]) -> None:
     keep_freed_memory()
     received = SimpleQueue[bytes]()
     answers = SimpleQueue[bytes]()
-    result = None
+    result: Responses | str | None = None
     for ends in ((pipe.recv_bytes, received.put), (answers.get, pipe.send_bytes)):
         threading.Thread(target=_carry, args=ends, daemon=True).start()
     while True:
@@ -70,7 +71,7 @@ def _carry(get: Callable[[], bytes], put: Callable[[bytes], None]) -> None:
 class _Batch:
     """One that is `done` and has no `result` failed."""
 
-    engine: Any
+    engine: Engine
     task: Task
     done: bool = False
     result: Any = None
@@ -81,7 +82,7 @@ class _Worker:
     """It has been sent the `engines`, or has inherited them."""
 
     process: Any
-    pipe: Any
+    pipe: Connection
     engines: set[int]
     ready: bool
     held: deque[_Batch] = field(default_factory=deque)
@@ -95,11 +96,11 @@ class LocalProcesses(Pool):
         self._count = count
         self._deaths = 0
         self._workers: list[_Worker] = []
-        self._engines: dict[int, Any] = {}
+        self._engines: dict[int, Engine] = {}
         self._waiting: deque[_Batch] = deque()
         self._limits = ExitStack()
 
-    def solve(self, engine: Any, tasks: Iterator[Task]) -> Iterator[Any]:
+    def solve(self, engine: Engine, tasks: Iterator[Task]) -> Iterator[Responses]:
         self._engines[id(engine)] = engine
         keep_freed_memory()
         queue: deque[_Batch] = deque()

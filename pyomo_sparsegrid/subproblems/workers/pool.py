@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_sparsegrid.backends.deadline import Deadline
+from pyomo_sparsegrid.subproblems.engine import Engine, Responses
 
 logger = logging.getLogger("pyomo_sparsegrid")
 
@@ -22,7 +23,7 @@ class Pool:
         self.deadline = deadline
         self._warned = False
 
-    def solve(self, engine: Any, tasks: Iterator[Task]) -> Iterator[Any]:
+    def solve(self, engine: Engine, tasks: Iterator[Task]) -> Iterator[Responses]:
         """Yield ``engine.solve(*task)`` for each task, in order."""
         keep_freed_memory()
         for task in tasks:

@@ -2,10 +2,11 @@
 
 import multiprocessing
 from collections.abc import Iterable, Iterator
-from typing import Any
+from concurrent.futures import Executor
 
 from pyomo_sparsegrid.backends.deadline import Deadline
 from pyomo_sparsegrid.errors import SparseGridError
+from pyomo_sparsegrid.subproblems.engine import Engine, Responses
 from pyomo_sparsegrid.subproblems.workers.executors import ExecutorPool
 from pyomo_sparsegrid.subproblems.workers.local_processes import LocalProcesses
 from pyomo_sparsegrid.subproblems.workers.pool import Pool, Task
@@ -14,7 +15,7 @@ from pyomo_sparsegrid.subproblems.workers.pool import Pool, Task
 class Workers:
     """`count` local processes, or the user's `executor`, which stays theirs to shut down."""
 
-    def __init__(self, count: int, executor: Any, deadline: Deadline) -> None:
+    def __init__(self, count: int, executor: Executor | None, deadline: Deadline) -> None:
         if executor is not None and count > 1:
             raise SparseGridError("workers starts processes, and executor has its own. Give one.")
         if count > 1 and multiprocessing.current_process().daemon:
@@ -24,13 +25,14 @@ class Workers:
                 "concurrent.futures.ProcessPoolExecutor."
             )
         self.deadline = deadline
-        self._here = self._pool = Pool(deadline)
+        self._here = Pool(deadline)
+        self._pool = self._here
         if executor is not None:
             self._pool = ExecutorPool(executor, deadline)
         elif count > 1:
             self._pool = LocalProcesses(count, deadline)
 
-    def solve(self, engine: Any, tasks: Iterable[Task], count: int) -> Iterator[Any]:
+    def solve(self, engine: Engine, tasks: Iterable[Task], count: int) -> Iterator[Responses]:
         """Yield ``engine.solve(*task)`` for each of the `count` tasks, in order."""
         return (self._pool if count > 1 else self._here).solve(engine, iter(tasks))
 
