@@ -20,6 +20,7 @@ import pyomo_sparsegrid as sg
 from benchmarks import plants, problems, trees
 from benchmarks.timing import in_new_process, row, table, timed, verdict
 
+_RUNS = 11  # The quickest solves take 40 ms, so the best of a few runs is still noisy.
 _PATIENCE = 15  # Seconds of runs on the earlier commit, after which a model is not repeated.
 
 
@@ -72,7 +73,7 @@ def main(commit, words):
         for title in (t for t in titles if t != "Power flow" or find_spec("pypower")):
             call = "benchmarks.beside_release", "solve", title
             new, old = [], []
-            while len(new) < 5 and sum(each[0] for each in old) < _PATIENCE:
+            while len(new) < _RUNS and sum(each[0] for each in old) < _PATIENCE:
                 new.append(in_new_process(*call)[0])
                 old.append(in_new_process(*call, first=folder)[0])
             assert os.path.realpath(old[0][3]).startswith(os.path.realpath(folder))

@@ -82,15 +82,19 @@ class Assembler:
         gone = [self.definitions[column] for column in removed]
         kept = np.delete(np.arange(shape[1]), removed)
         kept_rows = np.delete(np.arange(shape[0]), gone)
-        identity = sparse.eye_array(shape[0], format="csr")
-        mix = sparse.csr_array((identity + linear[:, removed] @ identity[gone])[kept_rows])
+        mix = sparse.eye_array(shape[0], format="csr")
+        if removed:
+            mix = sparse.csr_array((mix + linear[:, removed] @ mix[gone])[kept_rows])
+            linear = sparse.csr_array((mix @ linear)[:, kept])
+        else:
+            linear.eliminate_zeros()  # As the product would.
         stacks = [[group] for group in self.groups if group.columns is not None]
         stacks.append([group for group in self.groups if group.columns is None])
         lower, upper, start = self.variables.columns()[:, kept]
         row_lower, row_upper = self.rows.columns()[:, kept_rows]
         program = Program(
             *(lower, upper, np.ascontiguousarray(start), row_lower, row_upper, mix @ constant),
-            linear=sparse.csr_array((mix @ linear)[:, kept]),
+            linear=linear,
             layers=[Layer(stack, mix, kept, shape[1]) for stack in stacks if stack],
             columns=kept,
             rows=kept_rows,

@@ -44,6 +44,7 @@ _FINEST_STEP = 1e-3  # Of a parameter's range. At a peak, the margin is then rig
 _MOST_CORNERS = 32  # Those that planes predict to be the worst.
 _MOST_VALUES = 64  # Of a discrete parameter, that the search tries one by one.
 _FAR_OUT = 1e-9  # The probability beyond the values that show whether a tail matters.
+_AT_A_CORNER = 64  # Steps so many times shorter show a peak just inside it.
 _FIRST_STEP = 0.25  # Of a parameter's range. Four such steps reach either end.
 
 
@@ -209,10 +210,13 @@ class LimitSearch:
         lower, upper = np.where(np.isfinite(self._ends), self._ends, point)
         step = _FIRST_STEP
         for _ in range(_STEPS):
+            # A corner is often the worst outcome, so one batch tries both long and short steps.
+            at_corner = ((point == lower) | (point == upper)).all()
+            steps = [step, step / _AT_A_CORNER] if at_corner else [step]
             moves = [
                 (i, value)
                 for i, marginal in enumerate(self._joint.marginals)
-                for value in _values_near(marginal, point[i], lower[i], upper[i], step)
+                for value in _values_near(marginal, point[i], lower[i], upper[i], steps)
             ]
             if not moves or step < _FINEST_STEP:
                 break
@@ -222,8 +226,7 @@ class LimitSearch:
             margins = self._at(trials[:-1])[:, limit]
             better = np.argsort(-margins)[(margins >= margin).sum() :]
             if not len(better):
-                at_corner = ((point == lower) | (point == upper)).all()
-                step /= 64 if at_corner else 4
+                step /= _AT_A_CORNER**2 if at_corner else 4
                 continue
             trials[-1, places[better]] = values[better]  # The best of each comes last, and stays.
             margins = np.append(margins, self._at(trials[-1:])[0, limit])
@@ -260,14 +263,13 @@ class LimitSearch:
 
 
 def _values_near(
-    marginal: Marginal, value: float, lower: float, upper: float, step: float
+    marginal: Marginal, value: float, lower: float, upper: float, steps: list[float]
 ) -> list[float]:
     if isinstance(marginal, Finite):
         values: ArrayLike = marginal.values[:_MOST_VALUES]
     else:
-        values = np.clip(
-            value + (upper - lower) * step * np.array([-4, -2, -1, 1, 2, 4]), lower, upper
-        )
+        moves = np.outer(steps, [-4, -2, -1, 1, 2, 4]).ravel()
+        values = np.clip(value + (upper - lower) * moves, lower, upper)
         values = np.round(values) if isinstance(marginal, Countable) else values
     return [each for each in np.unique(values).tolist() if each != value]
 
