@@ -110,7 +110,8 @@ def _broken(
 ) -> Fault | None:
     if reading.breach is not None:
         return Fault(Kind.BROKEN, reading.breach)
-    if statement.restatement.shortened and (name := _far_variable(solution)):
+    has_big_m = any(form.has_big_m for t in problem.structure.templates for _, form in t.forms)
+    if (has_big_m or statement.restatement.shortened) and (name := _far_variable(solution)):
         return Fault(Kind.BROKEN, f"has '{name}' so large that a big M may have held it back")
 
     structure = statement.structure
@@ -125,7 +126,7 @@ def _broken(
 
 
 def _far_variable(solution: Solution) -> str | None:
-    """Name a variable that is near the reach of a big M that the restatement has shrunk."""
+    """Name a variable that is near the reach of a big M that we have shrunk or guessed."""
     pairs = [*solution.values.items(), *solution.variables.items()]
     return next((v.name for v, values in pairs if np.abs(values).max() > FAR / 64), None)
 

@@ -49,13 +49,18 @@ def slopes(root: Node) -> dict[int, set[int]]:
     return found
 
 
-def signs_of(expression: Expression) -> set[int]:
+def bounds_of(expression: Expression) -> tuple[float | None, float | None]:
+    """Return what the variables' bounds imply. An end that they leave open is None."""
     items = list(leaves(expression))
     if any(isinstance(item, Statistic) for item in items):
-        return {-1, 1}
+        return None, None
     if all(item.is_fixed() for item in items):
-        low = expression if isinstance(expression, float | int) else expression(exception=False)
-        high = low
-    else:
-        low, high = compute_bounds_on_expr(expression)
-    return {sign for sign, bound in ((-1, low), (1, high)) if bound is None or sign * bound > 0}
+        value = expression if isinstance(expression, float | int) else expression(exception=False)
+        return value, value
+    low, high = compute_bounds_on_expr(expression)
+    return low, high
+
+
+def signs_of(expression: Expression) -> set[int]:
+    ends = zip((-1, 1), bounds_of(expression), strict=True)
+    return {sign for sign, bound in ends if bound is None or sign * bound > 0}

@@ -166,6 +166,7 @@ class Form:
     tail: float | None = None
     is_first_stage: bool = False
     magnification: float = 1.0
+    has_big_m: bool = False  # One that no bound justifies, so it may hold a variable back.
 
 
 @dataclass(frozen=True)

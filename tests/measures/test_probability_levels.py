@@ -1,5 +1,7 @@
 """Probabilities near 0 or 1, and the ways in which a model can state a level."""
 
+import itertools
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -122,3 +124,47 @@ def test_a_network_whose_flows_are_eliminated_stays_linear():
     results = direct(closed(m, served, lambda p: p >= 0.9, x[0] + 1.1 * x[1] + 1.2 * x[2]))
     assert pyo.value(m.obj) == approx(86 + 4 * NORMAL.ppf(0.9), rel=1e-3)
     assert "Ipopt" not in results.solver.message
+
+
+@pytest.mark.parametrize("bound", [lambda p, z: p >= 0.9 * z, lambda p, z: 1 - p <= 1.1 - z])
+def test_a_waived_limit_lets_a_variable_go_to_its_far_bound(bound):
+    m, (x,), (d,) = model_of([stats.norm(1, 0.1)], bounds=(0, 1e9))
+    m.kept = pyo.Var(domain=pyo.Binary)
+    direct(closed(m, x <= d, lambda p: bound(p, m.kept), -x / 1e3 - 5 * m.kept))
+    assert pyo.value(m.obj) == approx(-1e6)
+    x.setub(None)
+    results = pyo.SolverFactory("sparsegrid").solve(m, load_solutions=False)
+    assert not pyo.check_optimal_termination(results)
+
+
+def test_a_waived_bound_on_a_failure_frees_a_heavy_tail():
+    m, (x,), (d,) = model_of([stats.pareto(2.5)], bounds=(0, None))
+    m.waived = pyo.Var(domain=pyo.Binary)
+    direct(closed(m, d >= x, lambda p: p <= 1e-8 + m.waived, x + 1000 * m.waived))
+    assert pyo.value(m.obj) == approx(1000)  # Keeping it would cost 1,585.
+
+
+def test_an_absolute_value_may_have_units():
+    m = pyo.ConcreteModel()
+    m.centre, m.half = (pyo.Var(units=pyo.units.kN) for _ in range(2))
+    m.b = pyo.Block()
+    m.b.load = pyo.Param(mutable=True, units=pyo.units.kN)
+    inside = abs(m.b.load - m.centre) <= m.half
+    m.p = sg.Probability(block=m.b, distribution=stats.norm(50, 5), expr=inside)
+    m.limit, m.obj = pyo.Constraint(expr=m.p >= 0.9), pyo.Objective(expr=m.half)
+    direct(m)
+    assert m.half.value == approx(5 * NORMAL.ppf(0.95), rel=1e-3)
+
+
+def test_a_joint_limit_on_thousands_of_days_is_exact():
+    days = np.random.default_rng(1).normal(5, 1, (5000, 2))
+    m = pyo.ConcreteModel()
+    m.x, m.b = pyo.Var(range(2)), pyo.Block()
+    m.b.d = pyo.Param(range(2), mutable=True)
+    covered = [m.b.d[i] <= m.x[i] for i in range(2)]
+    m.p = sg.Probability(block=m.b, distribution=sg.Empirical(days), expr=covered)
+    m.limit, m.obj = pyo.Constraint(expr=m.p >= 0.999), pyo.Objective(expr=m.x[0] + m.x[1])
+    direct(m)
+    pairs = itertools.product(*np.sort(days, axis=0)[-6:].T)
+    best = min(sum(each) for each in pairs if (days > each).any(axis=1).sum() <= 5)
+    assert pyo.value(m.obj) == approx(best, rel=1e-9)

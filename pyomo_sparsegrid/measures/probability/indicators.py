@@ -26,6 +26,7 @@ from pyomo_sparsegrid.quadrature.arrays import Array, weighted_quantile
 from pyomo_sparsegrid.quadrature.result import Quadrature
 
 _MOST_OUTCOMES = 2048  # Each gets a binary variable.
+_MOST_PRESOLVED = 50_000  # The same where few outcomes can fail, since HiGHS fixes the others.
 _MOST_COPIES = 128  # Of the recourse. Their big Ms are weak, so HiGHS must branch on most.
 # Pairs of an inequality and a scenario that may break it, where the room is ``r - q``.
 _MOST_CHOICES = 400
@@ -76,7 +77,7 @@ class _BigM(Calibration):
 def indicator_form(site: Site, event: Sequence[Inequality], demand: Demand) -> Form | None:
     """Return None if the outcomes are not finite, or are too many to search."""
     nodes = site.outcomes
-    if nodes is None or nodes.weights.min() < 0 or len(nodes) > _MOST_OUTCOMES:
+    if nodes is None or nodes.weights.min() < 0 or len(nodes) > _MOST_PRESOLVED:
         return None
     few = len(nodes) < FEWEST_SMOOTHED
     if not (few or site.welcomes_binaries):
@@ -87,7 +88,7 @@ def indicator_form(site: Site, event: Sequence[Inequality], demand: Demand) -> F
         if form is not None and (few or (linear and choices <= _MOST_CHOICES)):
             return form
     limit = _MOST_LINEAR_SETS if linear else _MOST_NONLINEAR_SETS
-    if few or _sets_to_try(event, nodes, demand) <= limit:
+    if few or (len(nodes) <= _MOST_OUTCOMES and _sets_to_try(event, nodes, demand) <= limit):
         return _by_big_m(site, event, demand, _BigM(event, demand)) if site.is_calibrated else None
     return None
 

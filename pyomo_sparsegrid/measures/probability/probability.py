@@ -12,7 +12,7 @@ from pyomo_sparsegrid.expressions.placeholder import Statistic
 from pyomo_sparsegrid.expressions.statements import Row, variables_in
 from pyomo_sparsegrid.measures.measure import Form, Measure, Site
 from pyomo_sparsegrid.measures.probability.boundary import Boundary
-from pyomo_sparsegrid.measures.probability.demand import Demand, demand_of
+from pyomo_sparsegrid.measures.probability.demand import Demand, Switch, demand_of
 from pyomo_sparsegrid.measures.probability.event import Inequality, indicator, without_sure_members
 from pyomo_sparsegrid.measures.probability.indicators import copy_form, indicator_form
 from pyomo_sparsegrid.measures.probability.projection import without_recourse
@@ -148,10 +148,8 @@ def _by_its_boundary(site: Site, shortfall: Node, demand: Demand) -> Form:
 def _form(site: Site, event: Sequence[Inequality], demand: Demand) -> Form:
     if not event:
         return Form(const(1.0))
-    if demand.switch is not None and site.is_calibrated:
-        # As a smooth probability, giving it up would be a local optimum far from the other.
-        off, demand = demand.switch
-        event = [each.switched(off * demand.side, site.sample) for each in event]
+    if demand.switch is not None and site.is_calibrated and all(e.is_separable for e in event):
+        return _switched(site, event, demand.switch)
     if demand.is_idle:
         return Form(const(0.5))
     if demand.least == 1:
@@ -169,6 +167,19 @@ def _form(site: Site, event: Sequence[Inequality], demand: Demand) -> Form:
             "another must fail in every outcome. Say which one, or allow a small probability."
         )
     return _certain(site, [event[0].opposite()], 0.0)
+
+
+def _switched(site: Site, event: Sequence[Inequality], switch: Switch) -> Form:
+    """Waive the event itself, since a smooth probability has a local optimum at each choice."""
+    off, demand = switch
+    if demand.side > 0:
+        own = list(event)
+        waived = [each.waived(off, site.sample, demand.least) for each in own]
+    else:  # It is enough that one member fails.
+        own = [event[0].opposite()]
+        waived = [own[0].waived(off, site.sample, demand.most).opposite(), *event[1:]]
+    is_open = any(each.largest_steady is None for each in own)
+    return replace(_form(site, waived, demand), has_big_m=is_open)
 
 
 def _certain(site: Site, event: Sequence[Inequality], value: float) -> Form:
