@@ -42,12 +42,14 @@ class Reading:
     """The user's model at an answer.
 
     `breach` describes the worst broken row or bound, if there is one. `terms` has, by id, the size
-    that the terms with a variable have in each statistic and in the objective.
+    that the terms with a variable have in each statistic and in the objective. That may be off by
+    `objective_error`, where it reads probabilities that are estimates.
     """
 
     objective: float
     breach: str | None
     terms: Mapping[int, float]
+    objective_error: float
 
 
 def read_solution(
@@ -65,7 +67,8 @@ def read_solution(
             terms |= stage.terms
             breaches += stage.breaches(tolerance)
         breaches += _first_stage_breaches(parts, point, scales, tolerance)
-    return Reading(stage.objective, max(breaches)[1] if breaches else None, terms)
+        error = stage.objective_error()
+    return Reading(stage.objective, max(breaches)[1] if breaches else None, terms, error)
 
 
 class _Stage:
@@ -208,7 +211,8 @@ class _Stage:
             values = self._tape_values(rows)
             excess = self._excesses(values)
             if self._is_estimated.any() and (excess > 0).any():
-                excess = excess - self._sampling_errors(values)
+                body = self._symbolic.slots.body
+                excess[: len(body)] -= self._sampling_errors(body)
             # Its terms are near one, and what it asks may be one in a billion.
             sure = self._reads_only_estimates[:, None] & (excess > _ROUNDING * self._usual[:, None])
             if (excess <= tolerance * self._usual[:, None]).all() and not sure.any():
@@ -243,17 +247,19 @@ class _Stage:
             found[: len(own)] = own & ~other
         return found
 
-    def _sampling_errors(self, values: Array) -> Array:
-        """Return by how much each row and bound may be off, since probabilities are estimates."""
-        body = self._symbolic.slots.body
-        errors = np.zeros((len(self._scales), 1))
+    def _sampling_errors(self, slots: Array) -> Array:
+        """Return by how much the `slots` may be off, since probabilities are estimates."""
+        errors = np.zeros((len(slots), 1))
         for i in np.flatnonzero(self._is_estimated):
             value, error = self._reported[self._part.unknowns[i]]
             shift = np.zeros((len(self._is_estimated), 1))
             shift[i] = _DOUBT * error + min(2 * TOLERANCE, _OF_A_TAIL * min(value, 1 - value))
-            moved = (self._tape_values(slice(None), each)[body] for each in (shift, -shift))
-            errors[: len(body)] += np.fmax(*(abs(each - values[body]) for each in moved))
+            low, own, high = (self._tape_values(slice(None), k * shift)[slots] for k in (-1, 0, 1))
+            errors += np.fmax(abs(low - own), abs(high - own))
         return np.nan_to_num(errors)
+
+    def objective_error(self) -> float:
+        return float(self._sampling_errors(self._symbolic.slots.outputs[:1]).sum())
 
     def _described(self, i: int, k: int, excess: float) -> str:
         rows = self._symbolic.rows

@@ -25,6 +25,7 @@ from pyomo_sparsegrid.structure.structure import Structure
 # An objective whose terms are below this, in the solver's units, has lost too many digits.
 LEAST_OBJECTIVE = 2.0**-10
 _LEEWAY = 100  # Over a tolerance of the user's, which is absolute, in a row of moderate size.
+_SMOOTHED = 0.01  # Of the objective. It is what a default solve with a probability promises.
 
 
 @dataclass(frozen=True)
@@ -115,12 +116,16 @@ def _broken(
         return Fault(Kind.BROKEN, f"has '{name}' so large that a big M may have held it back")
 
     structure = statement.structure
-    if not structure.objectives or problem.structure.has_calibrations:
-        return None  # A method sees a smoothed probability, so its objective is not the user's.
+    if not structure.objectives:
+        return None
     claimed = problem.unit.original(solution.objective)
     size = max(reading.terms[id(structure.objectives[0])], LEAST_OBJECTIVE * problem.unit.size)
     # The objective may be better than claimed: a CVaR's helpers only bound it, short of an optimum.
-    if not structure.sense * (reading.objective - claimed) <= tolerance * max(size, abs(claimed)):
+    allowed = tolerance * max(size, abs(claimed))
+    if problem.structure.has_calibrations:  # A method sees a smoothed probability.
+        smoothing = _SMOOTHED * abs(claimed) + reading.objective_error
+        allowed = smoothing + min(allowed, tolerance * problem.unit.size)
+    if not structure.sense * (reading.objective - claimed) <= allowed:
         return Fault(Kind.BROKEN, f"has the objective {reading.objective:.9g}, not {claimed:.9g}")
     return None
 

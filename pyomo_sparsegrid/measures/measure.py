@@ -139,6 +139,10 @@ class Calibration(ABC):
         """Return `point` without the limits that `start` set to guide a solve, if it has any."""
         return None
 
+    def given_up(self, point: Point) -> Point | None:
+        """Return a start that is held where the statistic is at its worst, if that may be best."""
+        return None
+
     @abstractmethod
     def corrected(self, point: Point, check: Check) -> Point | None:
         """Return where to solve again from, or None if the solution at `point` stands."""

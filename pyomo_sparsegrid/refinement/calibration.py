@@ -74,7 +74,22 @@ def _first_solution(problem: Problem, method: Method, plans: Sequence[Plan]) -> 
     if has_steps and found[1].condition == TerminationCondition.infeasible and found[1].values:
         refitted = _fitted(replace(problem, point=found[1].point, near=None), method, plans)
         found = solve_plans(replace(refitted, point=_released(refitted)), method, plans)
+    if found[1].solved and problem.near is None:
+        found = found[0], _best_of_giving_up(problem, found[0], found[1])
     return Calibrated(*found, problem.aims)
+
+
+def _best_of_giving_up(problem: Problem, method: Method, solution: Solution) -> Solution:
+    """A dike that is not worth building is an optimum of its own, far from the best dike."""
+    sense = problem.structure.sense
+    for planner in problem.planners:
+        for _, calibration in planner.original.calibrations:
+            if (point := calibration.given_up(solution.point)) is not None:
+                start = replace(problem.starting_at(solution), point=point, near=None)
+                other = solve_plans(start, method, solution.plans)[1]
+                if other.solved and sense * other.objective < sense * solution.objective:
+                    solution = other
+    return solution
 
 
 def _fitted(problem: Problem, method: Method, plans: Sequence[Plan]) -> Problem:

@@ -276,7 +276,13 @@ class Refiner:
         for planner in self.open:
             if prices := self.prices(planner, solution):
                 weights = self.plan_of(planner, solution).quadrature.weights
-                costs = np.nan_to_num(self._table(planner, solution)) * prices
+                table = np.nan_to_num(self._table(planner, solution))
+                # A failure's cost is often written as cost * (1 - p). Its size is not the cost's.
+                is_probability = [
+                    e.target is e.statistic and not e.statistic.measure.power
+                    for e in planner.original.integrals
+                ]
+                costs = (table - np.round(weights @ table) * is_probability) * prices
                 rest -= (weights @ costs).sum()
                 terms += abs(weights) @ abs(costs).sum(axis=1) / abs(weights).sum()
         return float(max(abs(rest) + terms, self._size(solution)))

@@ -17,6 +17,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 
 import numpy as np
+import pyomo.environ as pyo
 from scipy import special, stats
 
 from pyomo_sparsegrid.expressions.compiled.symbolic import Symbolic
@@ -49,6 +50,8 @@ _GIVEN_UP = 30
 _RUN_OFF = 1.5
 # A heavy tail's unit grows until the level's quantile is at most so many units from the mean.
 _LARGEST_SCORE = 8
+_FAR_START = 1e-3  # A start is far off if the deviation there is under this share of the gap.
+_MISFIT = 64  # The factor by which a deviation may leave its unit before that is fitted again.
 _RELEASED = 2 * FARTHEST  # A limit on the scores that never binds.
 # A first solve holds each score this far short of the end that the model does not want. The
 # scenarios there still give it a slope. With a level, the score may miss that by so many tails.
@@ -135,14 +138,20 @@ class _Member:
         self.means.append((first_stage_helper(0.0, (0, None)), self.score.node - floor.node))
 
     def fitted(
-        self, point: Point, gaps: Array, weights: Array, level: float, floor_level: float
+        self, point: Point, gaps: Array, weights: Array, levels: tuple[float, float], is_first: bool
     ) -> tuple[Point, bool]:
-        """Standardise these values of g. Also return whether they show its true spread."""
+        """Standardise these values of g. Also return whether they show its true spread.
+
+        `levels` are the one aimed at and the floor's. Only the point that `is_first` may be poor.
+        """
+        level, floor_level = levels
         steady = value_of(self._steady, point)
         centre = weights @ gaps - steady
         deviation = math.sqrt(weights @ (gaps - steady - centre) ** 2)
         size = max(abs(centre), abs(steady))
-        varies = bool(deviation > HOLDS * size)
+        # So far from the boundary, the spread says nothing of the one that will be found there.
+        is_far = self._moments and deviation < _FAR_START * abs(centre + steady)
+        varies = bool(deviation > HOLDS * size and not (is_far and is_first))
         if not varies:  # It may, once its variables move, and too wide a step is the safer start.
             deviation = (size or 1.0) * (1 if self._moments else _SURE)
         score = (weighted_quantile(gaps, weights, level) - steady - centre) / deviation
@@ -156,6 +165,11 @@ class _Member:
             floor = self._step.quantile(point, standard, weights, floor_level)
             point = point.moved([(self._floor.item, floor)])
         return point, varies or not self._moments
+
+    def is_misfit(self, point: Point) -> bool:
+        """Whether the deviation has moved far from the unit that it was fitted in."""
+        deviation = point.of(self._moments[1].item) if self._moments else 1.0
+        return not 1 / _MISFIT < deviation < _MISFIT
 
     def standardised(self, point: Point, gaps: Array) -> Array:
         centre = value_of(self._steady, point) + point.of(self._centre.item)
@@ -177,6 +191,8 @@ class _Smoothing(Calibration):
         self._aim = float(np.median(levels)) if levels else 0.5
         self._side = demand.side
         self._demand = demand
+        is_only_priced = all(use.user.ctype is pyo.Objective for use in site.uses)
+        self._may_give_up = is_only_priced and self._side != 0
         self._guides = site.is_calibrated  # Nothing would release the scores of an expansion.
         self._step = SmoothStep(demand)
         self.rare_sides = [side for level in set(levels) for side in rare_sides(level)]
@@ -234,13 +250,14 @@ class _Smoothing(Calibration):
         return point.moved([(self._step.width.item, min(_WIDTH / plenty ** (1 / 3), WIDEST))])
 
     def start(self, point: Point, table: Array, nodes: Quadrature) -> Point:
+        return self._fitted(self.resized(point, nodes), table, nodes.weights, is_first=True)
+
+    def _fitted(self, point: Point, table: Array, weights: Array, is_first: bool) -> Point:
         table = np.nan_to_num(table, nan=0, posinf=0, neginf=0)
-        weights = nodes.weights
-        point = self.resized(point, nodes)
         telling = bool(self._side)
         floor_level = self._aim * self._floor_share
         for member, gaps in zip(self._members, table.T, strict=True):
-            point, varies = member.fitted(point, gaps, weights, self._aim, floor_level)
+            point, varies = member.fitted(point, gaps, weights, (self._aim, floor_level), is_first)
             telling &= varies
         score = self._step.quantile(point, self._standardised(point, table), weights, self._aim)
         point = point.moved((each.score.item, score) for each in self._members)
@@ -275,21 +292,38 @@ class _Smoothing(Calibration):
         return point
 
     def corrected(self, point: Point, check: Check) -> Point | None:
+        if not check.turn and any(each.is_misfit(point) for each in self._members):
+            point = self._fitted(point, check.solved, check.solved_weights, is_first=False)
+            return self.released(point) or point
         released = self.released(point)
         return self._shifted(released or point, check) or released
+
+    def given_up(self, point: Point) -> Point | None:
+        if not self._may_give_up:
+            return None
+        low, high = sorted(-self._side * each for each in (_GIVEN_UP, FARTHEST))
+        for member in self._members:
+            point = member.held(point, low, high).moved(
+                [(member.score.item, -self._side * _GIVEN_UP)]
+            )
+        return point
 
     def _shifted(self, point: Point, check: Check) -> Point | None:
         level = self._smoothed(point, check.solved, check.solved_weights)
         if (faded := self._step.faded(point, level)) is not None:
             return faded
-        if self._step.is_flat(point, level):  # No shift could make the value right.
-            return None
+        negligible = check.noise / 6 + _SETTLED / magnification(level)
+        miss = level - check.weights @ self.holds(check.table)
+        # On samples, the solver must not count on more than the event gives.
+        is_overrated = bool(check.noise) and (miss * self._side or abs(miss)) > 3 * negligible
+        if self._step.is_flat(point, level) and (not is_overrated or self._is_unwanted(level)):
+            return None  # No shift could make the value right.
         before = point.of(self._shift.item)
         change = self._shift_for(point, level, check.table, check.weights) - before
         effect = abs(change) * stats.norm.pdf(special.ndtri(level))
         free_turns = _FREE_TURNS * (2 if check.noise else 1)
         late = check.turn >= free_turns and self._side != 0
-        is_settled = effect <= check.noise / 6 + _SETTLED / magnification(level)
+        is_settled = effect <= negligible and not (is_overrated and abs(change) > _SAFE_SHIFT)
         if is_settled or (late and change * self._side < 0):
             return None
         step = change * 2 ** (late * (check.turn - free_turns))
@@ -299,6 +333,10 @@ class _Smoothing(Calibration):
             step = change * (before - last_shift) / (last_change - change)
         helpers = (each.item for each in (self._shift, *self._last))
         return point.moved(zip(helpers, (before + step, before, change), strict=True))
+
+    def _is_unwanted(self, level: float) -> bool:
+        """Whether it is at the end where a faint part gives it more than it has."""
+        return (level - 0.5) * self._side < 0
 
     def _standardised(self, point: Point, table: Array) -> Array:
         pairs = zip(self._members, table.T, strict=True)
