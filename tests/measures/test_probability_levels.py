@@ -168,3 +168,25 @@ def test_a_joint_limit_on_thousands_of_days_is_exact():
     pairs = itertools.product(*np.sort(days, axis=0)[-6:].T)
     best = min(sum(each) for each in pairs if (days > each).any(axis=1).sum() <= 5)
     assert pyo.value(m.obj) == approx(best, rel=1e-9)
+
+
+@pytest.mark.parametrize(("damage", "start"), [(0.3, 30), (3, 0)])
+def test_a_wall_is_built_only_where_it_is_worth_its_cost(damage, start):
+    law = stats.lognorm(0.2)
+    m, (x,), (d,) = model_of([law], bounds=(0, 100), initialize=start)
+    direct(closed(m, d <= x, None, lambda p: x + damage * (1 - p)))
+    heights = np.linspace(0, 4, 4001)
+    assert pyo.value(m.obj) == approx((heights + damage * law.sf(heights)).min(), rel=1e-3)
+
+
+def test_a_large_damage_takes_a_wall_to_the_end_of_a_bounded_support():
+    m, (x,), (d,) = model_of([stats.triang(0.3, 1, 2)], bounds=(0, 100), initialize=1)
+    direct(closed(m, d <= x, None, lambda p: x + 1e5 * (1 - p)))
+    assert pyo.value(m.obj) == approx(3, rel=2e-3)
+
+
+def test_a_start_where_the_event_hardly_varies_does_no_harm():
+    law = stats.uniform(1, 1)
+    m, (x, y), (d,) = model_of([law], 2, bounds=(1e-3, 1e4))
+    direct(closed(m, d * x * y >= 1, lambda p: p >= 0.95, x + 2 * y))
+    assert pyo.value(m.obj) == approx(2 * (2 / law.ppf(0.05)) ** 0.5, rel=1e-3)
