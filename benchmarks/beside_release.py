@@ -17,7 +17,7 @@ from importlib.util import find_spec
 import pyomo.environ as pyo
 
 import pyomo_sparsegrid as sg
-from benchmarks import plants, problems, trees
+from benchmarks import chance, plants, problems, trees
 from benchmarks.timing import in_new_process, row, table, timed, verdict
 
 _RUNS = 11  # The quickest solves take 40 ms, so the best of a few runs is still noisy.
@@ -48,6 +48,8 @@ CASES = {
     "Hydro-thermal tree": (trees.hydro, 1 / 1.15),
     "Farmer": (problems.farmer, 1 / 1.15),
     "Power flow": (lambda: plants.power_flow("case14").ours(), 1 / 1.15),
+    "Joint chance constraint": (chance.joint, 1 / 1.15),
+    "Value at risk": (chance.portfolio, 1 / 1.15),
     "Column, bounded variance": (steady_column, 4),
     "Storage, CVaR": (risky_storage, 4),
     "Diode ladder": (lambda: plants.diode_ladder().ours(), 4),
