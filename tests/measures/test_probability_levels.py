@@ -190,3 +190,11 @@ def test_a_start_where_the_event_hardly_varies_does_no_harm():
     m, (x, y), (d,) = model_of([law], 2, bounds=(1e-3, 1e4))
     direct(closed(m, d * x * y >= 1, lambda p: p >= 0.95, x + 2 * y))
     assert pyo.value(m.obj) == approx(2 * (2 / law.ppf(0.05)) ** 0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_level_without_a_value_is_named(power):
+    m, (x,), (d,) = model_of([NORMAL])
+    m.level = pyo.Param(mutable=True)
+    with pytest.raises(sg.SparseGridError, match="'level'"):
+        direct(closed(m, d <= x, lambda p: p**power >= m.level, x))

@@ -1,6 +1,5 @@
 """What a model asks of a probability, as its objective and its constraints show."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -105,9 +104,16 @@ def _between(least: float, most: float) -> Demand:
     return Demand(least, most, False, signs)
 
 
+def _is_readable(user: ComponentBase) -> bool:
+    """Whether it is a constraint whose data have values. A later check names one that has none."""
+    if user.ctype is not pyo.Constraint or user.parent_block() is None:
+        return False
+    return all(each(exception=False) is not None for each in leaves(user.expr) if is_known(each))
+
+
 def _switch_in(statistic: Statistic, user: ComponentBase) -> Switch | None:
     """Recognise a constraint such as ``p >= 0.95 * is_open``."""
-    if user.ctype is not pyo.Constraint or user.parent_block() is None:
+    if not _is_readable(user):
         return None
     others = [each for each in leaves(user.expr) if each is not statistic and not is_known(each)]
     if len(others) != 1 or isinstance(others[0], Statistic) or not others[0].is_binary():
@@ -128,28 +134,23 @@ def _plain_bounds(
 
     It may read nothing else, but for variables whose values are `given`.
     """
-    if user.ctype is not pyo.Constraint or user.parent_block() is None:
+    if not _is_readable(user):
         return None
     lower, body, upper = user.to_bounded_expression()
     terms = Compactor().coefficients(read_over([statistic, *(v for v, _ in given)], body))
     parts = [*(terms or {}).values(), *(each for each in (lower, upper) if each is not None)]
     if not terms or not all(map(is_known, parts)):
         return None
-    try:
-        factor = pyo.value(terms.get(0, 0.0))
-        constant = pyo.value(terms.get(CONSTANT, 0.0))
-        constant += sum(pyo.value(terms.get(1 + k, 0.0)) * x for k, (_, x) in enumerate(given))
-        ends = np.array(
-            [-math.inf if lower is None else user.lb, math.inf if upper is None else user.ub]
-        )
-    except ValueError:  # A side is a random parameter.
-        return None
+    factor = pyo.value(terms.get(0, 0.0))
+    constant = pyo.value(terms.get(CONSTANT, 0.0))
+    constant += sum(pyo.value(terms.get(1 + k, 0.0)) * x for k, (_, x) in enumerate(given))
+    ends = np.array(limits(user.lb, user.ub))
     return tuple(np.sort((ends - constant) / factor).tolist()) if factor else (0.0, 1.0)
 
 
 def _implied_bounds(statistic: Statistic, user: ComponentBase) -> tuple[float, float] | None:
     """Do the same for a constraint such as ``p**50 >= 0.9``, if one inner range of p meets it."""
-    if user.ctype is not pyo.Constraint or user.parent_block() is None:
+    if not _is_readable(user):
         return None
     items = list(leaves(user.expr))
     if not all(each is statistic or is_known(each) for each in items):
