@@ -121,7 +121,8 @@ class ScenarioCompiler:
             bounds = np.array([self._bounds(row.lower, row.upper, chosen) for row in group])
             lower, upper = bounds.transpose(1, 2, 0).reshape(2, -1)
             own = self.assembler.rows.extend(len(lower), lower, upper)
-            spread = sparse.csr_array((np.ones(len(own)), (own, np.arange(len(own)))))
+            starts = np.append(np.zeros(own[0], int), np.arange(len(own) + 1))
+            spread = sparse.csr_array((np.ones(len(own)), np.arange(len(own)), starts))
             self.add_terms([self.compactor.compact(row.body) for row in group], chosen, spread)
             numbers |= dict(zip(group, own.reshape(-1, len(group)).T, strict=True))
         return numbers

@@ -27,7 +27,10 @@ class _Table:
 
     def extend(self, count: int, *columns: Any) -> Array:
         self._flush()
-        self._parts.append(np.column_stack([np.broadcast_to(each, count) for each in columns]))
+        part = np.empty((count, len(columns)))
+        for j, each in enumerate(columns):
+            part[:, j] = each
+        self._parts.append(part)
         self.size += count
         return np.arange(self.size - count, self.size)
 

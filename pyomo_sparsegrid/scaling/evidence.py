@@ -59,6 +59,11 @@ def is_computed(start: float) -> bool:
     return math.isfinite(start) and float(f"{start:.5g}") != start
 
 
+def _is_among(ops: Array, names: tuple[str, ...]) -> Array:
+    """Do what `np.isin` does, with less overhead on a small model."""
+    return np.asarray((ops == np.array(names)[:, None]).any(axis=0))
+
+
 class Logs(NamedTuple):
     """Logarithms of sizes, linear in the unknowns: a matrix by its entries, and the `constants`."""
 
@@ -101,7 +106,7 @@ class Evidence:
         self._random = self._depends(np.arange(tape.width - len(symbolic.given), tape.width))
         known = np.where(self._switched, tape.magnitudes(values)[:, 1], abs(self._signed))
         self._known = np.log2(np.where((known > 0) & (known < np.inf), known, np.nan))
-        self._product = self._moving & np.isin(self._ops, _PRODUCTS)
+        self._product = self._moving & _is_among(self._ops, _PRODUCTS)
         powers = np.flatnonzero(self._product & (self._ops == "pow"))
         self._product[powers] = ~self._moving[self._args[self._firsts[powers] + 1]]
         inner = self._moving & ~self._product
@@ -111,8 +116,8 @@ class Evidence:
         self._column[inner] = np.arange(len(unknowns), self.width)
         self._equations: list[tuple[Array, Array, Array, Array]] = []
         self._loose = np.zeros(len(self._args), bool)
-        self._add_sums(np.flatnonzero(inner & np.isin(self._ops, _SUMS)))
-        self._add_functions(np.flatnonzero(inner & ~np.isin(self._ops, _SUMS)))
+        self._add_sums(np.flatnonzero(inner & _is_among(self._ops, _SUMS)))
+        self._add_functions(np.flatnonzero(inner & ~_is_among(self._ops, _SUMS)))
         self._add_bounds()
         self.residuals, self.trust = self._assembled()
 
@@ -158,8 +163,7 @@ class Evidence:
     def _add(self, sized: Array, like: Array, shift: Array | float, trust: Array | Trust) -> None:
         """Say that the slots `sized` are ``2**shift`` times `like`, where -1 stands for one."""
         count = len(sized)
-        weights = np.broadcast_to(np.asarray(trust, float), (count, 2))
-        self._equations.append((sized, like, np.broadcast_to(shift, count), weights))
+        self._equations.append((sized, like, np.zeros(count) + shift, np.zeros((count, 2)) + trust))
 
     def _arguments(self, slots: Array) -> tuple[Array, Array]:
         """Return the places of the arguments of `slots`, and each one's position among those."""
@@ -262,9 +266,9 @@ class Evidence:
 
     def _add_functions(self, calls: Array) -> None:
         at_start = np.log2(abs(self._start[calls]))
-        telling = np.isin(self._ops[calls], _GROWING) & (abs(at_start) < _WILDEST)
+        telling = _is_among(self._ops[calls], _GROWING) & (abs(at_start) < _WILDEST)
         self._add(calls, np.full(len(calls), -1), np.where(telling, at_start, 0), _FUNCTION)
-        pure = calls[~np.isin(self._ops[calls], _ANY_ARGUMENT)]
+        pure = calls[~_is_among(self._ops[calls], _ANY_ARGUMENT)]
         self._add(self._args[self._firsts[pure]], np.full(len(pure), -1), 0.0, _ARGUMENT)
 
     def _add_bounds(self) -> None:
