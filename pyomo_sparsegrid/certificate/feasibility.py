@@ -247,6 +247,11 @@ class _Stage:
             found[: len(own)] = own & ~other
         return found
 
+    @cached_property
+    def _centre(self) -> Array:
+        """The tape's values with each probability at its estimate."""
+        return self._tape_values(slice(None))
+
     def _sampling_errors(self, slots: Array) -> Array:
         """Return by how much the `slots` may be off, since probabilities are estimates."""
         errors = np.zeros((len(slots), 1))
@@ -254,8 +259,8 @@ class _Stage:
             value, error = self._reported[self._part.unknowns[i]]
             shift = np.zeros((len(self._is_estimated), 1))
             shift[i] = _DOUBT * error + min(2 * TOLERANCE, _OF_A_TAIL * min(value, 1 - value))
-            low, own, high = (self._tape_values(slice(None), k * shift)[slots] for k in (-1, 0, 1))
-            errors += np.fmax(abs(low - own), abs(high - own))
+            low, high = (self._tape_values(slice(None), each)[slots] for each in (-shift, shift))
+            errors += np.fmax(abs(low - self._centre[slots]), abs(high - self._centre[slots]))
         return np.nan_to_num(errors)
 
     def objective_error(self) -> float:

@@ -117,6 +117,11 @@ class Planner(Staged):
         return bool(self.decisions) and any(each.is_integer() for each in variables)
 
     @property
+    def is_given(self) -> bool:
+        """Whether the scenarios are the user's own, so that no others can be drawn."""
+        return self.original.joint is None or self.config.quadrature is not None
+
+    @property
     def has_decisions(self) -> bool:
         return self.directions > 0
 

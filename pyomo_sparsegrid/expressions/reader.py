@@ -44,9 +44,8 @@ class Reader:
     def __init__(self, leaf: Callable[[ComponentBase], Node], collapse: bool) -> None:
         self._leaf = leaf
         self._collapse = collapse
-        self._known: dict[
-            int, tuple[Expression, Node]
-        ] = {}  # Holding the object keeps its id unique.
+        # Holding the object keeps its id unique.
+        self._known: dict[int, tuple[Expression, Node]] = {}
 
     def read(self, expression: Expression) -> Node:
         stack: list[tuple[Expression, Iterator[Expression], list[Node]]] = [

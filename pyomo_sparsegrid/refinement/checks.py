@@ -44,9 +44,8 @@ _EXTERNAL_COST = 512
 _FEWEST_SEARCHED = 1024
 _SEARCHED_EACH = 512
 _LEAST_SEARCHED = 1 / 64
-_MOST_UNSEEN = (
-    0.05  # Of a rare side. A check that missed more could pass a solution that is unsafe.
-)
+# Of a rare side. A check that missed more could pass a solution that is unsafe.
+_MOST_UNSEEN = 0.05
 _CHECK_STREAM = 4  # These numbers keep the samples independent of all others.
 _SEARCH_STREAM = 9
 
@@ -59,15 +58,11 @@ def _check_size(planner: Planner) -> int:
     return min(_VALUES // width, most)
 
 
-def _is_given(planner: Planner) -> bool:
-    return planner.original.joint is None or planner.config.quadrature is not None
-
-
 def check_nodes(
     problem: Problem, planner: Planner, plan: Plan, stream: int
 ) -> Sequence[Quadrature]:
     """Return independent samples, or the one set that holds every outcome."""
-    if _is_given(planner):
+    if planner.is_given:
         return [plan.quadrature]
     if (outcomes := all_outcomes(planner.joint, _LARGEST)) is not None:
         return [outcomes]
@@ -120,7 +115,7 @@ def estimated_share(holds: Array, samples: Sequence[Quadrature]) -> tuple[float,
 def aimed(problem: Problem, solution: Solution, stream: int = 0) -> Problem:
     """Return `problem` itself if its samples already visit the solution's rare sides."""
     for planner in problem.planners:
-        if _is_given(planner) or planner.enumerated is not None or not can_be_sampled(planner):
+        if planner.is_given or planner.enumerated is not None or not can_be_sampled(planner):
             continue
         found = list(_rare_regions(problem, planner, solution, stream))
         known = problem.aims.get(planner, ())

@@ -278,8 +278,11 @@ def failure_probabilities(problem: Problem, solution: Solution) -> list[float]:
     """Return how likely limits that bind are to fail, by block with an unbounded support. Warn."""
     found = []
     for planner, plan in zip(problem.planners, solution.plans, strict=True):
-        given = planner.original.joint is None or planner.config.quadrature is not None
-        if given or planner.enumerated is not None or not has_hard_limits(problem, planner):
+        if (
+            planner.is_given
+            or planner.enumerated is not None
+            or not has_hard_limits(problem, planner)
+        ):
             continue
         search = LimitSearch(problem, planner, solution.point)
         if not (rows := search.breakable_in_a_tail(solution, plan)):

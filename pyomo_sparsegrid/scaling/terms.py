@@ -26,9 +26,8 @@ class Rewriter:
     """Replaces the leaves in `known`. What expressions share stays shared, and is walked once."""
 
     def __init__(self) -> None:
-        self.known: dict[
-            int, tuple[Expression, Expression]
-        ] = {}  # Holding the object keeps its id unique.
+        # Holding the object keeps its id unique.
+        self.known: dict[int, tuple[Expression, Expression]] = {}
 
     def __call__(self, expression: Expression) -> Expression:
         stack: list[tuple[Expression, Iterator[Expression], list[Expression]]] = [

@@ -111,9 +111,8 @@ def _base_at(joint: Joint, scores: Array) -> Array:
         if isinstance(marginal, StandardNormal):
             column[:] = own
         else:
-            moving = (
-                own if own.any() else own[:1]
-            )  # A search holds most variables at their medians.
+            # A search holds most variables at their medians.
+            moving = own if own.any() else own[:1]
             column[:] = marginal.quantile(np.clip(special.ndtr(moving), *_SHARES))
     return base
 
